@@ -1,1 +1,47 @@
+"""Multi-state survival models for interval-censored panel data."""
+
+from msmbayes import datasets
+from msmbayes.data.panel import Panel
+from msmbayes.data.readers import read_panel
+from msmbayes.errors import (
+    DataError,
+    DataWarning,
+    FitWarning,
+    ModelError,
+    MsmBayesError,
+    MsmBayesWarning,
+    PredictionError,
+    PredictionWarning,
+)
+from msmbayes.models.markov.model import MarkovModel
+from msmbayes.prediction.estimate import Estimate
+from msmbayes.prediction.start_states import StateDistribution
+from msmbayes.pymc_ops import transition_matrices
+from msmbayes.results.fit import Fit
+from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.scoring_fit import ScoringFit
+from msmbayes.summary import Summary
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "DataWarning",
+    "Estimate",
+    "Fit",
+    "FitWarning",
+    "MarkovModel",
+    "ModelError",
+    "MsmBayesError",
+    "MsmBayesWarning",
+    "NutsFit",
+    "Panel",
+    "PredictionError",
+    "PredictionWarning",
+    "ScoringFit",
+    "StateDistribution",
+    "Summary",
+    "datasets",
+    "read_panel",
+    "transition_matrices",
+]

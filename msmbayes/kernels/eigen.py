@@ -86,7 +86,9 @@ def eigen_backward(
                 difference *= 1.0 / (gap.real**2 + gap.imag**2)
             else:  # the limit for close eigenvalues: the mean times tanh(gap / 2) / (gap / 2)
                 square = gap * gap
-                difference = (growth[i] + growth[j]) * (0.5 - square * (1 / 24 - square * (1 / 240)))
+                difference = (growth[i] + growth[j]) * (
+                    0.5 - square * (1 / 24 - square * (1 / 240))
+                )
             weights[i, j] = left[i] * difference * right[j]
             weights[j, i] = left[j] * difference * right[i]
     for state in range(n):

@@ -1,5 +1,7 @@
 """Transition matrices themselves, for predictions and for users' own models."""
 
+import math
+
 import numpy as np
 
 from msmbayes._types import Array
@@ -15,7 +17,7 @@ def exponentials(
     """Return exp(hQ) for each row of ``rates``, a derivative, and the route of each matrix row.
 
     The derivative is that of each matrix's inner product with its ``weights``, by rate times
-    length. It is skipped if ``weights`` is empty.
+    length. It is skipped if ``weights`` is empty. A negative or infinite input gives NaN.
     """
     count, n_edges = rates.shape
     slot, one = np.int64(0), np.int64(1)  # not literals, which would compile the callees again
@@ -31,8 +33,14 @@ def exponentials(
         for lane in range(LANES):
             item = base + min(lane, used - 1)
             block_lengths[lane] = lengths[item] if lane < used else 0.0
+            valid = 0.0 <= block_lengths[lane] < math.inf
             for edge in range(n_edges):
                 block_rates[edge, lane] = rates[item, edge]
+                valid = valid and 0.0 <= rates[item, edge] < math.inf
+            if not valid:  # too stiff to compute, and so NaN, with no effect on its neighbours
+                block_lengths[lane] = math.inf
+                for edge in range(n_edges):
+                    block_rates[edge, lane] = 1.0
         for row in range(n_states):
             for state in range(n_states):
                 for lane in range(LANES):
@@ -55,3 +63,21 @@ def exponentials(
                     so_far = slopes[base + lane, edge] if row else 0.0
                     slopes[base + lane, edge] = so_far + slope[edge, lane]
     return matrices, slopes, routes
+
+
+def matrices_for_op(rates: Array, lengths: Array, edges: Array, settings: Array) -> Array:
+    """Call `exponentials` for the Op, which runs this as it is or compiles it."""
+    # Copies, because PyTensor's arrays may be strided or read-only.
+    nothing = np.empty((0, 0, 0))
+    return exponentials(
+        settings[0], edges.copy(), rates.copy(), lengths.copy(), nothing, settings[1]
+    )[0]
+
+
+def slopes_for_op(
+    rates: Array, lengths: Array, edges: Array, settings: Array, weights: Array
+) -> Array:
+    """Call `exponentials` for the Op's gradient."""
+    return exponentials(
+        settings[0], edges.copy(), rates.copy(), lengths.copy(), weights.copy(), settings[1]
+    )[1]

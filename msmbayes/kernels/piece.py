@@ -273,7 +273,15 @@ def retreat(
                 for state in range(n_states):
                     lane_before[origin] += matrix[origin, state] * lane_end[state]
             squaring_backward(
-                edges, lane_rates, length, lane_exits, shift, stack, lane_start, lane_end, lane_slope
+                edges,
+                lane_rates,
+                length,
+                lane_exits,
+                shift,
+                stack,
+                lane_start,
+                lane_end,
+                lane_slope,
             )
         else:
             for i in range(lone.shape[1]):

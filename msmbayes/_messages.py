@@ -1,0 +1,61 @@
+"""Pieces that error messages share."""
+
+import difflib
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from msmbayes.errors import ModelError, MsmBayesError
+
+
+def quoted(value: Any) -> str:
+    """Show a value as the user would type it."""
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def joined(texts: Iterable[str], most: int = 10) -> str:
+    """Join texts with commas, counting those past the first few."""
+    texts = list(texts)
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest if texts else "none"
+
+
+def listed(values: Iterable[Any], most: int = 10) -> str:
+    """Quote and join values."""
+    return joined(map(quoted, values), most)
+
+
+def counted(count: int, noun: str) -> str:
+    """Give a count with its noun: '1 row', '2,500 rows'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: Any, options: Iterable[Any]) -> str:
+    """Offer the nearest option, as a sentence with a leading space, if one is near."""
+    by_text = {str(option).lower(): option for option in options}
+    close = difflib.get_close_matches(str(name).lower(), by_text, n=1)
+    return f" Did you mean {quoted(by_text[close[0]])}?" if close else ""
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether a value is one finite number."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def require_choice(
+    name: str, value: Any, options: Collection[str], error: type[MsmBayesError] = ModelError
+) -> None:
+    """Refuse a setting that is not one of the options."""
+    if not isinstance(value, str) or value not in options:
+        raise error(f"{name}={quoted(value)} is not known. Choose from {listed(options)}.")
+
+
+def require_count(
+    name: str, value: Any, least: int, error: type[MsmBayesError] = ModelError
+) -> None:
+    """Refuse a setting that is not a whole number of at least ``least``."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise error(f"{name} must be a whole number of at least {least}, not {quoted(value)}.")

@@ -1,0 +1,1 @@
+"""Panels: reading, checking and describing the data."""

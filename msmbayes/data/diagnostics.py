@@ -1,0 +1,67 @@
+"""Signs that the data were collected or declared in a way that would bias a model."""
+
+import numpy as np
+
+from msmbayes._messages import counted
+from msmbayes._types import Array
+from msmbayes.data.rows import Rows
+
+# Fewer cases than this show nothing either way.
+_ENOUGH = 10
+
+
+def dated_moves(rows: Rows, at_visit: Array) -> list[str]:
+    """Warn if rows seem to record changes of state; ``at_visit`` marks codes seen at visits."""
+    ends = rows.starts + 1
+    seen = at_visit[rows.code[ends]]
+    changed = rows.code[ends] != rows.code[rows.starts]
+    # A history of dated moves closes with a row that repeats the state, so last rows say little.
+    inner = seen & ~rows.last[ends]
+    judged = inner if inner.sum() >= _ENOUGH else seen
+    if judged.sum() < _ENOUGH or changed[judged].mean() < 0.9:
+        return []
+    return [
+        f"Nearly every row is a change of state ({changed[judged].sum():,} of {judged.sum():,}). "
+        "If rows record the exact times of moves and not visits, the rates will be far too high: "
+        "only the states listed in exact= are treated as dated."
+    ]
+
+
+def unseen_survivors(rows: Rows, absorbing: Array) -> list[str]:
+    """Warn if survivors, or the time that they lived, seem to be missing."""
+    ends = rows.starts + 1
+    died = absorbing[rows.code[ends]]
+    final = died[rows.last[ends]]
+    if len(final) >= _ENOUGH and final.all():
+        return [
+            f"Everyone dies: all {len(final):,} subjects end in an absorbing state. If survivors "
+            "were left out, death rates will be too high and life expectancy too low. Include "
+            "them, with a last row at the time they were last known to be alive."
+        ]
+    if died.all() or not died.any():
+        return []
+    longest = np.quantile(rows.lengths[~died], 0.99)
+    late = rows.lengths[died] > 1.5 * longest
+    if late.sum() < _ENOUGH / 2 or late.mean() < 0.1:
+        return []
+    return [
+        f"{counted(late.sum(), 'death')} of {len(late):,} came much longer after the last visit "
+        f"than survivors are ever followed (up to {rows.lengths[died].max():.3g}, against "
+        f"{longest:.3g}). If deaths come from a registry, survivors need a last row at the time "
+        "they were last known to be alive, with a code declared in censored=. Without it, death "
+        "rates will be too high."
+    ]
+
+
+def pace(rows: Rows, values: Array) -> tuple[float, bool]:
+    """Return a column's rise per unit of time, and whether it keeps to that within subjects."""
+    rise = values[rows.starts + 1] - values[rows.starts]
+    known = np.isfinite(rise)
+    rise, lengths = rise[known], rows.lengths[known]
+    if not lengths.sum() > 0:
+        return np.nan, False
+    slope = rise.sum() / lengths.sum()
+    misfit = np.abs(rise - slope * lengths)
+    # An age in whole years keeps step only to within one.
+    rounded = np.all(rise == np.round(rise)) and abs(slope - 1) < 0.2 and misfit.max() < 1.2
+    return slope, slope > 0 and (rounded or misfit.sum() < 0.3 * rise.sum())

@@ -1,0 +1,220 @@
+"""The user's data, checked and sorted."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import counted, joined, listed, quoted
+from msmbayes._types import Array
+from msmbayes.data import diagnostics
+from msmbayes.data.describe import describe, state_table
+from msmbayes.data.labels import as_list, encode_states
+from msmbayes.data.rows import Rows, encode_subjects, numbers, require_column
+from msmbayes.errors import DataError, DataWarning, _warn
+from msmbayes.summary import Summary
+
+
+class Panel:
+    """Observations of subjects' states over time, one row each, in any order.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        The data. Messages name rows by their index labels.
+    subject, time, state : str
+        The columns that say who was seen, when (a number), and in which state.
+    exact : list
+        The absorbing states whose time of entry is known, such as ``["dead"]``; ``[]`` for none.
+        It has no default, because a wrong guess would bias every estimate.
+    states : list, optional
+        The states in order. By default the order is that of the numbers or of an ordered
+        categorical, and otherwise that in which a model's keys name them.
+    censored : mapping, optional
+        Codes in the state column, each with the states it may stand for: ``{99: [1, 2, 3]}``.
+    clocks : list of str, optional
+        Other columns that advance with time, in the same unit, such as age when time is years
+        since entry.
+
+    Attributes
+    ----------
+    subject, time, state : str
+        The names of those columns.
+    clocks : tuple of str
+
+    Raises
+    ------
+    DataError
+        If a column is missing or unreadable, or a death has no date.
+
+    Warns
+    -----
+    DataWarning
+        If the rows look like dated moves, or survivors seem to be missing.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        subject: str,
+        time: str,
+        state: str,
+        exact: Sequence[Any] | str,
+        states: Sequence[Any] | None = None,
+        censored: Mapping[Any, Sequence[Any]] | None = None,
+        clocks: Sequence[str] | str | None = None,
+    ) -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError(
+                f"Panel takes a pandas DataFrame, not {type(frame).__name__}. For a file, use "
+                "read_panel."
+            )
+        self._frame = frame.copy()
+        self.subject, self.time, self.state = subject, time, state
+        self.clocks = tuple(dict.fromkeys([] if clocks is None else as_list(clocks)))
+        roles = [(subject, "subject="), (time, "time="), (state, "state=")]
+        roles += [(clock, "clocks=") for clock in self.clocks]
+        columns = [require_column(frame, name, role) for name, role in roles]
+        if len({name for name, _ in roles}) < len(roles):
+            raise DataError("subject, time, state and clocks must all name different columns.")
+
+        who, self._subjects = encode_subjects(columns[0])
+        when = numbers(columns[1])
+        self._codes, code = encode_states(columns[2], exact, states, censored)
+        rows = Rows(np.arange(len(frame)), who, when, code)[np.lexsort((code, when, who))]
+        complete = (rows.code >= 0) & ~np.isnan(rows.time)
+        self._incomplete, rows = rows[~complete], rows[complete]
+
+        again = ~rows.first & (rows.time == np.roll(rows.time, 1))
+        again &= rows.code == np.roll(rows.code, 1)
+        # A model checks that each duplicate agrees with its twin in the covariates it uses.
+        self._twins = rows.position[np.flatnonzero(again) - np.array([[1], [0]])]
+        rows = rows[~again]
+        self._dated = self._codes.only(self._codes.exact)
+        self._rows = rows[~rows.repeats(self._dated)]
+        if not len(self._rows.starts):
+            raise DataError(
+                f"No subject has two rows with a time and a state, so there is nothing to model. "
+                f"Check that column {quoted(subject)} identifies subjects, with a row per visit."
+            )
+        self._require_dated_deaths(self._dated)
+        self._require_running_clocks()
+        at_visit = ~self._dated & (np.arange(len(self._dated)) < len(self.states))
+        self._warnings = diagnostics.dated_moves(self._rows, at_visit)
+        self._warnings += diagnostics.unseen_survivors(self._rows, self._dated)
+        for message in self._warnings:
+            _warn(message, DataWarning)
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        """The states, without the censored codes."""
+        return self._codes.states
+
+    @property
+    def exact(self) -> tuple[Any, ...]:
+        """The states whose time of entry is known."""
+        return self._codes.exact
+
+    @property
+    def censored(self) -> dict[Any, tuple[Any, ...]]:
+        """Each censored code, with the states it may stand for."""
+        return dict(self._codes.censored)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self._subjects)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a copy of the data, with the rows as they were given."""
+        return self._frame.copy()
+
+    def state_table(self) -> pd.DataFrame:
+        """Count the pairs of states seen in successive rows of a subject.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The earlier state in rows and the later one in columns.
+        """
+        return state_table(self._rows, self._codes)
+
+    def summary(self) -> Summary:
+        """Describe subjects, visits, intervals, ages, person-time and how follow-up ends.
+
+        Returns
+        -------
+        Summary
+            It repeats any warning about the data.
+        """
+        for message in self._warnings:
+            _warn(message, DataWarning)
+        ages = {
+            name: self._numbers(name)[self._rows.position] for name in (self.time, *self.clocks)
+        }
+        facts, tables = describe(self._rows, self._codes, ages)
+        facts["Rows with no time or state"] = len(self._incomplete)
+        facts["Repeated rows"] = len(self._frame) - len(self._incomplete) - len(self._rows)
+        return Summary("Panel", facts, tables, self._warnings)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Panel: {counted(self.n_subjects, 'subject')}, {counted(len(self._frame), 'row')}, "
+            f"states {listed(self.states)}; exact: {listed(self.exact)}>"
+        )
+
+    def _like(self, frame: pd.DataFrame) -> "Panel":
+        """Declare other rows as these are, without repeating the warnings."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            return Panel(
+                frame,
+                subject=self.subject,
+                time=self.time,
+                state=self.state,
+                exact=self.exact,
+                states=self.states,
+                censored=self.censored,
+                clocks=self.clocks,
+            )
+
+    def _numbers(self, name: str) -> Array:
+        return numbers(self._frame[name])
+
+    def _where(self, positions: Array, most: int = 20) -> str:
+        """Name the subjects and rows at these positions of the frame."""
+        subjects = self._frame[self.subject].iloc[positions]
+        shown = subjects.unique()[:most]
+        texts = []
+        for label in shown:
+            rows = subjects.index[(subjects == label).to_numpy()]
+            texts.append(f"{quoted(label)} (row{'s' * (len(rows) > 1)} {listed(rows, 6)})")
+        rest = subjects.nunique() - len(shown)
+        text = joined(texts, most) + (f" and {rest:,} more" if rest else "")
+        return f"subject{'s' * (len(shown) > 1)} {text}"
+
+    def _require_dated_deaths(self, absorbing: Array) -> None:
+        undated = self._incomplete[np.append(absorbing, False)[self._incomplete.code]]
+        undated = undated[~np.isin(undated.subject, self._rows.subject[absorbing[self._rows.code]])]
+        if len(undated):
+            raise DataError(
+                f"{counted(len(undated), 'death')} with no time in column {quoted(self.time)}: "
+                f"{self._where(undated.position)}. Leaving deaths out would make life look longer. "
+                "Fill in the dates, or a best estimate such as the middle of the period in which "
+                "each fell. Or give every death the time by which it was known, and leave that "
+                "state out of exact=."
+            )
+
+    def _require_running_clocks(self) -> None:
+        for clock in self.clocks:
+            slope, _ = diagnostics.pace(self._rows, self._numbers(clock)[self._rows.position])
+            if abs(slope - 1) > 0.25:
+                raise DataError(
+                    f"The clock {quoted(clock)} rises by {slope:.3g} for each unit of "
+                    f"{quoted(self.time)}, not by 1. Put both in the same unit. If it is a value "
+                    "at entry, such as age at baseline, add the time since entry to it, or leave "
+                    "it out of clocks=."
+                )

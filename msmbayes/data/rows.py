@@ -1,0 +1,106 @@
+"""A panel's rows as arrays, sorted by subject and time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import listed, quoted, suggestion
+from msmbayes._types import Array
+from msmbayes.errors import DataError
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One entry for each row: its position in the frame, and its subject, time and state code."""
+
+    position: Array
+    subject: Array
+    time: Array
+    code: Array
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def __getitem__(self, which: Array) -> "Rows":
+        return Rows(self.position[which], self.subject[which], self.time[which], self.code[which])
+
+    @cached_property
+    def first(self) -> Array:
+        """Marks each subject's first row."""
+        return np.diff(self.subject, prepend=-1) != 0
+
+    @cached_property
+    def last(self) -> Array:
+        """Marks each subject's last row."""
+        return np.diff(self.subject, append=-1) != 0
+
+    @cached_property
+    def starts(self) -> Array:
+        """The rows that start an interval; each interval ends at the next row."""
+        return np.flatnonzero(~self.last)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The length of each interval."""
+        return self.time[self.starts + 1] - self.time[self.starts]
+
+    def repeats(self, absorbing: Array) -> Array:
+        """Mark rows that only say again that a subject is in an absorbing state."""
+        return ~self.first & absorbing[self.code] & (self.code == np.roll(self.code, 1))
+
+
+def require_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """Return the one column of this name."""
+    found = [column == name for column in frame.columns]
+    if not any(found):
+        raise DataError(
+            f"There is no column {quoted(name)} for {role}.{suggestion(name, frame.columns)} The "
+            f"columns are {listed(frame.columns, 30)}."
+        )
+    if sum(found) > 1:
+        raise DataError(f"{sum(found)} columns are called {quoted(name)}. Rename or drop one.")
+    return frame[name]
+
+
+def numbers(column: pd.Series) -> Array:
+    """Read a column of numbers, with NaN for its gaps."""
+    name = quoted(column.name)
+    if column.dtype.kind in "mM":
+        raise DataError(
+            f"Column {name} holds dates or durations. Turn them into numbers in a unit that you "
+            "choose, such as years: (date - origin).dt.days / 365.25."
+        )
+    if column.dtype.kind in "iufb":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        bad = np.isinf(values)
+    else:
+        raw = column.astype(object)
+        values = pd.to_numeric(raw, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        bad = ~np.isfinite(values) & (raw.notna() & (raw.astype(str).str.strip() != "")).to_numpy()
+    if bad.any():
+        raise DataError(
+            f"Column {name} must hold finite numbers, but has {listed(column[bad].unique(), 5)} "
+            f"(rows {listed(column.index[bad])}). Correct them, or leave them empty if missing."
+        )
+    return values
+
+
+def encode_subjects(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Give each subject a number, in an order that does not depend on that of the rows."""
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except TypeError:  # identifiers of kinds that do not compare
+        codes, labels = pd.factorize(column.astype(str).where(column.notna()), sort=True)
+    labels = pd.Index(np.asarray(labels))
+    missing = codes < 0
+    if labels.dtype.kind == "O":
+        missing |= np.append(labels.astype(str).str.strip() == "", False)[codes]
+    if missing.any():
+        raise DataError(
+            f"Column {quoted(column.name)} names no subject in rows {listed(column.index[missing])}. "
+            "Fill these in, or remove the rows."
+        )
+    return codes, labels

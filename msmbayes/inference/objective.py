@@ -1,0 +1,95 @@
+"""The penalised log-likelihood as a function of the coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from msmbayes._types import Array
+from msmbayes.inference.protocol import Evaluation, Likelihood
+from msmbayes.terms.parameters import Coordinates
+
+#: Curvature that is added where there may be none; it stands for a standard error of 10,000.
+RIDGE = 1e-8
+_DIFFERENCE = 1e-6
+
+
+def invert(matrix: Array) -> tuple[Array, float]:
+    """Return the inverse and the log determinant of a matrix that may be only semi-definite."""
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if not failed and len(matrix):
+        root = lapack.dtrtri(factor, lower=True)[0]
+        return root.T @ root, 2 * np.log(factor.diagonal()).sum()
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, RIDGE)
+    return (vectors / values) @ vectors.T, np.log(values).sum()
+
+
+def definite(matrix: Array) -> Array:
+    """Return a symmetric matrix with its negative curvature removed."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, RIDGE)) @ vectors.T
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The penalty ½‖Rz − r‖², kept as a root because z'Jz loses its digits when λ is large."""
+
+    root: Array
+    target: Array
+
+    @property
+    def matrix(self) -> Array:
+        """The paper's J."""
+        return self.root.T @ self.root
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        """Return the penalty and its gradient."""
+        residual = self.root @ z - self.target
+        return 0.5 * float(residual @ residual), residual @ self.root
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A likelihood seen in coordinates, with a normal prior if the mode is to start a sampler."""
+
+    likelihood: Likelihood
+    coordinates: Coordinates
+    prior: Penalty | None = None
+
+    def penalty(self, smoothing: Array) -> Penalty:
+        """Return the penalty for these λ, the prior included."""
+        identity = np.eye(len(self.coordinates))
+        prior = self.prior or Penalty(identity[:0], np.zeros(0))
+        roots = [
+            np.sqrt(strength) * spline.differences @ identity[spline.index]
+            for spline, strength in zip(self.coordinates.splines, smoothing, strict=True)
+        ]
+        root = np.vstack([prior.root, *roots])
+        return Penalty(root, np.append(prior.target, np.zeros(len(root) - len(prior.root))))
+
+    def evaluate(self, z: Array, information: bool = False) -> Evaluation:
+        """Return the log-likelihood, with no penalty, and its derivatives by the coordinates."""
+        with np.errstate(over="ignore", invalid="ignore"):  # a wild step gives −∞, and is retried
+            coefficients = self.coordinates.coefficients
+            value, gradient, products = self.likelihood.evaluate(coefficients(z), information)
+            jacobian = coefficients.jacobian(z)
+            if products is not None:
+                products = jacobian @ products @ jacobian.T
+            return Evaluation(value, jacobian @ gradient, products)
+
+    def observed_information(self, z: Array, at: Evaluation) -> Array:
+        """Return minus the Hessian, from differences of the analytic gradient.
+
+        Steps follow the axes of M, each in its own scale, so that nearly collinear terms and
+        parameters that the data barely touch come out as accurately as the rest.
+        """
+        assert at.information is not None
+        values, axes = np.linalg.eigh(at.information)
+        steps = _DIFFERENCE * np.minimum(10.0, 30 / np.sqrt(np.maximum(values, 1.0)))
+        changes = np.zeros_like(axes)
+        for i, step in enumerate(steps):
+            moved = self.evaluate(z + step * axes[:, i])
+            changes[i] = (at.gradient - moved.gradient) @ axes / step
+        # Of each symmetric pair, the entry from the longer step has the less rounding error.
+        return axes @ (np.triu(changes) + np.triu(changes, 1).T) @ axes.T

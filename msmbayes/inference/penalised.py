@@ -1,0 +1,210 @@
+"""A whole fit by scoring: starts, λ, the grid's check and the covariance."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import listed, require_choice, require_count
+from msmbayes._types import Array, Seed
+from msmbayes.inference.covariance import KINDS, Covariance, estimate_covariance
+from msmbayes.inference.objective import Objective, Penalty
+from msmbayes.inference.protocol import Likelihood, Problem
+from msmbayes.inference.refinement import fit_until_settled
+from msmbayes.inference.scoring import MAX_ITERATIONS, Mode, confirm, maximise
+from msmbayes.inference.smoothing import (
+    FIRST_GUESS,
+    LOWEST,
+    Criterion,
+    optimise,
+    read_smoothing,
+    search_grid,
+)
+from msmbayes.inference.weakness import describe_splines, describe_weak, weak_parameters
+from msmbayes.terms.parameters import INTERCEPT, Coordinates
+
+_SPLINE_REMEDY = (
+    "Fix a larger λ, such as smoothing=10; or use a parametric hazard, such as weibull() for a "
+    "spike at the start."
+)
+# Maxima whose −2 log L differ by less than this are taken to be the same.
+_SAME_MODE = 0.01
+
+
+@dataclass
+class Search:
+    """Finds the penalised mode on a grid, and remembers how."""
+
+    coordinates: Coordinates
+    start: Array
+    smoothing: Criterion | list[list[float]]
+    limit: int = MAX_ITERATIONS
+    prior: Penalty | None = None
+    candidates: pd.DataFrame | None = field(default=None, init=False)
+    settled: bool = field(default=True, init=False)
+
+    def __call__(self, likelihood: Likelihood, earlier: Mode | None) -> Mode:
+        """Fit, from an earlier fit if that still looks better than the start."""
+        objective, z = Objective(likelihood, self.coordinates, self.prior), self.start
+        smoothing = np.full(len(self.coordinates.splines), FIRST_GUESS)
+        if earlier and objective.evaluate(earlier.z).value > objective.evaluate(z).value:
+            z, smoothing = earlier.z, earlier.smoothing
+        if isinstance(self.smoothing, Criterion):
+            mode = maximise(objective, smoothing, z, limit=self.limit)
+            mode, self.settled = optimise(self.smoothing, mode, self.limit)
+        elif all(len(values) == 1 for values in self.smoothing):
+            mode = maximise(objective, np.ravel(self.smoothing), z, limit=self.limit)
+        else:
+            mode, self.candidates = search_grid(objective, self.smoothing, self.start, self.limit)
+        return confirm(mode, self.start, self.limit)
+
+
+@dataclass(frozen=True)
+class Scored:
+    """The outcome of scoring."""
+
+    mode: Mode
+    covariance: Covariance
+    rule: str  # how λ was set
+    candidates: pd.DataFrame | None
+    modes: pd.DataFrame | None
+    weak: list[str]
+    warnings: list[str]
+
+    def reported(self) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
+        """Return the parameters, their standard errors and their covariance, on the user's scale."""
+        coordinates, z = self.mode.objective.coordinates, self.mode.z
+        jacobian = coordinates.parameters.jacobian(z)
+        matrix = jacobian.T @ self.covariance.matrix @ jacobian
+        unbounded = self.covariance.unbounded(jacobian)
+        matrix[unbounded], matrix[:, unbounded] = np.nan, np.nan
+        matrix[unbounded, unbounded] = np.inf
+        return label(coordinates, coordinates.parameters(z), matrix)
+
+
+def label(
+    coordinates: Coordinates, values: Array, covariance: Array
+) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
+    """Name the parameters, their standard errors and their covariance."""
+    index = pd.Index(coordinates.table.names, name="parameter")
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    return (
+        pd.Series(values, index, name="estimate"),
+        pd.Series(errors, index, name="se"),
+        pd.DataFrame(covariance, index, index),
+    )
+
+
+def fit_by_scoring(
+    problem: Problem,
+    *,
+    smoothing: Any = "aic",
+    covariance: str = "auto",
+    init: Any = None,
+    fixed: Any = None,
+    starts: int = 1,
+    max_iterations: int = MAX_ITERATIONS,
+    random_seed: Seed = 0,
+) -> Scored:
+    """Maximise the penalised likelihood. The keywords are those of a model's ``fit``."""
+    require_choice("covariance", covariance, KINDS)
+    require_count("starts", starts, 1)
+    require_count("max_iterations", max_iterations, 1)
+    coordinates = Coordinates(problem.parameters, problem.parameters.read(fixed, "fixed"))
+    start = coordinates.start(problem.starts, problem.parameters.read(init, "init"))
+    rule = read_smoothing(smoothing, coordinates.splines)
+    choice = Criterion(rule, coordinates.splines) if isinstance(rule, str) else rule
+    search = Search(coordinates, start, choice, max_iterations)
+    mode, warnings = fit_until_settled(search, problem.likelihood)
+
+    modes = None
+    if starts > 1:
+        best, modes = _try_starts(mode, start, starts, max_iterations, random_seed)
+        if best is not mode:
+            search.start = best.z
+            mode, warnings = fit_until_settled(search, mode.objective.likelihood)
+        if len(modes) > 1:
+            warnings.append(
+                f"The likelihood has at least {len(modes)} maxima, with −2 log L (penalised) of "
+                f"{listed(modes['minus2loglik'].round(2), 5)}. The fit is the highest; fit.modes "
+                "holds them all. Standard errors describe this one only."
+            )
+
+    spread, covariance_warnings = estimate_covariance(mode, covariance)
+    unbounded = spread.unbounded(coordinates.parameters.jacobian(mode.z))
+    weak = weak_parameters(coordinates, spread.matrix, unbounded)
+    warnings = [
+        *_describe_stop(mode, search, bool(warnings)),
+        *warnings,
+        *covariance_warnings,
+        *describe_weak(weak),
+        *describe_splines(coordinates, mode.z, spread.matrix, _SPLINE_REMEDY),
+    ]
+    how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"
+    return Scored(mode, spread, how, search.candidates, modes, weak, warnings)
+
+
+def _describe_stop(mode: Mode, search: Search, grid_failed: bool) -> list[str]:
+    warnings = []
+    if not mode.converged:
+        warnings.append(
+            "THE FIT DID NOT CONVERGE, so its estimates must not be used."
+            + f" It stopped after {mode.iterations} iterations. Raise max_iterations=, try starts=10 "
+            "or other values in init=, or simplify the model." * (not grid_failed)
+        )
+    elif not search.settled:
+        warnings.append(
+            "The search for λ did not converge; the fit is right for the λ it shows. Fix λ with "
+            "smoothing=, or give a list of candidates."
+        )
+    if isinstance(search.smoothing, Criterion):
+        splines = search.coordinates.splines
+        if rough := [
+            s.name for s, value in zip(splines, mode.smoothing, strict=True) if value < 2 * LOWEST
+        ]:
+            warnings.append(
+                f"λ fell to the lower end of its range, {LOWEST:g}, for {listed(rough)}. Such a "
+                f"curve is barely smoothed, and its hazard may swing wildly. {_SPLINE_REMEDY}"
+            )
+    elif search.candidates is not None and not search.candidates["converged"].all():
+        warnings.append(
+            f"{(~search.candidates['converged']).sum()} of the candidates for λ did not converge, "
+            "and were passed over. fit.smoothing_search marks them."
+        )
+    return warnings
+
+
+def _try_starts(
+    mode: Mode, start: Array, count: int, limit: int, seed: Seed
+) -> tuple[Mode, pd.DataFrame]:
+    """Climb from random starts, at the same λ; return the best mode and a table of all."""
+    rng, coordinates = np.random.default_rng(seed), mode.objective.coordinates
+    found, hits = ([mode], [1]) if mode.converged else ([], [])
+    for attempt in range(count - 1):
+        # Other modes often lie far out in one or two effects, so the tails are heavy.
+        spread = np.where(coordinates.kinds == INTERCEPT, 1.0, 2.0)
+        jump = spread * np.clip(rng.standard_t(2, len(start)), -8, 8)
+        for spline in coordinates.splines:
+            jump[spline.index] = (
+                jump[spline.index[0]] * np.linspace(0, 2, len(spline.index) + 1)[1:]
+            )
+        centre = mode.z if attempt % 2 else start
+        while not np.isfinite(mode.objective.evaluate(centre + jump).value):
+            jump /= 2
+        other = confirm(
+            maximise(mode.objective, mode.smoothing, centre + jump, limit=limit), start, limit
+        )
+        if not other.converged:
+            continue
+        same = [2 * abs(known.value - other.value) < _SAME_MODE for known in found]
+        if any(same):
+            hits[same.index(True)] += 1
+        else:
+            found, hits = [*found, other], [*hits, 1]
+    table = pd.DataFrame(
+        [[-2 * m.value, n, *coordinates.parameters(m.z)] for m, n in zip(found, hits, strict=True)],
+        columns=["minus2loglik", "starts", *coordinates.table.names],
+    )
+    best = max(found, key=lambda m: m.value, default=mode)
+    return best, table.sort_values("minus2loglik", ignore_index=True)

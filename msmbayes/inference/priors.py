@@ -1,0 +1,209 @@
+"""Priors: the defaults, and users' replacements.
+
+Priors are independent across *components*: each parameter outside a spline, and each spline's
+polynomial trend. A spline's differences are normal with a scale of their own: a random walk.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import is_number, listed, quoted, suggestion
+from msmbayes._types import Array
+from msmbayes.errors import ModelError
+from msmbayes.inference.objective import Penalty
+from msmbayes.inference.protocol import Problem
+from msmbayes.terms.parameters import EFFECT, INTERCEPT, SHAPE, SPLINE, Coordinates, Spline
+
+# Standard deviations in coordinates, that is, on the log scale for a typical contrast.
+_DEFAULT_SD = {INTERCEPT: 2.5, EFFECT: 2.5, SHAPE: 1.5}
+_TREND_SD = 5.0
+# The typical distance of a spline from its trend, on the log scale, when its scale is one prior SD.
+_WIGGLE = 1.0
+# The median and the spread of the logarithm of a standard half-normal.
+_LOG_HALF_NORMAL = (-0.39, 1.0)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """One prior, on the user's scale, with a normal that resembles it (or its log, for a scale)."""
+
+    name: str
+    term: str  # the name without its key, which stands for it on every transition
+    mean: float
+    sd: float
+    text: str
+    about: str
+    unit: float = 1.0  # a component is the user's value times this
+    distribution: Any = None  # the user's, if it is not the normal above
+    bounded: bool = False
+    bulk: tuple[float, float] = (-np.inf, np.inf)  # a range well inside any bounds
+
+
+@dataclass(frozen=True)
+class Priors:
+    """All the priors of a model."""
+
+    coordinates: Coordinates
+    components: list[Prior]
+    scales: list[Prior]
+    transform: Array  # coordinates to components, followed by each spline's differences
+
+    @property
+    def normal(self) -> Penalty:
+        """The components' normal stand-ins, as a penalty on the coordinates."""
+        means, sds, units = np.reshape([(p.mean, p.sd, p.unit) for p in self.components], (-1, 3)).T
+        return Penalty(self.transform[: len(means)] / (sds * units)[:, None], means / sds)
+
+    def hyperprior(self, log_smoothing: Array) -> tuple[float, Array]:
+        """Return the scales' stand-ins as −2 log density of log λ, with its gradient."""
+        means, sds = np.array([(p.mean, p.sd) for p in self.scales]).T
+        scores = (-log_smoothing / 2 - means) / sds
+        return float(scores @ scores), -scores / sds
+
+    def table(self) -> pd.DataFrame:
+        """List the priors."""
+        rows = {p.name: (p.text, p.about) for p in [*self.components, *self.scales]}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "on"])
+
+
+def half_normal_sd(spline: Spline) -> float:
+    """Return the SD of the default prior on a spline's scale, so that it means the same for any k."""
+    walks = np.linalg.inv(np.vstack([_trends(spline), spline.differences]))[
+        :, -len(spline.differences) :
+    ]
+    curves = spline.curve @ walks
+    return _WIGGLE / float(np.sqrt(curves.var(axis=0).sum()))
+
+
+def _trends(spline: Spline) -> Array:
+    """Return the rows that measure what the penalty does not see: first, the rise over the range."""
+    size = len(spline.index) + 1
+    order = size - len(spline.differences)
+    shapes = np.linalg.qr(np.vander(np.linspace(-1, 1, size), order, increasing=True))[0][1:, 1:]
+    firsts = -shapes.sum(axis=0)
+    curves = spline.curve @ (shapes - firsts)
+    return (shapes * np.ptp(curves, axis=0) * np.sign(shapes[-1])).T
+
+
+def _normal(name: str, term: str, mean: float, sd: float, about: str, unit: float = 1.0) -> Prior:
+    return Prior(name, term, mean, sd, f"Normal({mean:.3g}, {sd:.3g})", about, unit)
+
+
+def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Priors:
+    """Lay out the default priors, and put the user's in their place."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError(
+            "priors must map names to distributions: {'Intercept': pm.Normal.dist(-2, 2)}."
+        )
+    given, table = dict(given or {}), problem.parameters
+    # A user's prior on an intercept is about the intercept as it is reported.
+    uncentred = [
+        i
+        for i in np.flatnonzero(table.kinds == INTERCEPT)
+        if {table.names[i], table.terms[i]} & set(given)
+    ]
+    coordinates = Coordinates(table, fixed, uncentred)
+    centres = np.zeros(len(table.names))
+    centres[table.kinds == INTERCEPT] = problem.prior_centres
+    identity = np.eye(len(coordinates))
+    components, scales, rows, differences = [], [], [], []
+    for j, i in enumerate(coordinates.free):
+        if (kind := table.kinds[i]) != SPLINE:
+            about = (
+                "its value at mean time and covariates" if kind == INTERCEPT else "the parameter"
+            )
+            sd, unit = _DEFAULT_SD[kind] / table.units[i], table.units[i]
+            components.append(_normal(table.names[i], table.terms[i], centres[i], sd, about, unit))
+            rows.append(identity[j])
+    for spline in coordinates.splines:
+        for degree, row in enumerate(_trends(spline), 1):
+            suffix = " trend" if degree == 1 else f" trend {degree}"
+            about = "the rise over its range" if degree == 1 else f"its part of degree {degree}"
+            components.append(
+                _normal(spline.name + suffix, spline.term + suffix, 0, _TREND_SD, about)
+            )
+            rows.append(row @ identity[spline.index])
+        sd, (mean, spread) = half_normal_sd(spline), _LOG_HALF_NORMAL
+        name, term = f"{spline.name} scale", f"{spline.term} scale"
+        text, about = f"HalfNormal({sd:.3g})", "the SD of the random walk, 1 / √λ"
+        scales.append(Prior(name, term, mean + np.log(sd), spread, text, about))
+        differences.append(spline.differences @ identity[spline.index])
+
+    names = [prior.name for prior in components + scales]
+    for key in given:
+        if key not in names and key not in [prior.term for prior in components + scales]:
+            raise ModelError(
+                f"priors names {quoted(key)}, which has no prior.{suggestion(key, names)} The names "
+                f"are {listed(names, 40)}; a name without its transitions stands for all of them."
+            )
+    return Priors(
+        coordinates,
+        [_replace(prior, given, is_scale=False) for prior in components],
+        [_replace(prior, given, is_scale=True) for prior in scales],
+        np.vstack([identity[:0], *rows, *differences]),
+    )
+
+
+def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
+    key = prior.name if prior.name in given else prior.term
+    if key not in given:
+        return prior
+    value = given[key]
+    if prior.term == "Intercept":
+        prior = replace(prior, about="the parameter")
+    if isinstance(value, tuple | list) and len(value) == 2 and not is_scale:
+        if all(map(is_number, value)) and value[1] > 0:
+            return _normal(prior.name, prior.term, *value, prior.about, prior.unit)  # type: ignore[call-arg]
+
+    import pymc as pm  # it takes seconds to import, and listing the defaults does not need it
+    from pymc.distributions.transforms import _default_transform
+    from pytensor.graph.traversal import ancestors
+    from pytensor.tensor.random.op import RNGConsumerOp
+
+    operation = getattr(getattr(value, "owner", None), "op", None)
+    if (
+        not isinstance(operation, RNGConsumerOp)
+        or value.ndim != 0
+        or value.name is not None
+        or not value.dtype.startswith("float")
+    ):
+        example = (
+            "pm.HalfNormal.dist(0.5)" if is_scale else "pm.Normal.dist(0, 1), or a (mean, sd) pair"
+        )
+        raise ModelError(
+            f"The prior for {quoted(key)} must be one continuous PyMC distribution, such as {example}."
+        )
+    if any(
+        v.owner and isinstance(v.owner.op, RNGConsumerOp) and v.name for v in ancestors([value])
+    ):
+        raise ModelError(
+            f"The prior for {quoted(key)} depends on a variable of another PyMC model."
+        )
+    try:
+        draws = pm.draw(value, 1000, random_seed=0, mode="FAST_COMPILE")
+    except (NotImplementedError, ValueError) as error:
+        raise ModelError(
+            f"The prior for {quoted(key)} must be a proper distribution: {error}"
+        ) from error
+    bounded = _default_transform(operation, value) is not None
+    if is_scale and not (bounded and draws.min() >= 0):
+        raise ModelError(
+            f"The prior for {quoted(key)} must be positive, such as pm.HalfNormal.dist(0.5)."
+        )
+    quantiles = np.quantile(draws, [0.16, 0.5, 0.84])
+    low, middle, high = np.log(np.maximum(quantiles, [1e-5, 1e-4, 1e-3])) if is_scale else quantiles
+    text = pm.printing.str_for_dist(value).split("~")[-1].strip()
+    bulk = np.quantile(draws, 0.01), np.quantile(draws, 0.99)
+    return replace(
+        prior,
+        mean=middle,
+        sd=(high - low) / 2,
+        text=text,
+        distribution=value,
+        bounded=bounded,
+        bulk=bulk,
+    )

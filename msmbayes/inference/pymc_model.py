@@ -1,0 +1,175 @@
+"""The posterior as a PyMC model."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from msmbayes._types import Array
+from msmbayes.errors import ModelError
+from msmbayes.inference.ops import log_likelihood
+from msmbayes.inference.penalised import Search
+from msmbayes.inference.priors import Prior, Priors, build_priors, half_normal_sd
+from msmbayes.inference.protocol import Likelihood, Problem
+from msmbayes.inference.refinement import MAX_HALVINGS, fit_until_settled
+from msmbayes.inference.scoring import Mode
+from msmbayes.inference.smoothing import Criterion
+from msmbayes.inference.whitening import Whitening
+from msmbayes.terms.parameters import Map
+
+#: If a finer grid changes the log-likelihood by a constant give or take this, across draws, it
+#: cannot move any posterior mean by more than this many posterior SDs.
+GRID_TOLERANCE = 0.1
+
+
+def grid_error(likelihood: Likelihood, coefficients: Array) -> Array:
+    """Return what a finer grid adds to the log-likelihood at each of these draws."""
+    finer = likelihood.refined
+    if finer is None:
+        return np.zeros(len(coefficients))
+    with np.errstate(invalid="ignore"):
+        errors = [
+            finer.subject_values(c).sum() - likelihood.subject_values(c).sum() for c in coefficients
+        ]
+    return np.nan_to_num(errors, nan=0.0, posinf=1e6, neginf=-1e6)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A likelihood and priors, with the mode and the change of variables that a sampler needs."""
+
+    likelihood: Likelihood
+    priors: Priors
+    mode: Mode
+    whitening: Whitening
+
+    @classmethod
+    def prepare(
+        cls, problem: Problem, priors: Any = None, init: Any = None, fixed: Any = None
+    ) -> "Posterior":
+        """Find the mode under normal stand-ins for the priors, which always exists, and a grid."""
+        table = problem.parameters
+        chosen = build_priors(problem, priors, table.read(fixed, "fixed"))
+        coordinates = chosen.coordinates
+        if not len(coordinates):
+            raise ModelError("Every parameter is fixed, so there is nothing to sample.")
+        criterion = Criterion("reml", coordinates.splines, chosen.hyperprior)
+        start = coordinates.start(problem.starts, table.read(init, "init"))
+        search = Search(coordinates, start, criterion if chosen.scales else [], prior=chosen.normal)
+        mode, _ = fit_until_settled(search, problem.likelihood)  # the draws are checked instead
+        posterior = cls(mode.objective.likelihood, chosen, mode, Whitening.around(mode, chosen))
+
+        # The grid must serve the rougher curves around the mode too.
+        rng = np.random.default_rng(0)
+        nearby = [posterior.start(rng) for _ in range(12)]
+        z, _ = posterior.draws({name: np.array([p[name] for p in nearby]) for name in nearby[0]})
+        for _ in range(MAX_HALVINGS):
+            errors = grid_error(posterior.likelihood, coordinates.coefficients(z))
+            if np.median(np.abs(errors - np.median(errors))) <= GRID_TOLERANCE / 4:
+                break
+            posterior = posterior.refined()
+        return posterior
+
+    def refined(self) -> "Posterior":
+        """Return the posterior on the next finer grid."""
+        return replace(self, likelihood=self.likelihood.refined or self.likelihood)
+
+    @property
+    def _bounded(self) -> list[int]:
+        return [i for i, prior in enumerate(self.priors.components) if prior.bounded]
+
+    def start(self, rng: np.random.Generator | None = None) -> dict[str, Array]:
+        """Return values of the model's free variables: at the mode, or scattered about it."""
+        noise = (lambda size: rng.normal(size=size)) if rng else np.zeros
+        point = {"whitened": noise(self.whitening.size)} if self.whitening.size else {}
+        for j, (prior, smoothing) in enumerate(
+            zip(self.priors.scales, self.mode.smoothing, strict=True)
+        ):
+            point[f"scale_{j}"] = _inside(prior, np.exp(0.3 * noise(()) - np.log(smoothing) / 2))
+        components = self.priors.transform @ self.mode.z
+        for i in self._bounded:
+            prior = self.priors.components[i]
+            point[f"bounded_{i}"] = _inside(prior, components[i] / prior.unit)
+        return point
+
+    def draws(self, values: Any) -> tuple[Array, Array]:
+        """Turn draws of the free variables into draws of the coordinates and of the scales."""
+        stacked = [[np.asarray(values[name]) for name in names] for names in self._names()]
+        leading = next(iter(stacked[0] + stacked[1]), None)
+        white = (
+            np.asarray(values["whitened"]) if self.whitening.size else np.empty((*leading.shape, 0))
+        )  # type: ignore[union-attr]
+        scales, bounded = (np.stack(part, axis=-1) if part else white[..., :0] for part in stacked)
+        return self.whitening(white, scales, bounded)[0], scales
+
+    def _names(self) -> tuple[list[str], list[str]]:
+        return [f"scale_{j}" for j in range(len(self.priors.scales))], [
+            f"bounded_{i}" for i in self._bounded
+        ]
+
+    def model(self) -> pm.Model:
+        """Build the PyMC model."""
+        priors, coordinates, start = self.priors, self.priors.coordinates, self.start()
+        splines = coordinates.splines
+        coords = {"parameter": coordinates.table.names} | (
+            {"spline": [s.name for s in splines]} if splines else {}
+        )
+        with pm.Model(coords=coords) as model:
+
+            def variable(name: str, distribution: Any) -> Any:
+                copy = distribution.owner.clone().outputs[distribution.index]
+                return model.register_rv(copy, name, initval=start[name])
+
+            size = self.whitening.size
+            white = pm.Flat("whitened", shape=size) if size else pt.zeros(0)
+            scale_names, bounded_names = self._names()
+            scales = [
+                variable(
+                    name,
+                    pm.HalfNormal.dist(_shared(half_normal_sd(s)))
+                    if p.distribution is None
+                    else p.distribution,
+                )
+                for name, p, s in zip(scale_names, priors.scales, splines, strict=True)
+            ]
+            bounded = [
+                variable(name, priors.components[i].distribution)
+                for name, i in zip(bounded_names, self._bounded, strict=True)
+            ]
+            scales, bounded = (pt.stack(part) if part else None for part in (scales, bounded))
+            z, log_prior = self.whitening(white, scales, bounded, pt, _shared)
+
+            normal = priors.normal
+            plain = np.array([p.distribution is None for p in priors.components], dtype=bool)
+            if plain.any():
+                scores = _shared(normal.root[plain]) @ z - _shared(normal.target[plain])
+                log_prior = log_prior - 0.5 * (scores**2).sum()
+            for prior, row in zip(priors.components, priors.transform, strict=False):
+                if prior.distribution is not None and not prior.bounded:
+                    log_prior = log_prior + pm.logp(
+                        prior.distribution, _shared(row / prior.unit) @ z
+                    )
+            pm.Potential("prior", pt.as_tensor(log_prior))
+            coefficients = _apply(coordinates.coefficients, z)
+            pm.Potential("likelihood", log_likelihood(self.likelihood.compiled(), coefficients))
+            pm.Deterministic("params", _apply(coordinates.parameters, z), dims="parameter")
+            if splines:
+                pm.Deterministic("spline_scale", scales, dims="spline")
+        return model
+
+
+def _shared(array: Any) -> Any:
+    """Wrap numbers so that compiled code does not depend on them, and can be reused."""
+    return pytensor.shared(np.array(array, dtype=float, order="C"))
+
+
+def _apply(mapping: Map, z: Any) -> Any:
+    return mapping(z, pt.exp, _shared)
+
+
+def _inside(prior: Prior, value: Any) -> Array:
+    """Move a starting value well inside a prior's bounds."""
+    return np.asarray(np.clip(value, *prior.bulk))

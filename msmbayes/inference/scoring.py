@@ -1,0 +1,170 @@
+"""Penalised Fisher scoring for given λ (Machado and van den Hout, section 3.4), made safe."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from msmbayes._types import Array
+from msmbayes.errors import ModelError
+from msmbayes.inference.objective import RIDGE, Objective, Penalty, definite, invert
+from msmbayes.inference.protocol import Evaluation
+
+#: Curvature below this, a standard error above 30 on the log scale, is no curvature.
+FLAT = 1e-3
+MAX_ITERATIONS = 500
+# The paper's rule: stop when the coordinates move by less than this in all.
+_TOLERANCE = 1e-6
+# A parameter on its way to infinity never meets that rule, but soon gains less than this.
+_NO_GAIN = 1e-9
+# M is not the Hessian, so scoring converges only linearly; after these steps BFGS corrects it.
+_PLAIN_STEPS = 5
+_LONGEST_STEP = 3.0
+
+
+@dataclass
+class Mode:
+    """Where a search stopped."""
+
+    objective: Objective
+    smoothing: Array
+    penalty: Penalty
+    z: Array
+    at: Evaluation  # with M, and without the penalty
+    iterations: int
+    converged: bool
+
+    @property
+    def value(self) -> float:
+        """The penalised log-likelihood."""
+        return self.at.value - self.penalty(self.z)[0]
+
+    @cached_property
+    def information(self) -> Array:
+        """M, with a ridge, so that a parameter the data do not touch still counts as one."""
+        assert self.at.information is not None
+        return self.at.information + RIDGE * np.eye(len(self.z))
+
+    @cached_property
+    def observed(self) -> Array:
+        """The observed information, without the penalty."""
+        return self.objective.observed_information(self.z, self.at)
+
+    @cached_property
+    def curvature(self) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of the observed information plus J."""
+        values, vectors = np.linalg.eigh(self.observed + self.penalty.matrix)
+        return values, vectors
+
+    @cached_property
+    def edf(self) -> Array:
+        """Each coordinate's share of tr[M (M + J)⁻¹]."""
+        inverse, _ = invert(self.information + self.penalty.matrix)
+        shares = np.einsum("ij,ji->i", inverse, self.information)
+        return np.where(self.penalty.root.any(axis=0), shares, 1.0)
+
+    @property
+    def penalised_aic(self) -> float:
+        """The paper's AIC."""
+        return -2 * self.value + 2 * float(self.edf.sum())
+
+
+def _step(curvature: Array, gradient: Array, longest: float) -> tuple[Array, bool]:
+    """Return the Newton step, and whether it had to be damped, flattest directions first."""
+    _, step, failed = lapack.dposv(curvature, gradient)
+    if not failed and step @ step <= longest**2:
+        return step, False
+    values, vectors = np.linalg.eigh(curvature)
+    values, slopes = np.maximum(values, 0.0), gradient @ vectors
+    damping = 1e-12
+    while (length := np.linalg.norm(parts := slopes / (values + damping))) > 1.01 * longest:
+        damping += (length / longest - 1) * length**2 / (parts**2 / (values + damping)).sum()
+    return vectors @ parts, damping > 1e-12
+
+
+def maximise(
+    objective: Objective,
+    smoothing: Array,
+    z: Array,
+    curvature: Array | None = None,
+    limit: int = MAX_ITERATIONS,
+) -> Mode:
+    """Climb from ``z``. Given the likelihood's ``curvature`` nearby, skip the plain steps."""
+    penalty = objective.penalty(smoothing)
+    penalty_matrix = penalty.matrix
+
+    def look(z: Array, information: bool) -> Evaluation:
+        value, gradient, products = objective.evaluate(z, information)
+        cost, slope = penalty(z)
+        return Evaluation(value - cost, gradient - slope, products)
+
+    plain_steps = _PLAIN_STEPS if curvature is None else 0
+    here = look(z, curvature is None)
+    if not np.isfinite(here.value):
+        raise ModelError(
+            "The data have probability zero, to machine precision, at the starting values. Check "
+            "init= and fixed=, which are on the scale of fit.params, and look for a mistyped time."
+        )
+    hessian = penalty_matrix + (here.information if curvature is None else curvature)
+    converged, fresh, idle, iteration = not len(z), curvature is None, 0, 0
+    while not converged and iteration < limit:
+        iteration += 1
+        step, damped = _step(hessian, here.gradient, _LONGEST_STEP)
+        gain = here.gradient @ step
+        idle = idle + 1 if gain < _NO_GAIN else 0
+        small = not damped and np.abs(step).sum() < _TOLERANCE
+        rounding, share = 1e-14 * abs(here.value) + 1e-13, 1.0
+        while share > 1e-10:
+            there = look(z + share * step, iteration < plain_steps)
+            shortfall = share * gain - (there.value - here.value)
+            if shortfall <= (1 - 1e-4) * share * gain + rounding:
+                break
+            share *= np.clip(0.5 * share * gain / shortfall, 0.1, 0.5)
+        else:
+            if fresh:  # not even M finds a way up
+                converged = gain < 1e3 * _NO_GAIN
+                break
+            there, share = here, 0.0
+        step, change = share * step, here.gradient - there.gradient
+        z, here = z + step, there
+        converged = small or idle > 3
+        pushed = hessian @ step
+        fresh = here.information is not None or not change @ step > 1e-3 * (pushed @ step) > 0
+        if fresh:
+            here = here if here.information is not None else look(z, True)
+            hessian = here.information + penalty_matrix
+        else:
+            hessian = hessian + np.outer(change, change / (change @ step))
+            hessian -= np.outer(pushed, pushed / (pushed @ step))
+    at = objective.evaluate(z, True)
+    return Mode(objective, smoothing, penalty, z, at, iteration, bool(converged))
+
+
+def confirm(mode: Mode, start: Array, limit: int = MAX_ITERATIONS) -> Mode:
+    """Check a stop against the observed information, and climb on if it is no maximum."""
+    if not mode.converged or not len(mode.z):
+        return mode
+    iterations, retreated = mode.iterations, False
+    for _ in range(5):
+        values, vectors = mode.curvature
+        slopes = (mode.at.gradient - mode.penalty(mode.z)[1]) @ vectors
+        flat = vectors[:, np.abs(values) < FLAT]
+        settled = values[0] > -FLAT and (slopes**2 / np.maximum(values, FLAT)).sum() < 1e-5
+        if settled and (retreated or not flat.size):
+            mode.iterations, mode.converged = iterations, True
+            return mode
+        if settled:
+            # A rate near zero is flat whether or not the maximum lies there; come at it again.
+            z, curvature, retreated = mode.z + flat @ ((start - mode.z) @ flat), None, True
+        else:
+            downhill = vectors[:, 0] * np.copysign(0.1, slopes[0]) * (values[0] <= -FLAT)
+            z, curvature = mode.z + downhill, definite(mode.observed)
+        if not np.isfinite(mode.objective.evaluate(z).value):
+            continue
+        other = maximise(mode.objective, mode.smoothing, z, curvature, limit)
+        iterations += other.iterations
+        if other.value > mode.value + (1e-6 if settled else -1e-9):
+            mode = other
+    mode.iterations, mode.converged = iterations, False
+    return mode

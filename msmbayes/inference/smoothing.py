@@ -1,0 +1,259 @@
+"""Choosing the smoothing parameters λ.
+
+Both criteria are −2 × the penalised log-likelihood plus a complexity that depends on M and λ. Each
+round of the search minimises a cheap stand-in, in which the likelihood is quadratic and M is
+frozen, corrected so that its gradient is the true one; only then is the model refitted.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from msmbayes._messages import is_number, listed, quoted, suggestion
+from msmbayes._types import Array
+from msmbayes.errors import ModelError
+from msmbayes.inference.objective import Objective, definite, invert
+from msmbayes.inference.scoring import Mode, maximise
+from msmbayes.terms.parameters import Spline
+
+#: The paper's range for λ.
+LOWEST, HIGHEST = 1e-3, 1e7
+FIRST_GUESS = 10.0
+_LOG_LOWEST, _LOG_HIGHEST = math.log(LOWEST), math.log(HIGHEST)
+_LADDER = np.linspace(_LOG_LOWEST, _LOG_HIGHEST, 11)
+_NO_GAIN = 5e-4
+_MAX_ROUNDS = 60
+_MAX_CANDIDATES = 20_000
+
+#: −2 log density of log λ, with its gradient.
+Hyperprior = Callable[[Array], tuple[float, Array]]
+
+
+def read_smoothing(smoothing: Any, splines: Sequence[Spline]) -> str | list[list[float]]:
+    """Return the name of a criterion, or each spline's candidates."""
+    names = [spline.name for spline in splines]
+    if isinstance(smoothing, str) and smoothing in ("aic", "reml"):
+        return smoothing if names else []
+    if not isinstance(smoothing, Mapping | pd.Series):
+        candidates = [_read_candidates(smoothing)] * len(names)
+    else:
+        for name, _ in smoothing.items():
+            if name not in names:
+                raise ModelError(
+                    f"smoothing names {quoted(name)}, which is not a spline of the model."
+                    f"{suggestion(name, names)} The splines are {listed(names, 30)}."
+                )
+        if absent := [name for name in names if name not in smoothing]:
+            raise ModelError(f"smoothing has no λ for {listed(absent, 30)}. Give one for each.")
+        candidates = [_read_candidates(smoothing[name]) for name in names]
+    if (count := math.prod(map(len, candidates))) > _MAX_CANDIDATES:
+        raise ModelError(
+            f"That grid has {count:,} combinations of λ, and the limit is {_MAX_CANDIDATES:,}. Use "
+            "fewer candidates, or smoothing='aic', which needs no grid."
+        )
+    return candidates
+
+
+def _read_candidates(given: Any) -> list[float]:
+    values = (
+        list(given) if isinstance(given, list | tuple | range) or np.ndim(given) == 1 else [given]
+    )
+    if not values or not all(is_number(value) and 0 <= value <= 1e12 for value in values):
+        raise ModelError(
+            "smoothing must be 'aic', 'reml', a λ from 0 to 1e12, a list of them, or a mapping "
+            f"from each spline's name to either; not {quoted(given)}."
+        )
+    return sorted(set(map(float, values)))
+
+
+def search_grid(
+    objective: Objective, candidates: list[list[float]], z: Array, limit: int
+) -> tuple[Mode, pd.DataFrame]:
+    """Fit every combination; return the best by the paper's AIC, and a table of all."""
+    best: Mode | None = None
+    records = []
+    starts: dict[tuple[int, ...], Array] = {}
+    # From smooth to rough, each from a smoother neighbour, so that no wild fit seeds a tame one.
+    for place in itertools.product(*(range(len(values))[::-1] for values in candidates)):
+        smoothing = np.array([values[i] for values, i in zip(candidates, place, strict=True)])
+        neighbours = [(*place[:j], place[j] + 1, *place[j + 1 :]) for j in range(len(place))]
+        start = next((starts[other] for other in neighbours[::-1] if other in starts), z)
+        mode = maximise(objective, smoothing, start, limit=limit)
+        starts[place] = mode.z
+        edf = mode.edf.sum()
+        aic = -2 * mode.at.value + 2 * edf
+        records.append([*smoothing, edf, aic, mode.penalised_aic, mode.converged])
+        if best is None or (mode.converged, -mode.penalised_aic) > (
+            best.converged,
+            -best.penalised_aic,
+        ):
+            best = mode
+    assert best is not None
+    names = [spline.name for spline in objective.coordinates.splines]
+    return best, pd.DataFrame(
+        records[::-1], columns=[*names, "edf", "aic", "penalised_aic", "converged"]
+    )
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The paper's AIC, or the Laplace approximation to the restricted likelihood."""
+
+    name: str
+    splines: Sequence[Spline]
+    hyperprior: Hyperprior | None = None
+
+    def complexity(
+        self, information: Array, penalty: Array, logs: Array
+    ) -> tuple[float, Array, Array]:
+        """Return the complexity, and its derivatives by log λ and by M."""
+        inverse, log_determinant = invert(information + penalty)
+        if self.name == "aic":
+            spread = inverse @ information @ inverse
+            value, inner, by_information = (
+                2 * np.vdot(inverse, information),
+                -2 * spread,
+                2 * (inverse - spread),
+            )
+            slopes = np.zeros(len(logs))
+        else:
+            slopes = -np.array([len(spline.differences) for spline in self.splines], dtype=float)
+            value, inner, by_information = log_determinant + slopes @ logs, inverse, inverse
+        for j, spline in enumerate(self.splines):
+            block = inner[spline.index][:, spline.index]
+            slopes[j] += math.exp(logs[j]) * np.vdot(spline.differences @ block, spline.differences)
+        if self.hyperprior:
+            extra, extra_slopes = self.hyperprior(logs)
+            value, slopes = value + extra, slopes + extra_slopes
+        return float(value), slopes, by_information
+
+    def __call__(self, mode: Mode) -> float:
+        """Return the criterion at a fit; infinite if it did not converge."""
+        complexity, _, _ = self.complexity(
+            mode.information, mode.penalty.matrix, np.log(mode.smoothing)
+        )
+        return complexity - 2 * mode.value if mode.converged else math.inf
+
+
+class _StandIn:
+    """The criterion near one fit, as a function of log λ."""
+
+    def __init__(self, criterion: Criterion, mode: Mode) -> None:
+        self._criterion, self._mode = criterion, mode
+        self.logs = np.log(mode.smoothing)
+        self.curvature = definite(mode.observed)
+        self._prior = mode.objective.penalty(np.zeros(len(self.logs)))
+        self._prior_matrix = self._prior.matrix
+        self._blocks = [
+            (np.ix_(spline.index, spline.index), spline.differences.T @ spline.differences)
+            for spline in criterion.splines
+        ]
+        # How the complexity changes because M moves with the estimate.
+        weights = criterion.complexity(mode.information, mode.penalty.matrix, self.logs)[2]
+        values, vectors = mode.curvature
+        self._drift = np.zeros(len(self.logs))
+        for j, spline in enumerate(criterion.splines):
+            pull = (
+                mode.smoothing[j] * (spline.differences @ mode.z[spline.index]) @ spline.differences
+            )
+            motion = -vectors @ (pull @ vectors[spline.index] / np.maximum(values, 1e-6))
+            step = 1e-5 / max(float(np.linalg.norm(motion)), 1e-3)
+            moved = mode.objective.evaluate(mode.z + step * motion, True).information
+            self._drift[j] = np.vdot(weights, moved - mode.at.information) / step  # type: ignore[operator]
+
+    def __call__(self, logs: Array) -> tuple[float, Array]:
+        mode, splines, smoothing = self._mode, self._criterion.splines, np.exp(logs)
+        penalty, gradient = self._prior_matrix.copy(), mode.at.gradient - self._prior(mode.z)[1]
+        for spline, (block, matrix), strength in zip(splines, self._blocks, smoothing, strict=True):
+            penalty[block] += strength * matrix
+            gradient[spline.index] -= (
+                strength * (spline.differences @ mode.z[spline.index]) @ spline.differences
+            )
+        move = invert(self.curvature + penalty)[0] @ gradient
+        z = mode.z + move
+        roughness = smoothing * [np.sum((s.differences @ z[s.index]) ** 2) for s in splines]
+        loglik = mode.at.value + move @ (mode.at.gradient - 0.5 * self.curvature @ move)
+        complexity, slopes, _ = self._criterion.complexity(mode.information, penalty, logs)
+        fading = np.tanh((logs - self.logs) / 2)
+        value = -2 * loglik + roughness.sum() + 2 * self._prior(z)[0] + complexity
+        return value + 2 * self._drift @ fading, roughness + slopes + self._drift * (1 - fading**2)
+
+    def best(self, reach: float) -> tuple[Array, float]:
+        """Minimise within ``reach`` of the fit's own log λ; return the place and the gain."""
+        low = np.maximum(self.logs - reach, _LOG_LOWEST)
+        high = np.minimum(self.logs + reach, _LOG_HIGHEST)
+        base = self(self.logs)[0]
+
+        def relative(logs: Array) -> tuple[float, Array]:
+            value, slopes = self(logs)
+            return value - base, slopes
+
+        found = minimize(
+            relative,
+            self.logs,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=list(zip(low, high, strict=True)),
+            options={"ftol": 1e-6, "gtol": 1e-4},
+        )
+        logs, value = found.x, found.fun
+        # Towards a straight line the criterion levels off, and a gradient method stops short.
+        for j in np.flatnonzero((found.jac < 0) & (logs > self.logs - 1e-9) & (reach > 1)):
+            straight = np.where(np.arange(len(logs)) == j, _LOG_HIGHEST, logs)
+            if (other := relative(straight)[0]) < value:
+                logs, value = straight, other
+        return logs, -value
+
+    def rivals(self) -> list[Array]:
+        """List other values of one λ at a time that might lie in a lower valley."""
+        base, found = self(self.logs)[0], []
+        for j, own in enumerate(self.logs):
+            trials = [np.where(np.arange(len(self.logs)) == j, rung, self.logs) for rung in _LADDER]
+            values = np.array([self(trial)[0] for trial in trials])
+            padded = np.pad(values, 1, constant_values=np.inf)
+            valleys = (values < padded[:-2]) & (values <= padded[2:])
+            # The stand-in is least reliable for rough fits, so some are tried on less promise.
+            valleys[[1, 3]] = _LADDER[[1, 3]] < own
+            promising = valleys & (np.abs(_LADDER - own) > 2) & (values < base + 4)
+            found += [(values[i], trials[i]) for i in np.flatnonzero(promising)]
+        return [trial for _, trial in sorted(found, key=lambda pair: pair[0])]
+
+
+def optimise(criterion: Criterion, mode: Mode, limit: int) -> tuple[Mode, bool]:
+    """Minimise the criterion from this fit; also return whether the search settled."""
+    if not mode.converged:
+        return mode, False
+    score, reach = criterion(mode), math.log(100)
+    stand_in = _StandIn(criterion, mode)
+
+    def refit(logs: Array) -> tuple[Mode, float]:
+        smoothing = np.where(logs > _LOG_HIGHEST - 1e-9, HIGHEST, np.exp(logs))
+        smoothing = np.where(logs < _LOG_LOWEST + 1e-9, LOWEST, smoothing)
+        other = maximise(mode.objective, smoothing, mode.z, stand_in.curvature, limit)
+        return other, criterion(other)
+
+    for _ in range(_MAX_ROUNDS):
+        logs, promised = stand_in.best(reach)
+        if promised > _NO_GAIN:
+            other, other_score = refit(logs)
+            moved = np.abs(logs - stand_in.logs).max()
+            if score - other_score < 0.25 * promised:
+                reach = min(reach, moved) / 3
+            elif score - other_score > 0.75 * promised:
+                reach = min(2 * reach, math.log(100))
+        else:
+            fits = map(refit, stand_in.rivals())
+            better = next((fit for fit in fits if fit[1] < score - _NO_GAIN), None)
+            if better is None:
+                return mode, True
+            (other, other_score), reach = better, math.log(10)
+        if other_score < score:
+            mode, score = other, other_score
+            stand_in = _StandIn(criterion, mode)
+    return mode, False

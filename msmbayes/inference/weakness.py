@@ -1,0 +1,58 @@
+"""Naming the parts of a fit that the data do not determine."""
+
+import numpy as np
+
+from msmbayes._messages import listed
+from msmbayes._types import Array
+from msmbayes.terms.parameters import SPLINE, Coordinates, Spline
+
+# A standard error on the log scale at which a 95% interval spans five orders of magnitude.
+_WEAK = 3.0
+# A curve that departs this far from a straight line on the log scale is a thousand times off it.
+_WILD = 7.0
+
+
+def weak_parameters(coordinates: Coordinates, covariance: Array, unbounded: Array) -> list[str]:
+    """Name the parameters, other than splines', with a huge standard error or none."""
+    weak = (np.diag(covariance) > _WEAK**2) | unbounded[coordinates.free]
+    return [coordinates.names[i] for i in np.flatnonzero(weak & (coordinates.kinds != SPLINE))]
+
+
+def describe_weak(names: list[str]) -> list[str]:
+    """Word the warning about weak parameters."""
+    if not names:
+        return []
+    return [
+        f"The data say almost nothing about {listed(names, 30)}: a transition is rare, or a group "
+        "has no events. Do not report these estimates; the others are unaffected. Share such a "
+        "coefficient with other transitions (shared=), drop the term or the transition, or give "
+        "it a prior with method='nuts'."
+    ]
+
+
+def _where(spline: Spline, marked: Array) -> str:
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+    runs = [(spline.points[first], spline.points[stop - 1]) for first, stop in edges]
+    texts = [f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}" for low, high in runs]
+    return f"{spline.variable} is {' or '.join(texts)}"
+
+
+def describe_splines(
+    coordinates: Coordinates, z: Array, covariance: Array, remedy: str
+) -> list[str]:
+    """Warn of each spline whose curve is wild, or hardly known, somewhere in its range."""
+    warnings = []
+    for spline in coordinates.splines:
+        curve = spline.curve @ z[spline.index]
+        block = covariance[np.ix_(spline.index, spline.index)]
+        variance = np.einsum("ij,jk,ik->i", spline.curve, block, spline.curve)
+        even = np.linspace(-1, 1, len(curve))
+        bend = curve - np.polyval(np.polyfit(even, curve, 1), even)
+        if (doubtful := (variance > _WEAK**2) | (np.abs(bend) > _WILD)).any():
+            warnings.append(
+                f"The spline {spline.name!r} is poorly determined where {_where(spline, doubtful)}: "
+                f"its hazard spans {np.ptp(curve) / np.log(10):.0f} orders of magnitude, with "
+                f"standard errors up to {np.sqrt(variance.max()):.1f} on the log scale. There are "
+                f"too few events there, or a spike that it cannot follow. {remedy}"
+            )
+    return warnings

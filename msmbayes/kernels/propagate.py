@@ -1,0 +1,92 @@
+"""State probabilities carried forward in time, with a draw of the coefficients in each lane."""
+
+import numpy as np
+
+from msmbayes._types import Array
+from msmbayes.kernels.jit import entry
+from msmbayes.kernels.lanes import (
+    blocks,
+    count_above,
+    exponentiate,
+    fill,
+    load,
+    store,
+    where_above,
+)
+from msmbayes.kernels.magnus import mix
+from msmbayes.kernels.piece import SERIES, advance, workspace
+
+# A draw extrapolated far enough can have any rate; past this, a move is instant either way.
+_MAX_FLUX = 1e15
+
+
+@entry
+def propagate(
+    edges: Array,
+    wiring: Array,
+    coefficients: Array,
+    active: Array,
+    floor: float,
+    paired: bool,
+    offsets: Array,
+    design: Array,
+    lengths: Array,
+    records: Array,
+    weights: Array,
+    vectors: Array,
+    out: Array,
+) -> None:
+    """Advance ``vectors`` (case, block, row, state, lane) in place through each case's pieces.
+
+    After a piece, the vectors times its weight are added to the entry of ``out`` that ``records``
+    names. A lane stands still once the ``active`` states hold no more than ``floor``.
+    ``coefficients`` is (block, coefficient, lane); the rest is as for the likelihood.
+    """
+    n_cases, n_blocks, n_rows, n_states, _ = vectors.shape
+    n_edges, slot, one = edges.shape[0], np.int64(0), np.int64(1)
+    work = workspace(edges, n_states, one)
+    rates, by_state = blocks(one, 2 * one, n_edges)[0], blocks(one, n_rows + 2, n_states)[0]
+    reached, length = by_state[n_rows], by_state[n_rows + 1, 0]
+    for case in range(n_cases):
+        for block in range(n_blocks):
+            for row in range(n_rows):
+                for state in range(n_states):
+                    store(by_state[row, state], load(vectors[case, block, row, state]))
+            for piece in range(offsets[case], offsets[case + 1]):
+                half = (piece - offsets[case]) % 2 if paired else 0
+                if half == 0:
+                    for node in range(2 if paired else 1):
+                        fill(rates[node], 0.0)
+                        for link in range(wiring.shape[0]):
+                            total = rates[node, wiring[link, 0]]
+                            value = design[piece + node, wiring[link, 1]]
+                            store(
+                                total,
+                                load(total) + value * load(coefficients[block, wiring[link, 2]]),
+                            )
+                        highest = _MAX_FLUX / max(lengths[piece], 1e-200)
+                        for edge in range(n_edges):
+                            exponentiate(rates[node, edge])
+                            rate = load(rates[node, edge])
+                            store(rates[node, edge], where_above(rate, highest, highest, rate))
+                    if paired:
+                        mix(rates[0], rates[1], rates[0], rates[1])
+                for row in range(n_rows):
+                    vector = by_state[row]
+                    mass = load(vector[0]) * active[0]
+                    for state in range(1, n_states):
+                        mass += load(vector[state]) * active[state]
+                    if count_above(mass, floor):
+                        store(length, where_above(mass, floor, lengths[piece], 0.0))
+                        advance(
+                            work, slot, SERIES * one, edges, rates[half], length, vector, reached
+                        )
+                        for state in range(n_states):
+                            store(vector[state], load(reached[state]))
+                    if weights[piece] != 0.0:
+                        for state in range(n_states):
+                            total = out[records[piece], block, row, state]
+                            store(total, load(total) + weights[piece] * load(vector[state]))
+            for row in range(n_rows):
+                for state in range(n_states):
+                    store(vectors[case, block, row, state], load(by_state[row, state]))

@@ -1,0 +1,318 @@
+"""What every model can do, given its likelihood and its process."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import listed, require_choice, suggestion
+from msmbayes._types import Array, Seed
+from msmbayes.data.panel import Panel
+from msmbayes.data.rows import Rows
+from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.inference.penalised import fit_by_scoring
+from msmbayes.inference.priors import build_priors
+from msmbayes.inference.protocol import Problem
+from msmbayes.inference.refinement import settle
+from msmbayes.models.intervals import Intervals
+from msmbayes.prediction import schedule as schedules
+from msmbayes.prediction.protocol import Paths, Process
+from msmbayes.prediction.start_states import StateDistribution
+from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.scoring_fit import ScoringFit
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class Model:
+    """A multi-state model of a panel."""
+
+    _TITLE: str
+
+    def __init__(self, panel: Panel, data: Intervals, problem: Problem, process: Process) -> None:
+        self.panel, self._data, self._problem, self._process = panel, data, problem, process
+        self._distributions: dict[str, StateDistribution] = {}
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        """The states, in order."""
+        return self._process.graph.states
+
+    @property
+    def transitions(self) -> list[str]:
+        """The transitions, in the order of their states."""
+        return list(self._process.graph.names)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The name of each parameter."""
+        return list(self._problem.parameters.names)
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows that were left out for missing values, with the reason for each."""
+        return self._data.dropped.copy()
+
+    def loglik(self, params: Mapping[str, float] | pd.Series | Sequence[float] | Array) -> float:
+        """Compute the log-likelihood, with no penalty.
+
+        Parameters
+        ----------
+        params : mapping, pandas.Series or list of float
+            Every parameter, by name or in the order of `parameter_names`.
+
+        Returns
+        -------
+        float
+            With a warning, −∞ if a subject's probability is too small to represent.
+        """
+        return float(
+            self._subject_values(
+                self._problem.likelihood, self._problem.parameters.coefficients(params)
+            ).sum()
+        )
+
+    @overload
+    def fit(self, method: Literal["scoring"] = ..., **options: Any) -> ScoringFit: ...
+    @overload
+    def fit(self, method: Literal["nuts"], **options: Any) -> NutsFit: ...
+    def fit(self, method: str = "scoring", **options: Any) -> ScoringFit | NutsFit:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"scoring", "nuts"}
+            Penalised Fisher scoring, or sampling from the posterior.
+        init, fixed : mapping, optional
+            Starting values, and values to hold fixed, by parameter name.
+        random_seed : int or numpy.random.Generator, optional
+            Repeats a run of NUTS, or sets the random starts of scoring.
+
+        Other Parameters
+        ----------------
+        smoothing : "aic", "reml", float, list or mapping, default "aic"
+            Scoring. A criterion for λ; one λ; candidates to search in every combination; or a λ
+            or candidates for each spline by name.
+        covariance : {"auto", "observed", "scoring", "sandwich"}
+            Scoring. ``"auto"`` is the observed information or, with a warning, ``"scoring"``.
+        starts : int, default 1
+            Scoring. With more, the rest start at random, and ``fit.modes`` lists the maxima found.
+        max_iterations : int, default 500
+            Scoring. The limit on each climb.
+        priors : mapping, optional
+            NUTS. Replacements for `default_priors`, by name: each a PyMC distribution such as
+            ``pm.Normal.dist(0, 1)``, or the ``(mean, sd)`` of a normal.
+        draws, tune, chains : int, default 1000, 500 and 4
+            NUTS. Kept and warm-up draws in each chain, and the number of chains.
+        cores : int, optional
+            NUTS. How many chains run at once; by default, as many as there are processors.
+        target_accept : float, default 0.9
+            NUTS. Raise it to remove divergences.
+        progressbar : bool, default True
+            NUTS.
+        log_likelihood : bool, optional
+            NUTS. Whether ``idata`` holds each subject's log-likelihood. By default it does, up to
+            100 million values.
+
+        Returns
+        -------
+        ScoringFit or NutsFit
+
+        Warns
+        -----
+        FitWarning
+            If the fit did not converge, or parts of it are poorly determined.
+        """
+        require_choice("method", method, ["scoring", "nuts"])
+        fit: ScoringFit | NutsFit
+        if method == "scoring":
+            _require_keywords(fit_by_scoring, method, options)
+            scored = fit_by_scoring(self._problem, **options)
+            fit, messages = ScoringFit(self, scored), scored.warnings
+        else:
+            from msmbayes.inference.nuts import fit_by_nuts  # PyMC takes seconds to import
+
+            _require_keywords(fit_by_nuts, method, options)
+            sampled = fit_by_nuts(self._problem, **options)
+            fit, messages = NutsFit(self, sampled), sampled.warnings
+        for message in messages:
+            _warn(message, FitWarning)
+        return fit
+
+    def default_priors(self) -> pd.DataFrame:
+        """List the priors that NUTS uses unless it is given others.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the names that ``priors=`` takes.
+        """
+        return build_priors(self._problem, None, {}).table()
+
+    def to_pymc(
+        self, priors: Mapping[str, Any] | None = None, *, fixed: Mapping[str, float] | None = None
+    ) -> "pm.Model":
+        """Build the PyMC model that NUTS samples, to extend or to sample as you like.
+
+        Parameters
+        ----------
+        priors, fixed : mapping, optional
+            As for `fit`.
+
+        Returns
+        -------
+        pymc.Model
+            Its deterministics are ``params`` and, with splines, ``spline_scale``. Its potentials
+            are ``likelihood`` and ``prior``. Its free variables are standardised about the mode.
+        """
+        from msmbayes.inference.pymc_model import Posterior  # PyMC takes seconds to import
+
+        return Posterior.prepare(self._problem, priors, fixed=fixed).model()
+
+    def simulate(
+        self,
+        params: Mapping[str, float] | pd.Series | Sequence[float] | Array,
+        *,
+        visits: Sequence[float] | None = None,
+        random_seed: Seed = None,
+    ) -> Panel:
+        """Simulate the panel's subjects again, from their first rows and with their covariates.
+
+        Parameters
+        ----------
+        params : mapping, pandas.Series or list of float
+            Every parameter, by name or in the order of `parameter_names`.
+        visits : list of float, optional
+            The times since entry at which everyone is seen. By default each keeps the study's own
+            visits, continued to the end of the study for those who outlive their real selves.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Panel
+            With the same columns, and the exact time of entry into each ``exact`` state.
+        """
+        coefficients = self._problem.parameters.coefficients(params)
+        return self._simulate_panel(coefficients, visits, np.random.default_rng(random_seed))
+
+    def simulate_paths(
+        self,
+        params: Mapping[str, float] | pd.Series | Sequence[float] | Array,
+        *,
+        follow_up: float,
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Simulate every move of the panel's subjects, with its exact time.
+
+        Parameters
+        ----------
+        params : mapping, pandas.Series or list of float
+            As for `simulate`.
+        follow_up : float
+            How long after entry to go on.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            Subject, time and state: a row for the entry, then one for each move.
+        """
+        rows, panel = self._data.rows, self.panel
+        schedule = schedules.regular_schedule(rows, [follow_up])
+        coefficients = self._problem.parameters.coefficients(params)
+        first, paths = self._simulate_paths(
+            coefficients, schedule, np.random.default_rng(random_seed)
+        )
+        subject = np.append(np.arange(len(first)), paths.subject)
+        order = np.argsort(subject, kind="stable")
+        return pd.DataFrame(
+            {
+                panel.subject: self._data.subjects.take(subject[order]),
+                panel.time: np.append(rows.time[rows.first], paths.time)[order],
+                panel.state: pd.Index(self.states).take(np.append(first, paths.state)[order]),
+            }
+        )
+
+    def __repr__(self) -> str:
+        facts = ", ".join(f"{name.lower()}: {value:,}" for name, value in self._facts().items())
+        return f"<{type(self).__name__} of {', '.join(self.transitions)}; {facts}, parameters: {len(self.parameter_names)}>"
+
+    def _facts(self) -> dict[str, Any]:
+        return {"Subjects": len(self._data.subjects), "Intervals": len(self._data.rows.starts)}
+
+    @staticmethod
+    def _subject_values(likelihood: Any, coefficients: Array) -> Array:
+        """Return each subject's log-likelihood, on a grid that suits these coefficients."""
+        _, values, settled = settle(likelihood, coefficients)
+        if not settled:
+            _warn(
+                "The automatic grid did not settle at these values: a hazard changes too abruptly.",
+                FitWarning,
+            )
+        if not np.isfinite(values).all():
+            _warn(
+                f"At these values the probability of subjects {listed(likelihood.subjects[~np.isfinite(values)])} "
+                "is below 1e-290, or a rate is beyond reach, so the log-likelihood is given as −∞.",
+                FitWarning,
+            )
+        return values
+
+    def _start_distribution(self, formula: str) -> StateDistribution:
+        if formula not in self._distributions:
+            panel, graph = self.panel, self._process.graph
+            first = panel._rows[panel._rows.first]
+            living = [state for state in graph.states if state not in graph.absorbing]
+            known = np.isin(first.code, [panel.states.index(state) for state in living])
+            frame = panel._frame.take(first.position[known])
+            self._distributions[formula] = StateDistribution(
+                frame, formula, state=panel.state, states=living
+            )
+        return self._distributions[formula]
+
+    def _simulate_paths(
+        self, coefficients: Array, schedule: schedules.Schedule, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        """Return first states and moves up to each subject's last visit, as covariates change."""
+        data, rows = self._data, self._data.rows
+        end = schedule.time[np.diff(schedule.subject, append=-1) != 0][rows.subject]
+        lengths = np.minimum(np.where(rows.last, np.inf, np.roll(rows.time, -1)), end) - rows.time
+        used, first = np.flatnonzero(lengths > 0), data.state[rows.first]
+        frame = data.frame.take(used)
+        return first, self._process.simulate(
+            coefficients, frame, rows.subject[used], lengths[used], first, rng
+        )
+
+    def _simulate_rows(
+        self, coefficients: Array, visits: Sequence[float] | None, rng: np.random.Generator
+    ) -> tuple[Rows, Array]:
+        rows, panel, graph = self._data.rows, self.panel, self._process.graph
+        if visits is None:
+            schedule = schedules.study_schedule(
+                rows, panel._codes.only(graph.absorbing), panel._dated, rng
+            )
+        else:
+            schedule = schedules.regular_schedule(rows, visits)
+        return schedules.observe(
+            panel, graph, rows, schedule, *self._simulate_paths(coefficients, schedule, rng)
+        )
+
+    def _simulate_panel(
+        self, coefficients: Array, visits: Sequence[float] | None, rng: np.random.Generator
+    ) -> Panel:
+        seen, source = self._simulate_rows(coefficients, visits, rng)
+        return schedules.to_panel(self.panel, self._data.rows, self._data.frame, seen, source)
+
+
+def _require_keywords(
+    function: Callable[..., Any], method: str, options: Mapping[str, Any]
+) -> None:
+    known = list(inspect.signature(function).parameters)[1:]
+    for name in options:
+        if name not in known:
+            raise ModelError(
+                f"method={method!r} has no keyword {name!r}.{suggestion(name, known)} It takes "
+                f"{listed(known, 20)}."
+            )

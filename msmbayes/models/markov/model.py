@@ -1,0 +1,137 @@
+"""The continuous-time Markov model, from its keys and formulas."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from msmbayes._messages import listed, quoted, require_choice
+from msmbayes.data.panel import Panel
+from msmbayes.errors import ModelError
+from msmbayes.inference.protocol import Problem
+from msmbayes.kernels.piece import METHODS
+from msmbayes.models.base import Model
+from msmbayes.models.intervals import build_intervals
+from msmbayes.models.markov.likelihood import MarkovLikelihood
+from msmbayes.models.markov.process import MarkovProcess
+from msmbayes.models.markov.starts import crude_log_rates
+from msmbayes.terms.design import Assignment, Design
+from msmbayes.terms.graph import Graph, Move, key_name, parse_key
+from msmbayes.terms.grid import Grid
+from msmbayes.terms.syntax import Syntax, parse_formula
+
+
+class MarkovModel(Model):
+    """A continuous-time Markov model whose log hazards are linear in time terms and covariates.
+
+    Parameters
+    ----------
+    panel : Panel
+    hazards : mapping
+        From keys such as ``"well->ill"`` or ``"1->3, 2->3"`` to formulas for the log hazard, such
+        as ``"pspline(age) + sex"``. Each transition gets its own intercept and coefficients. One
+        may stand in several keys, and its terms add up. Besides formulaic's terms there are
+        ``gompertz(t)``, ``weibull(t, origin=0)``, ``piecewise(t, cuts=[...])`` and
+        ``pspline(x, k=10, degree=3, order=2)``.
+    shared : mapping, optional
+        The same, but the transitions of a key get one set of coefficients together.
+    grid : "auto", "visits", float or list of float
+        How hazards that change with time are approximated: finely enough that the fit is the
+        smooth model's; held from one visit to the next; or held in cells of this width, from the
+        first time in the data, or between these points.
+    evaluate : {"midpoint", "left"}, optional
+        Where a cell's hazards are evaluated. By default at the midpoint of an imposed cell, and at
+        the left end under ``"visits"``.
+    kernel : {"auto", "eigen", "series"}
+        How matrix exponentials are computed. All three give the same answers.
+
+    Attributes
+    ----------
+    panel : Panel
+
+    Raises
+    ------
+    ModelError
+        If a key or a formula is not valid, or terms are collinear.
+    DataError
+        If the data hold histories that the model does not allow.
+
+    Warns
+    -----
+    DataWarning
+        If rows are left out for missing values, or a covariate looks like an undeclared clock.
+    """
+
+    _TITLE = "Markov model"
+
+    def __init__(
+        self,
+        panel: Panel,
+        hazards: Mapping[Any, str],
+        *,
+        shared: Mapping[Any, str] | None = None,
+        grid: str | float | Sequence[float] = "auto",
+        evaluate: str | None = None,
+        kernel: str = "auto",
+    ) -> None:
+        if not isinstance(panel, Panel):
+            raise ModelError(
+                f"The first argument must be a Panel, not {type(panel).__name__}: "
+                "mb.Panel(frame, subject=..., time=..., state=..., exact=[...])."
+            )
+        require_choice("kernel", kernel, METHODS)
+        own = _read_formulas(panel, hazards, "hazards")
+        common = [] if shared is None else _read_formulas(panel, shared, "shared")
+        if not own:
+            raise ModelError(
+                "hazards must name at least one transition, as in {'well->dead': '1'}."
+            )
+        graph = Graph.from_moves([move for moves, _ in own for move in moves], panel._codes)
+        names = [name for _, syntax in own + common for name in syntax.variables]
+        assignments = _assign(graph, own, common)
+        data = build_intervals(panel, graph, names)
+        design = Design(
+            graph.names, assignments, data.frame, data.variables, data.advancing, data.ranges
+        )
+        self._grid, self._method = Grid.choose(design, panel.time, grid, evaluate), METHODS[kernel]
+        likelihood = MarkovLikelihood(data, graph, self._grid, self._method)
+        next(likelihood.chunks())  # so that a grid that cannot be evaluated is refused now
+        problem = Problem(likelihood, design.parameters, *crude_log_rates(data, graph))
+        super().__init__(panel, data, problem, MarkovProcess(graph, design, panel.time))
+
+
+def _read_formulas(panel: Panel, given: Any, keyword: str) -> list[tuple[list[Move], Syntax]]:
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            f"{keyword} must map transitions to formulas, as in {{'well->ill, ill->dead': 'age'}}, "
+            f"not {quoted(given)}."
+        )
+    return [
+        (parse_key(key), parse_formula(text, panel._frame.columns)) for key, text in given.items()
+    ]
+
+
+def _assign(
+    graph: Graph, own: list[tuple[list[Move], Syntax]], common: list[tuple[list[Move], Syntax]]
+) -> list[Assignment]:
+    assignments = []
+    for moves, syntax in own:
+        if not syntax.has_intercept:
+            raise ModelError(
+                f"The formula {quoted(syntax.text)} removes the intercept, but each transition has "
+                "one. To hold it at a value, use fit(fixed=...)."
+            )
+        assignments += [Assignment(key_name([m]), (graph.moves.index(m),), syntax) for m in moves]
+    for moves, syntax in common:
+        if absent := [key_name([move]) for move in moves if move not in graph.moves]:
+            raise ModelError(
+                f"shared names {listed(absent)}, which hazards does not. Add each to hazards, with "
+                "the formula '1' if it has no terms of its own."
+            )
+        if not syntax.terms:
+            raise ModelError(
+                f"The shared formula {quoted(syntax.text)} has no terms. Intercepts are never "
+                "shared: each transition has its own."
+            )
+        assignments.append(
+            Assignment(key_name(moves), tuple(map(graph.moves.index, moves)), syntax)
+        )
+    return assignments

@@ -1,0 +1,138 @@
+"""The Markov model without its data: hazards, state probabilities and simulated paths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._types import Array
+from msmbayes.errors import ModelError
+from msmbayes.kernels.paths import simulate_paths
+from msmbayes.models.markov.solver import Solver, require_defined
+from msmbayes.models.markov.systems import System
+from msmbayes.prediction.protocol import Cases, Paths, Query
+from msmbayes.terms.bases import PSpline
+from msmbayes.terms.design import Design
+from msmbayes.terms.graph import Graph
+from msmbayes.terms.grid import Spans, coarsest_step, smooth_steps
+
+# A cubic through these points of a step is exact for Gompertz hazards and for cubic splines.
+_NODES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(4) + 0.5) / 4)
+_TO_BEZIER = np.linalg.inv(
+    [1, 3, 3, 1] * _NODES[:, None] ** np.arange(4) * (1 - _NODES[:, None]) ** np.arange(4)[::-1]
+)
+_MAX_PROPOSALS = 1_000_000
+_SUBJECTS_AT_ONCE = 5_000
+# Numbers that a batch of cases may hold at once.
+_BATCH_SIZE = 4_000_000
+
+
+@dataclass
+class MarkovProcess:
+    """Implements `prediction.protocol.Process`."""
+
+    graph: Graph
+    design: Design
+    time: str
+
+    def hazards(self, coefficients: Array, cases: Cases, times: Array) -> Array:
+        """Return hazards as (draw, case, time, transition)."""
+        case, elapsed = np.arange(len(cases)).repeat(times.shape[1]), times.ravel()
+        starts = cases.periods[0][self.time].to_numpy()[case]
+        # A time that is on a cut, give or take rounding, belongs to the period that it opens.
+        inside = elapsed + 1e-13 * (np.abs(starts) + np.abs(elapsed))
+        matrix = self.design.matrix(*cases.rows(case, starts + inside), elapsed, inside)
+        require_defined(self.design, matrix)
+        logs = np.tensordot(matrix, self.design.weights(coefficients), 1)
+        with np.errstate(over="ignore"):
+            return np.exp(np.moveaxis(logs, -1, 0)).reshape(len(coefficients), *times.shape, -1)
+
+    def follow(
+        self, coefficients: Array, cases: Cases, query: Query, ends: Array | None
+    ) -> tuple[Array, bool]:
+        """Return (draw, case, end, origin, state), and whether it met its tolerance."""
+        if ends is not None and ends.shape[1] > 1 and query.step is not None:
+            # Each end gets its own steps, so that it does not depend on which others were asked.
+            each = cases.take(np.arange(len(cases)).repeat(ends.shape[1]))
+            values, accurate = self.follow(coefficients, each, query, ends.reshape(-1, 1))
+            return values.reshape(len(values), *ends.shape, *values.shape[3:]), accurate
+        system = System.build(self.graph, self.design, query)
+        lanes, legs = system.lanes(coefficients), 1 if ends is None else ends.shape[1]
+        result = np.empty(
+            (len(coefficients), len(cases), legs, len(query.origins), len(query.states))
+        )
+        span = self.design.variables[self.time]
+        longest = 4 * (span.high - span.low) if ends is None else ends.max()
+        pieces = 500 + 8 * legs if query.step is None else 4 * longest / query.step
+        size = lanes[:, 0].size * legs * len(query.origins) * len(system.active)
+        batch = max(int(_BATCH_SIZE / max(size, pieces * (len(self.design.labels) + 8))), 1)
+        accurate = True
+        for first in range(0, len(cases), batch):
+            which = np.arange(first, min(first + batch, len(cases)))
+            solver = Solver(self.design, self.time, system, query, cases.take(which), lanes)
+            if ends is None:
+                found = solver.for_ever()
+            else:
+                order = np.argsort(ends[which], axis=1)
+                found = solver.until(np.take_along_axis(ends[which], order, axis=1))
+                found = found[np.arange(len(which))[:, None], np.argsort(order, axis=1)]
+            by_draw = found.transpose(2, 5, 0, 1, 3, 4)
+            result[:, which] = by_draw.reshape(-1, *by_draw.shape[2:])[: len(coefficients)]
+            accurate &= solver.accurate
+        return result, accurate
+
+    def simulate(
+        self,
+        coefficients: Array,
+        frame: pd.DataFrame,
+        subject: Array,
+        lengths: Array,
+        first: Array,
+        rng: np.random.Generator,
+    ) -> Paths:
+        """Simulate subjects from the states ``first``, through the intervals that rows start."""
+        weights, moves = self.design.weights(coefficients[None])[..., 0], []
+        for base in range(0, len(first), _SUBJECTS_AT_ONCE):
+            states = first[base : base + _SUBJECTS_AT_ONCE].astype(np.int64)
+            rows = slice(*np.searchsorted(subject, [base, base + len(states)]))
+            part = frame.iloc[rows]
+            steps = self._cubic_steps(part, lengths[rows])
+            controls = self._controls(part, steps, weights)
+            offsets = np.searchsorted(subject[rows][steps.row], base + np.arange(len(states) + 1))
+            starts = part[self.time].to_numpy()[steps.row]
+            found, count = simulate_paths(
+                self.graph.edges,
+                offsets,
+                starts + steps.low,
+                starts + steps.high,
+                controls,
+                states,
+                rng,
+                _MAX_PROPOSALS,
+            )
+            if count < 0:
+                raise ModelError(
+                    f"These hazards are too high to simulate: a subject would move about "
+                    f"{_MAX_PROPOSALS:,} times. Check that params are log hazards, on the scale of "
+                    "fit.params."
+                )
+            moves.append(found[:count] + np.array([base, 0, 0]))
+        who, when, state = np.concatenate(moves).T
+        return Paths(who.astype(np.int64), when, state.astype(np.int64))
+
+    def _cubic_steps(self, frame: pd.DataFrame, lengths: Array) -> Spans:
+        spans = Spans(np.arange(len(lengths)), np.zeros(len(lengths)), lengths)
+        spans = spans.cut_at_steps(self.design, frame)
+        if not self.design.smooth:
+            return spans
+        for basis in self.design.bases:
+            if isinstance(basis, PSpline):
+                knots = np.linspace(basis.low, basis.high, basis.k - basis.degree + 1)
+                spans = spans.cut(frame[basis.variable].to_numpy(), knots)
+        return smooth_steps(self.design, frame, spans, coarsest_step(self.design, self.time) / 4, 0)
+
+    def _controls(self, frame: pd.DataFrame, steps: Spans, weights: Array) -> Array:
+        at = steps.low[:, None] + (steps.high - steps.low)[:, None] * _NODES
+        matrix = self.design.matrix(frame, steps.row.repeat(4), at.ravel(), steps.middle.repeat(4))
+        require_defined(self.design, matrix)
+        return np.ascontiguousarray(_TO_BEZIER @ (matrix @ weights).reshape(len(at), 4, -1))

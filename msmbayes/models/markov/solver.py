@@ -1,0 +1,209 @@
+"""Solving the Kolmogorov equations for many draws, to a tolerance or by a stated rule."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._types import Array
+from msmbayes.errors import PredictionError
+from msmbayes.kernels.lanes import LANES
+from msmbayes.kernels.propagate import propagate
+from msmbayes.models.markov.systems import System
+from msmbayes.prediction.protocol import ENTRY_TIMES, Cases, Query
+from msmbayes.terms.design import Design
+from msmbayes.terms.grid import Pieces, Spans, coarsest_step, ranks, smooth_steps
+
+# What halving the steps may still change: the estimate, and nine in ten of a pilot of draws.
+_TOLERANCE, _DRAW_TOLERANCE = 1e-6, 1e-4
+_MAX_HALVINGS = 8
+# The horizon starts at half the data's time range, and doubles at most this many times.
+_MAX_DOUBLINGS = 13
+_MAX_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The arguments of `propagate` that say which pieces to go through."""
+
+    paired: bool
+    offsets: Array
+    design: Array
+    lengths: Array
+    records: Array
+    weights: Array
+
+
+@dataclass
+class Solver:
+    """Carries some cases forward, in one stretch of time after another."""
+
+    design: Design
+    time: str
+    system: System
+    query: Query
+    cases: Cases
+    lanes: Array
+    accurate: bool = field(default=True, init=False)
+
+    def __post_init__(self) -> None:
+        starts = np.eye(len(self.system.active))[list(self.query.origins), :, None]
+        shape = (len(self.cases), len(self.lanes), *starts.shape[:2], LANES)
+        self._vectors = np.broadcast_to(starts, shape).copy()
+        self._starts = self.cases.periods[0][self.time].to_numpy()
+
+    def until(self, ends: Array, begin: float = 0.0) -> Array:
+        """Go on to each of the sorted ``ends`` (case, end); return (case, end, block, …, lane)."""
+        count, legs = ends.shape
+        low = np.column_stack([np.full(count, begin), ends[:, :-1]])
+        spans = Spans(np.arange(ends.size), low.ravel(), ends.ravel())
+        if self.query.step is not None:
+            plan = self._by_rule(spans, legs)
+        elif self.design.smooth or self.query.measure == ENTRY_TIMES:
+            plan = self._to_tolerance(spans, legs)
+        else:
+            spans, _ = self._cut(spans, spans.row // legs)
+            plan = self._plan(Pieces.constant(spans, spans.middle), legs)
+        before = self._vectors.copy() if self.system.summed else None
+        out = self._run(plan, self._vectors, legs)
+        if before is not None and self.query.rule == "simpson":  # the weight of the first point
+            out[:, 0] += before * (np.minimum(ends[:, 0] - begin, self.query.step) / 6).reshape(
+                -1, 1, 1, 1, 1
+            )
+        return out[..., self.system.outputs, :] * self.system.scale
+
+    def for_ever(self) -> Array:
+        """Go on until nobody is left; a result that is still growing at the horizon is ∞."""
+        span = self.design.variables[self.time]
+        first = (span.high - span.low) / 2
+        if (step := self.query.step) is not None:
+            first = step * np.ceil(first / step)
+        begin, total = 0.0, np.zeros(1)
+        for doubling in range(_MAX_DOUBLINGS + 1):
+            end = first * 2**doubling
+            found = self.until(np.full((len(self.cases), 1), end), begin)
+            gain = found if self.system.summed else found - total
+            begin, total = end, total + gain
+            if not (
+                np.einsum("cbrsl,s->cbrl", self._vectors, self.system.active) > self.system.floor
+            ).any():
+                return total
+            if step is not None and 2 * end / step > _MAX_STEPS / 50 and doubling > 3:
+                break
+        return np.where(gain > _TOLERANCE * total.sum(axis=-2, keepdims=True), np.inf, total)
+
+    def _cut(self, spans: Spans, case: Array) -> tuple[Spans, pd.DataFrame]:
+        """Split where covariates change or hazards step; also return each span's starting row."""
+        frame = self.cases.periods[0].take(case)
+        if len(self.cases.changes):
+            spans = spans.cut(frame[self.time].to_numpy(), self.cases.changes)
+        return spans.cut_at_steps(self.design, frame), frame
+
+    def _plan(self, pieces: Pieces, legs: int, weights: Array | None = None) -> _Plan:
+        case = pieces.row // legs
+        frame, rows = self.cases.rows(case, self._starts[case] + pieces.inside)
+        matrix = self.design.matrix(frame, rows, pieces.at, pieces.inside)
+        matrix = np.column_stack([matrix, np.log(np.maximum(pieces.at, 1e-200))])
+        matrix[pieces.length == 0] = 0.0
+        require_defined(self.design, matrix[:, :-1])
+        if weights is None:
+            weights = (np.diff(pieces.row, append=-1) != 0).astype(float)
+        offsets = np.searchsorted(case, np.arange(len(self.cases) + 1))
+        return _Plan(
+            pieces.paired, offsets, np.ascontiguousarray(matrix), pieces.length, pieces.row, weights
+        )
+
+    def _run(self, plan: _Plan, vectors: Array, legs: int) -> Array:
+        system = self.system
+        out = np.zeros((len(self.cases) * legs, *vectors.shape[1:]))
+        propagate(
+            system.edges,
+            system.wiring,
+            self.lanes,
+            system.active,
+            system.floor,
+            plan.paired,
+            plan.offsets,
+            plan.design,
+            plan.lengths,
+            plan.records,
+            plan.weights,
+            vectors,
+            out,
+        )
+        return out.reshape(len(self.cases), legs, *out.shape[1:])
+
+    def _to_tolerance(self, spans: Spans, legs: int) -> _Plan:
+        """Halve fourth-order steps until the first block of draws stops changing."""
+        spans, frame = self._cut(spans, spans.row // legs)
+        step = np.maximum(coarsest_step(self.design, self.time), spans.high / 16)
+        outputs, last = self.system.outputs, None
+        for level in range(_MAX_HALVINGS + 1):
+            plan = self._plan(
+                Pieces.halves(smooth_steps(self.design, frame, spans, step, level)), legs
+            )
+            found = self._run(plan, self._vectors[:, :1].copy(), legs)
+            if last is not None:
+                change = np.abs(found - last)
+                if self.system.scale != 1:  # meters are judged against their own total
+                    change[..., outputs, :] /= (
+                        found[..., outputs, :].sum(axis=-2, keepdims=True) + 1e-300
+                    )
+                # What the halving changed is about fifteen times the error that remains.
+                error = change.reshape(-1, LANES).max(axis=0) / 10
+                if error[0] <= _TOLERANCE and np.quantile(error, 0.9) <= _DRAW_TOLERANCE:
+                    return plan
+            last = found
+        self.accurate = False
+        return plan
+
+    def _by_rule(self, spans: Spans, legs: int) -> _Plan:
+        """Take steps of the user's length. There is one leg for each case."""
+        step, rule = self.query.step, self.query.rule
+        assert step is not None and legs == 1
+        counts = np.maximum(np.ceil((spans.high - spans.low) / step - 1e-9), 1)
+        if counts.max() > _MAX_STEPS:
+            raise PredictionError(
+                f"step={step:g} needs more than {_MAX_STEPS:,} steps. Use a longer one, or leave it "
+                "out for a converged result."
+            )
+        case, rank = ranks(counts.astype(np.int64))
+        low = spans.low[case] + rank * step
+        width = np.minimum(low + step, spans.high[case]) - low
+        following = np.where(rank == counts[case] - 1, 0.0, np.roll(width, -1))
+        if rule == "step" or not self.system.summed:
+            marks, shares = width[:, None] * [0, 1], width[:, None]
+        else:
+            marks = width[:, None] * [0, 0.5, 1]
+            shares = np.column_stack(
+                [width, 0 * width]
+                if rule == "midpoint"
+                else [4 * width / 6, (width + following) / 6]
+            )
+        parts = shares.shape[1]
+        marks += low[:, None]
+        whole = Spans(np.arange(shares.size), marks[:, :-1].ravel(), marks[:, 1:].ravel())
+        cut, _ = self._cut(whole, case.repeat(parts))
+        part, cut = cut.row, Spans(case[cut.row // parts], cut.low, cut.high)
+        ends_part = np.diff(part, append=-1) != 0
+        weights = shares.ravel()[part] * ends_part
+        if rule == "simpson":
+            pieces, weights = Pieces.halves(cut), np.column_stack([0 * weights, weights]).ravel()
+        else:
+            at = low + width * (0.5 if rule == "midpoint" else 0.0)
+            pieces = Pieces.constant(cut, at[part // parts])
+        return self._plan(pieces, legs, weights if self.system.summed else None)
+
+
+def require_defined(design: Design, matrix: Array) -> None:
+    """Refuse a design matrix that is not finite."""
+    finite = np.isfinite(matrix).all(axis=0)
+    if finite.all():
+        return
+    label = design.labels[finite.argmin()]
+    raise PredictionError(
+        "weibull() is defined only after its origin. Ask for later times, or, in place of "
+        "rule='step', use a rule that does not evaluate hazards at the start."
+        if label == "log_shape"
+        else f"The term {label!r} is not a finite number for these times and covariates."
+    )

@@ -1,0 +1,33 @@
+"""Crude rates, from which a fit starts."""
+
+import numpy as np
+
+from msmbayes._types import Array
+from msmbayes.models.intervals import Intervals
+from msmbayes.terms.graph import Graph
+
+
+def crude_log_rates(data: Intervals, graph: Graph) -> tuple[Array, Array]:
+    """Return each transition's crude log rate, and the pooled one repeated.
+
+    Every observed change is taken to have gone by a shortest path, with the time spread along it.
+    """
+    n, starts = len(graph.states), data.rows.starts
+    before, after = data.state[starts], data.state[starts + 1]
+    after = np.where(after < 0, before, after)
+    known = before >= 0
+    pairs = before[known] * n + after[known]
+    counts, times = (
+        np.bincount(pairs, w, n * n).reshape(n, n) for w in (None, data.rows.lengths[known])
+    )
+    source, target = graph.edges.T
+    distances, moves, exposure = graph.distances, np.zeros(len(source)), np.zeros(n)
+    for a, b in zip(*np.nonzero(counts), strict=True):
+        on_path = distances[a, source] + 1 + distances[target, b] == distances[a, b]
+        moves += counts[a, b] * distances[a, b] * on_path / max(on_path.sum(), 1)
+        visited = (distances[a] + distances[:, b] == distances[a, b]) & graph.living
+        exposure += times[a, b] * visited / max(visited.sum(), 1)
+    pooled = (moves.sum() + 0.5) / exposure[source].sum()
+    return np.log((moves + 0.5) / (exposure[source] + 0.5 / pooled)), np.full(
+        len(source), np.log(pooled)
+    )

@@ -1,0 +1,1 @@
+"""From draws of the parameters to estimates with intervals, the same for every method."""

@@ -1,0 +1,54 @@
+"""What a prediction assumes beyond the data, in words."""
+
+import numpy as np
+
+from msmbayes._messages import listed, quoted
+from msmbayes._types import Array
+from msmbayes.prediction.protocol import Cases, Process
+
+#: Past this share of extrapolation, a note becomes a warning.
+MOSTLY_EXTRAPOLATED = 0.5
+
+
+def observed_window(process: Process, cases: Cases) -> tuple[Array, Array]:
+    """Return when, counted from its start, each case enters and leaves the range of the data."""
+    design, frame = process.design, cases.periods[0]
+    bounds = [
+        np.array([[design.variables[name].low], [design.variables[name].high]])
+        - frame[name].to_numpy()
+        for name in design.advancing
+    ]
+    return np.max(bounds, axis=0)[0], np.min(bounds, axis=0)[1]
+
+
+def describe_extrapolation(process: Process, share: float, what: str) -> list[str]:
+    """Say how much of a result lies outside the times of the data."""
+    if not share > 5e-4:
+        return []
+    variables = process.design.variables
+    ranges = " and ".join(variables[name].describe(name) for name in process.design.advancing)
+    return [f"Extrapolation: {share:.1%} of {what} lies outside the data's range of {ranges}."]
+
+
+def describe_covariates(process: Process, cases: Cases) -> list[str]:
+    """Say which covariates are held fixed though they varied, and which lie outside the data."""
+    design, notes = process.design, []
+    first, last = cases.periods[0], cases.periods[-1]
+    held = [
+        name
+        for name, variable in design.variables.items()
+        if variable.varies and all(frame[name].equals(first[name]) for frame in cases.periods)
+    ]
+    if held:
+        notes.append(
+            f"{listed(held)} varied within subjects, but is held fixed here. Use changes= for a path."
+        )
+    for name, variable in design.variables.items():
+        if variable.levels is None and name not in design.advancing:
+            values = np.append(first[name], last[name])
+            if len(outside := values[(values < variable.low) | (values > variable.high)]):
+                notes.append(
+                    f"Extrapolation: {quoted(outside[0])} lies outside the data's range of "
+                    f"{variable.describe(name)}."
+                )
+    return notes

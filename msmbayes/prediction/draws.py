@@ -1,0 +1,118 @@
+"""The sets of coordinates at which a prediction is computed, and what becomes of the results."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msmbayes._messages import require_choice, require_count
+from msmbayes._types import Array, Seed
+from msmbayes.errors import PredictionError
+from msmbayes.inference.covariance import symmetric_root
+
+DEFAULT_DRAWS = 1000
+#: The delta method differentiates by moving this many standard errors.
+NUDGE = 1e-4
+_PROBE = 0.1
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """An estimate of the coordinates, with a normal distribution about it or a sample."""
+
+    point: Array
+    root: Array
+    flat: Array  # directions (columns) with no finite variance, along which draws do not move
+    sample: Array | None = None
+
+    @classmethod
+    def from_sample(cls, point: Array, sample: Array, flat: Array | None = None) -> "Uncertainty":
+        """Describe posterior or bootstrap draws."""
+        root = symmetric_root(np.atleast_2d(np.cov(sample.T)))
+        return cls(point, root, np.zeros((len(point), 0)) if flat is None else flat, sample)
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """A seed of this fit's own: draws that two fits shared would correlate their errors."""
+        numbers = np.round(np.append(self.point, self.root.diagonal()), 3) + 0.0
+        return int.from_bytes(hashlib.sha256(numbers.tobytes()).digest()[:8])
+
+    def normals(self, count: int, seed: int | None) -> Array:
+        """Draw standard normals, with the exact mean and covariance if there are enough."""
+        rng = np.random.default_rng([self.fingerprint] + ([] if seed is None else [seed]))
+        normals = rng.standard_normal((count, len(self.point)))
+        if count > 10 * len(self.point) > 0:
+            normals -= normals.mean(axis=0)
+            normals = np.linalg.solve(symmetric_root(np.atleast_2d(np.cov(normals.T))), normals.T).T
+        return normals
+
+    def draws(self, count: int, seed: int | None) -> Array:
+        """Return this many draws of the coordinates."""
+        if self.sample is None:
+            return self.point + self.normals(count, seed) @ self.root
+        if count > len(self.sample):
+            raise PredictionError(
+                f"n_draws={count:,} is more than the {len(self.sample):,} draws that the fit has."
+            )
+        if seed is None or count == len(self.sample):
+            return self.sample[np.arange(count) * len(self.sample) // max(count, 1)]
+        return np.random.default_rng(seed).choice(self.sample, count, replace=False)
+
+
+def read_seed(seed: Seed) -> int | None:
+    """Turn a generator into a number, so that the same draws can be made again."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**63))
+    if seed is not None:
+        require_count("random_seed", seed, 0, PredictionError)
+    return seed
+
+
+class Stack:
+    """For independent fits, aligned rows of coordinates: the estimate, probes, then the draws.
+
+    A probe moves along a flat direction; whatever it changes has no interval. Under the delta
+    method the last rows are nudges, which `split` turns into draws of the linearised result.
+    """
+
+    def __init__(
+        self, parts: Sequence[Uncertainty], n_draws: int | None, random_seed: Seed, intervals: str
+    ) -> None:
+        require_choice("intervals", intervals, ["simulation", "delta"], PredictionError)
+        own, seed = parts[0].sample, read_seed(random_seed)
+        self.linear = intervals == "delta"
+        count = n_draws
+        if count is None:
+            count = DEFAULT_DRAWS if own is None or self.linear else len(own)
+        require_count("n_draws", count, 0, PredictionError)
+        self.source = {parts[0].fingerprint: seed}
+        sizes = np.cumsum([len(part.point) for part in parts])[:-1]
+        point = np.concatenate([part.point for part in parts])
+        probes = _diagonal([part.flat.T for part in parts]) * _PROBE
+        if self.linear and count:
+            self._normals = np.hstack([part.normals(count, seed) for part in parts])
+            nudges = _diagonal([part.root for part in parts]) * NUDGE
+            rest = point + np.vstack([nudges, -nudges])
+        else:
+            rest = np.hstack([part.draws(count, seed) for part in parts])
+        self.probes = len(probes)
+        self.rows = np.split(np.vstack([point, point + probes, rest]), sizes, axis=1)
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """Return the estimate and its draws, given a result for every row."""
+        point, probed, draws = values[0], values[1 : 1 + self.probes], values[1 + self.probes :]
+        with np.errstate(invalid="ignore"):
+            if self.linear and len(draws):
+                up, down = np.split(draws, 2)
+                draws = point + np.tensordot(self._normals, (up - down) / (2 * NUDGE), 1)
+            unbounded = (np.abs(probed - point) > 0.01 * _PROBE * np.abs(point)).any(axis=0)
+        return point, np.where(unbounded, np.nan, draws) if unbounded.any() else draws
+
+
+def _diagonal(blocks: Sequence[Array]) -> Array:
+    widths = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    return np.vstack(
+        [np.pad(b, ((0, 0), (widths[i], widths[-1] - widths[i + 1]))) for i, b in enumerate(blocks)]
+    )

@@ -1,0 +1,256 @@
+"""The one path from a request to an `Estimate`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msmbayes._types import Array
+from msmbayes.data.labels import as_text
+from msmbayes.errors import PredictionError, PredictionWarning, _warn
+from msmbayes.prediction import caveats
+from msmbayes.prediction.draws import Stack, Uncertainty
+from msmbayes.prediction.estimate import Estimate, Origin
+from msmbayes.prediction.protocol import PROBABILITY, TIME, Cases, Process, Query
+from msmbayes.prediction.request import (
+    Options,
+    Request,
+    read_request,
+    read_rule,
+    read_times,
+    require_known,
+)
+from msmbayes.prediction.start_states import StateDistribution
+from msmbayes.terms.parameters import Coordinates
+
+_MAX_CELLS = 250_000_000
+_BATCH_CELLS = 8_000_000
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A result by starting state and state, from queries whose states are laid side by side."""
+
+    name: str
+    queries: Sequence[Query]
+    dims: tuple[str | None, str | None] = ("from_state", "state")  # None for an axis of one entry
+    states: Sequence[int] | None = None  # the labels of the last axis, if `finish` changes it
+    finish: Callable[[Array], Array] | None = None  # applied before any averaging
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A process with an estimate of its parameters."""
+
+    process: Process
+    coordinates: Coordinates
+    uncertainty: Uncertainty
+    converged: bool
+    fit_distribution: Callable[[str], StateDistribution]
+
+    def stack(self, options: Options, start_states: Any = None) -> Stack:
+        """Return the coordinates to compute at: the fit's, and those of a starting-state model."""
+        parts = [self.uncertainty]
+        if isinstance(start_states, StateDistribution):
+            parts.append(start_states._uncertainty)
+        intervals = options.get("intervals", "simulation")
+        return Stack(parts, options.get("n_draws"), options.get("random_seed"), intervals)
+
+    def coefficients(self, stack: Stack) -> Array:
+        """Return the coefficients of each row of a stack."""
+        with np.errstate(over="ignore"):
+            return self.coordinates.coefficients(stack.rows[0])
+
+    def hazard(self, times: Any, options: Options) -> Estimate:
+        """Estimate the hazards."""
+        require_known(options, ["start_states", "step", "rule"])
+        times = np.atleast_1d(read_times(times, "times"))
+        request = read_request(self.process, times[0], times, options, self.fit_distribution, True)
+        assert request.ends is not None
+        ends, stack, names = request.ends, self.stack(options), self.process.graph.names
+        coefficients = self.coefficients(stack)
+
+        def compute(which: Array) -> Array:
+            return self.process.hazards(coefficients, request.cases.take(which), ends[which])
+
+        values = _gather(request, compute, (len(coefficients), len(times), len(names)))
+        axes = {
+            "person": request.axes["person"],
+            "start": None,
+            "transition": np.array(names, dtype=object),
+            "time": times,
+        }
+        enters, leaves = caveats.observed_window(self.process, request.cases)
+        slack = 1e-9 * np.abs(leaves - enters)[:, None]
+        share = np.mean((ends < enters[:, None] - slack) | (ends > leaves[:, None] + slack))
+        notes = self._caveats(request, float(share), "these times")
+        return self.present("hazard", stack, values.swapaxes(-1, -2), axes, {}, notes)
+
+    def follow(self, quantity: Quantity, start: Any, end: Any, options: Options) -> Estimate:
+        """Estimate a quantity from a start to an end, or for ever."""
+        from_dim, state_dim = quantity.dims
+        require_known(options, [] if from_dim else ["start_states"])
+        step, rule = read_rule(options)
+        queries = [replace(query, step=step, rule=rule) for query in quantity.queries]
+        request = read_request(self.process, start, end, options, self.fit_distribution)
+        stack = self.stack(options, request.start_states)
+        coefficients, origins = self.coefficients(stack), queries[0].origins
+        states = quantity.states or [state for query in queries for state in query.states]
+        mixed, accurate = request.start_states is not None, []
+
+        def measure(rows: slice, ends: Array | None) -> Array:
+            def compute(which: Array) -> Array:
+                cases, own_ends = request.cases.take(which), None if ends is None else ends[which]
+                found = [
+                    self.process.follow(coefficients[rows], cases, q, own_ends) for q in queries
+                ]
+                accurate.extend(met for _, met in found)
+                values = np.concatenate([values for values, _ in found], axis=-1)
+                values = quantity.finish(values) if quantity.finish else values
+                if not mixed:
+                    return values
+                shares = self._start_shares(request, stack, rows, cases)[..., list(origins)]
+                return _weighted_sum(shares[:, :, None, :, None], values, axis=3)
+
+            legs = 1 if ends is None else ends.shape[1]
+            return _gather(
+                request, compute, (len(coefficients[rows]), legs, len(origins), len(states))
+            )
+
+        values = measure(slice(None), request.ends)
+        notes = _describe_endless(quantity.name, values, stack)
+        enters, leaves = caveats.observed_window(self.process, request.cases)
+        last = np.full(len(enters), np.inf) if request.ends is None else request.ends.max(axis=1)
+        window = np.clip(np.column_stack([enters, np.maximum(enters, leaves)]), 0, last[:, None])
+        if not (window[:, 0] > 0).any() and not (window[:, 1] < last).any():
+            share, what = 0.0, ""
+        elif queries[0].measure == PROBABILITY:
+            share, what = (
+                1 - (np.diff(window)[:, 0] / np.where(last > 0, last, np.inf))[last > 0].min(),
+                "the period",
+            )
+        else:  # the share of the result itself that accrues outside
+            inside = np.diff(measure(slice(1), window)[0], axis=2)[:, :, 0].sum(axis=(-1, -2))
+            whole = values[0].sum(axis=(-1, -2)).max(axis=2)
+            share = np.max(1 - np.divide(inside, whole, out=np.ones_like(whole), where=whole > 0))
+            what = "this time" if queries[0].measure == TIME else "the total"
+        most = " (at most)" * (len(request.cases) > 1 and request.shares is None)
+        notes += self._caveats(request, float(share), what + most)
+        if not all(accurate):
+            notes.append(
+                "The numerical solution did not reach its tolerance: a hazard changes too abruptly."
+            )
+            _warn(notes[-1], PredictionWarning)
+
+        labels = pd.Index(self.process.graph.states).to_numpy()
+        axes = request.axes | {
+            from_dim or "_from": labels[list(origins)] if from_dim and not mixed else None,
+            state_dim or "_state": labels[list(states)] if state_dim else None,
+        }
+        return self.present(quantity.name, stack, values, axes, request.coords, notes)
+
+    def _start_shares(self, request: Request, stack: Stack, rows: slice, cases: Cases) -> Array:
+        """Return the probability of starting in each state, as (draw, case, state)."""
+        given = request.start_states
+        if not isinstance(given, StateDistribution):
+            return np.reshape(given, (1, 1, -1))  # type: ignore[arg-type]
+        texts = [as_text(state) for state in self.process.graph.states]
+        found = given._probabilities(stack.rows[1][rows], cases.periods[0])
+        shares = np.zeros((*found.shape[:2], len(texts)))
+        shares[..., [texts.index(as_text(state)) for state in given.states]] = found
+        return shares
+
+    def _caveats(self, request: Request, share: float, what: str) -> list[str]:
+        extrapolation = caveats.describe_extrapolation(self.process, share, what)
+        if share > caveats.MOSTLY_EXTRAPOLATED:
+            _warn(extrapolation[0], PredictionWarning)
+        return extrapolation + caveats.describe_covariates(self.process, request.cases)
+
+    def present(
+        self,
+        name: str,
+        stack: Stack,
+        values: Array,
+        axes: dict[str, Array | None],
+        coords: dict[str, Any],
+        notes: list[str],
+        log_se: Array | None = None,
+    ) -> Estimate:
+        """Label a result for each row of a stack; an axis with no labels has one entry, and goes."""
+        values = values[
+            (slice(None), *(0 if labels is None else slice(None) for labels in axes.values()))
+        ]
+        shown = {dim: labels for dim, labels in axes.items() if labels is not None}
+        point, draws = stack.split(values)
+        serious = []
+        if not self.converged:
+            serious.append("The fit did not converge, so this result must not be used.")
+        if stack.probes:
+            serious.append(
+                "The data put no bound on some parameters. Results that depend on them have no "
+                "interval, and the other intervals take them as known."
+            )
+        for message in serious:
+            _warn(message, PredictionWarning)
+        labelled = xr.DataArray(point, shown | coords, list(shown))
+        labelled.attrs["time"] = self.process.time
+        exact = None if log_se is None else labelled.copy(data=log_se)
+        return Estimate(
+            labelled,
+            xr.DataArray(draws, shown | coords, ["draw", *shown]),
+            name,
+            serious + notes,
+            Origin(stack.source, stack.linear, exact),
+        )
+
+
+def _weighted_sum(weights: Array, values: Array, axis: int) -> Array:
+    """Sum along an axis, which is kept; what has no weight may be infinite."""
+    return (weights * np.where(weights > 0, values, 0.0)).sum(axis=axis, keepdims=True)
+
+
+def _gather(request: Request, compute: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """Compute batches of people, averaging if asked; return (draw, person, start, …)."""
+    per_person = len(request.cases) // request.n_people
+    size = int(np.prod(shape)) * per_person
+    kept = request.n_people if request.shares is None else 1
+    if size * kept > _MAX_CELLS:
+        raise PredictionError(
+            f"This result would hold {size * kept:,} numbers with its draws; the limit is "
+            f"{_MAX_CELLS:,}. Lower n_draws=, ask for fewer times or people, or use average=."
+        )
+    parts: list[Array] = []
+    batch = max(_BATCH_CELLS // size, 1)
+    for first in range(0, request.n_people, batch):
+        stop = min(first + batch, request.n_people)
+        values = compute(np.arange(first * per_person, stop * per_person))
+        values = values.reshape(len(values), stop - first, per_person, *values.shape[2:])
+        if request.shares is not None:
+            shares = request.shares[first:stop].reshape(-1, *[1] * (values.ndim - 2))
+            values = _weighted_sum(shares, values, axis=1) + (parts.pop() if parts else 0.0)
+        parts.append(values)
+    return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
+
+
+def _describe_endless(name: str, values: Array, stack: Stack) -> list[str]:
+    """Refuse an infinite estimate, and warn of infinite draws."""
+    endless = np.isinf(values).reshape(len(values), -1).any(axis=1)
+    draws = endless[1 + stack.probes :]
+    share = f"{draws.mean():.1%} of the draws" if len(draws) else "no draws, as none were asked for"
+    remedy = "Give until=, such as the highest plausible age."
+    if endless[0]:
+        raise PredictionError(
+            f"Survival never dies out, so the {name} is infinite: a hazard falls away with time, or "
+            f"there is no way out. That holds at the estimate and in {share}. {remedy}"
+        )
+    if not draws.any():
+        return []
+    message = (
+        f"Survival never dies out in {share}, where the {name} is infinite, as is its standard "
+        f"error. {remedy}"
+    )
+    _warn(message, PredictionWarning)
+    return [message]

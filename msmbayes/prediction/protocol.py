@@ -1,0 +1,93 @@
+"""What a model must supply for predictions."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._types import Array
+from msmbayes.terms.design import Design
+from msmbayes.terms.graph import Graph
+
+RULES = ("midpoint", "simpson", "step")
+PROBABILITY, TIME, ENTRIES, ENTRY_TIMES = "probability", "time", "entries", "entry times"
+
+
+@dataclass(frozen=True)
+class Cases:
+    """People at their starting times. Every other time is counted from a case's start.
+
+    ``periods[0]`` has a row for each case; ``periods[i]`` holds from the time ``changes[i - 1]``.
+    """
+
+    periods: list[pd.DataFrame]
+    changes: Array
+
+    def __len__(self) -> int:
+        return len(self.periods[0])
+
+    def take(self, which: Array) -> "Cases":
+        """Select, or repeat, cases."""
+        return Cases([frame.take(which) for frame in self.periods], self.changes)
+
+    def rows(self, case: Array, times: Array) -> tuple[pd.DataFrame, Array]:
+        """Return all the periods as one frame, and its row for each case at each time."""
+        frame = pd.concat(self.periods) if len(self.changes) else self.periods[0]
+        return frame, case + len(self) * np.searchsorted(self.changes, times, side="right")
+
+
+@dataclass(frozen=True)
+class Query:
+    """What to measure for each of ``states``, from each of ``origins``.
+
+    The measure is the probability of being there, the time spent there, the number of entries, or
+    the sum of the times of those entries.
+    """
+
+    measure: str
+    origins: tuple[int, ...]
+    states: tuple[int, ...]
+    stop_at: int | None = None  # a state that is treated as absorbing
+    one_move: bool = False  # whether a path ends at its first move
+    discount: float = 0.0
+    step: float | None = None
+    rule: str = "midpoint"
+
+
+class Paths(NamedTuple):
+    """Simulated moves, in order within each subject."""
+
+    subject: Array
+    time: Array
+    state: Array
+
+
+class Process(Protocol):
+    """A model without its data."""
+
+    graph: Graph
+    design: Design
+    time: str
+
+    def hazards(self, coefficients: Array, cases: Cases, times: Array) -> Array:
+        """Return hazards as (draw, case, time, transition), at ``times`` (case, time)."""
+
+    def follow(
+        self, coefficients: Array, cases: Cases, query: Query, ends: Array | None
+    ) -> tuple[Array, bool]:
+        """Measure up to ``ends`` (case, end), or for ever, where a result that never settles is ∞.
+
+        Returns an array of (draw, case, end, origin, state), and whether it met its tolerance.
+        """
+
+    def simulate(
+        self,
+        coefficients: Array,
+        frame: pd.DataFrame,
+        subject: Array,
+        lengths: Array,
+        first: Array,
+        rng: np.random.Generator,
+    ) -> Paths:
+        """Simulate subjects from the states ``first``, through the intervals that rows start."""

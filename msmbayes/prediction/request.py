@@ -1,0 +1,229 @@
+"""Reading a prediction's arguments: who, from when, to when, and from which states."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import is_number, listed, quoted, require_choice, suggestion
+from msmbayes._types import Array, Seed
+from msmbayes.data.labels import as_text
+from msmbayes.errors import PredictionError
+from msmbayes.prediction.protocol import RULES, Cases, Process
+from msmbayes.prediction.start_states import StateDistribution
+from msmbayes.terms.covariates import read_people
+
+
+class Options(TypedDict, total=False):
+    """The keywords that predictions share; `Fit` describes them."""
+
+    covariates: Mapping[str, Any] | pd.DataFrame | None
+    changes: Mapping[float, Mapping[str, Any]] | None
+    average: bool | str | Sequence[float]
+    start_states: Mapping[Any, float] | str | StateDistribution | None
+    step: float | None
+    rule: str | None
+    intervals: str
+    n_draws: int | None
+    random_seed: Seed
+
+
+def require_known(options: Mapping[str, Any], unused: Sequence[str] = ()) -> None:
+    """Refuse keywords that a prediction does not take."""
+    known = [name for name in Options.__annotations__ if name not in unused]
+    for name in options:
+        if name not in known:
+            raise PredictionError(
+                f"This prediction has no keyword {name!r}.{suggestion(name, known)} Beside its own, "
+                f"it takes {listed(known)}. Covariates go in covariates={{...}}."
+            )
+
+
+def read_times(given: Any, name: str) -> Array:
+    """Check a time or a sequence of times."""
+    try:
+        times = np.asarray(given)
+    except ValueError:
+        times = np.empty(0)
+    if (
+        times.dtype.kind not in "iuf"
+        or times.ndim > 1
+        or not times.size
+        or not np.isfinite(times).all()
+    ):
+        raise PredictionError(
+            f"{name} must be a finite number or a list of them, not {quoted(given)}."
+        )
+    return times.astype(float)
+
+
+def read_rule(options: Options) -> tuple[float | None, str]:
+    """Return the step and the rule."""
+    step, rule = options.get("step"), options.get("rule")
+    if rule is not None:
+        require_choice("rule", rule, RULES, PredictionError)
+    if step is None and rule is not None:
+        raise PredictionError("rule= needs step=. Leave both out for a converged result.")
+    if step is not None and not (is_number(step) and step > 0):
+        raise PredictionError(f"step must be a positive number, not {quoted(step)}.")
+    return step, rule or "midpoint"
+
+
+def read_by_state(given: Any, states: Sequence[Any], keyword: str) -> Array:
+    """Check a mapping from states to numbers; a state that it leaves out gets NaN."""
+    if not isinstance(given, Mapping | pd.Series):
+        raise PredictionError(
+            f"{keyword} must map states to numbers, as in {{{quoted(states[0])}: 1.0}}."
+        )
+    texts, values = [as_text(state) for state in states], np.full(len(states), np.nan)
+    for state, value in given.items():
+        if as_text(state) not in texts:
+            raise PredictionError(
+                f"{keyword} names {quoted(state)}, which is not among {listed(states)}."
+            )
+        if not is_number(value):
+            raise PredictionError(
+                f"{keyword} gives {quoted(state)} {quoted(value)}, not a finite number."
+            )
+        values[texts.index(as_text(state))] = value
+    return values
+
+
+@dataclass(frozen=True)
+class Request:
+    """The cases of a prediction, each person at each start, and how to present the results."""
+
+    cases: Cases
+    ends: Array | None  # (case, end), counted from the start
+    n_people: int
+    axes: dict[str, Array | None]  # person, start and end: their labels, or None if not shown
+    coords: dict[str, Any]
+    shares: Array | None  # each person's share of an average
+    start_states: Array | StateDistribution | None
+
+
+def read_request(
+    process: Process,
+    start: Any,
+    end: Any,
+    options: Options,
+    fit_distribution: Callable[[str], StateDistribution],
+    backwards: bool = False,
+) -> Request:
+    """Check a prediction's arguments. ``end`` may be None; ``backwards`` lets it precede the start."""
+    given, time = options.get("covariates"), process.time
+    start_states = _read_start_states(process, options.get("start_states"), fit_distribution)
+    variables = process.design.variables
+    if isinstance(start_states, StateDistribution):
+        variables = start_states._variables | variables
+    people = read_people(given, variables, time)
+    many = isinstance(given, pd.DataFrame)
+
+    own_start = isinstance(start, str)
+    if own_start and not (many and start in given):  # type: ignore[operator]
+        raise PredictionError(
+            f"start={start!r} must be a number, or name a column of a covariates frame."
+        )
+    starts = read_times(given[start] if own_start else start, "start")  # type: ignore[index]
+    listed_starts = starts.ndim == 1 and not own_start
+    person = np.arange(len(people)).repeat(starts.size if listed_starts else 1)
+    case_starts = np.resize(starts, len(person))
+    axes = {
+        "person": people.index.to_flat_index().to_numpy() if many else None,
+        "start": starts if listed_starts else None,
+        "end": None,
+    }
+    coords: dict[str, Any] = {}
+
+    ends = None
+    if end is not None:
+        ends = read_times(end, "end")
+        if listed_starts and ends.ndim:
+            if len(ends) != len(starts):
+                raise PredictionError(
+                    "Lists of starts and of ends are taken in pairs, so they must be equally long."
+                )
+            coords["end"], ends = ("start", ends), np.resize(ends, len(person))[:, None]
+        elif ends.ndim:
+            axes["end"] = ends
+        ends = np.atleast_2d(ends) - case_starts[:, None]
+        if not backwards and (ends < 0).any():
+            raise PredictionError(
+                f"The end comes before the start. Both are values of {quoted(time)}, not durations."
+            )
+
+    shares = _read_shares(options.get("average", False), given)
+    if shares is not None:
+        axes["person"] = None
+    changes, periods = _read_changes(process, options.get("changes"), people)
+    frames = [frame.take(person).assign(**{time: case_starts}) for frame in periods]
+    return Request(Cases(frames, changes), ends, len(people), axes, coords, shares, start_states)
+
+
+def _read_start_states(
+    process: Process, given: Any, fit_distribution: Callable[[str], StateDistribution]
+) -> Array | StateDistribution | None:
+    graph = process.graph
+    living = [state for state in graph.states if state not in graph.absorbing]
+    if given is None:
+        return None
+    if isinstance(given, str):
+        if given != "1" and as_text(given) in map(as_text, living):
+            raise PredictionError(
+                f"To start everyone in one state, write start_states={{{given!r}: 1}}."
+            )
+        given = fit_distribution(given)
+    if isinstance(given, StateDistribution):
+        read_by_state(dict.fromkeys(given.states, 1), living, "The StateDistribution")
+        return given
+    shares = np.nan_to_num(read_by_state(given, graph.states, "start_states"))
+    if (shares < 0).any() or abs(shares.sum() - 1) > 1e-6 or shares[~graph.living].any():
+        raise PredictionError(
+            f"start_states must give probabilities of living states ({listed(living)}) that sum to "
+            f"1, not {quoted(given)}."
+        )
+    return shares / shares.sum()
+
+
+def _read_shares(average: Any, given: Any) -> Array | None:
+    if average is False or average is None:
+        return None
+    if not isinstance(given, pd.DataFrame):
+        raise PredictionError(
+            "average= needs covariates= as a DataFrame, with a row for each person."
+        )
+    if isinstance(average, str) and average not in given:
+        raise PredictionError(f"average={average!r} is not a column of covariates.")
+    chosen = given[average] if isinstance(average, str) else average
+    weights = (
+        np.ones(len(given)) if average is True else read_times(chosen, "The weights of average")
+    )
+    if weights.shape != (len(given),) or (weights < 0).any() or not weights.any():
+        raise PredictionError(
+            "average= needs a weight for each person, none negative and not all zero."
+        )
+    return weights / weights.sum()
+
+
+def _read_changes(
+    process: Process, changes: Any, people: pd.DataFrame
+) -> tuple[Array, list[pd.DataFrame]]:
+    periods, design = [people], process.design
+    if changes is None:
+        return np.empty(0), periods
+    if not isinstance(changes, Mapping) or not all(
+        is_number(t) and isinstance(v, Mapping) for t, v in changes.items()
+    ):
+        raise PredictionError("changes must map times to new values, as in {70: {'smoker': 0}}.")
+    settable = {name: v for name, v in design.variables.items() if name not in design.advancing}
+    for _, values in sorted(changes.items()):
+        if unknown := [name for name in values if name not in settable]:
+            raise PredictionError(
+                f"changes names {listed(unknown)}. The covariates that can change are {listed(settable)}."
+            )
+        new = read_people(values, {name: settable[name] for name in values}, None)
+        new = new.take(np.zeros(len(people), dtype=int))
+        periods.append(periods[-1].assign(**{name: new[name].array for name in values}))
+    return np.array(sorted(changes), dtype=float), periods

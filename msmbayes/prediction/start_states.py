@@ -1,0 +1,219 @@
+"""The distribution of the starting state: a multinomial regression (van den Hout et al., eq. 5)."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import log_softmax, softmax
+
+from msmbayes._messages import counted, listed, quoted
+from msmbayes._types import Array, Seed
+from msmbayes.data.labels import as_text, encode_states
+from msmbayes.data.rows import require_column
+from msmbayes.errors import DataError, DataWarning, FitWarning, _warn
+from msmbayes.inference.penalised import fit_by_scoring
+from msmbayes.inference.protocol import Compiled, Evaluation, Problem
+from msmbayes.prediction.draws import Stack, Uncertainty
+from msmbayes.prediction.estimate import Estimate, Origin
+from msmbayes.summary import Summary
+from msmbayes.terms.covariates import Variable, read_covariate, read_people
+from msmbayes.terms.design import Assignment, Design
+from msmbayes.terms.syntax import parse_formula
+
+
+class _Multinomial:
+    """Implements `inference.protocol.Likelihood`, for scoring."""
+
+    refined = None
+
+    def __init__(self, design: Design, frame: pd.DataFrame, outcome: Array) -> None:
+        self.subjects, self._design, self._outcome = frame.index, design, outcome
+        self._matrix = design.matrix(frame, np.arange(len(frame)), 0.0, 0.0)
+
+    def _logs(self, coefficients: Array) -> Array:
+        predictors = self._matrix @ self._design.weights(coefficients[None])[..., 0]
+        return log_softmax(np.pad(predictors, ((0, 0), (1, 0))), axis=1)
+
+    def subject_values(self, coefficients: Array) -> Array:
+        return self._logs(coefficients)[np.arange(len(self._outcome)), self._outcome]
+
+    def subject_scores(self, coefficients: Array) -> Iterator[Array]:
+        logs = self._logs(coefficients)
+        residuals = (self._outcome[:, None] == np.arange(logs.shape[1])) - np.exp(logs)
+        predictor, column, _ = self._design.wiring.T  # one link for each coefficient, in order
+        yield residuals[:, predictor + 1] * self._matrix[:, column]
+
+    def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
+        scores = next(self.subject_scores(coefficients))
+        total = float(self.subject_values(coefficients).sum())
+        return Evaluation(total, scores.sum(axis=0), scores.T @ scores if information else None)
+
+    def compiled(self) -> Compiled:
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, str]:
+        return {}
+
+
+class StateDistribution:
+    """A multinomial regression of the state on covariates, for ``start_states=``.
+
+    The first state is the reference. A state that no row is in has probability zero, so if every
+    row is in one state there is nothing to estimate.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        One row for each person of the population, all in living states.
+    formula : str
+        The terms of each log odds, such as ``"age + sex"``.
+    state : str
+        The column of states.
+    states : list, optional
+        Their order.
+
+    Attributes
+    ----------
+    states : tuple
+        The states that occur.
+    params, se : pandas.Series
+        The log odds' coefficients, named as in ``"ill: age"``, and their standard errors.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, formula: str, *, state: str, states: Sequence[Any] | None = None
+    ) -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError(f"StateDistribution takes a DataFrame, not {type(frame).__name__}.")
+        codes, code = encode_states(require_column(frame, state, "state="), [], states, None)
+        syntax = parse_formula(formula, frame.columns)
+        columns = {
+            name: read_covariate(require_column(frame, name, "the formula"))
+            for name in syntax.variables
+        }
+        data = pd.DataFrame(columns, index=frame.index)
+        complete = (code >= 0) & data.notna().all(axis=1).to_numpy()
+        if not complete.any():
+            raise DataError(f"No row has a value for each of {listed([state, *columns])}.")
+        self._warnings = []
+        if not complete.all():
+            self._warnings.append(
+                f"The model of the starting state left out {counted((~complete).sum(), 'row')} with "
+                f"missing values: {listed(frame.index[~complete])}."
+            )
+            _warn(self._warnings[0], DataWarning)
+        data = data[complete].apply(
+            lambda c: c.cat.remove_unused_categories() if hasattr(c, "cat") else c
+        )
+        present, outcome, counts = np.unique(
+            code[complete], return_inverse=True, return_counts=True
+        )
+        self.states, self._counts, self._formula = (
+            tuple(codes.states[i] for i in present),
+            counts,
+            formula,
+        )
+        self._variables = {name: Variable.learn(data[name], False) for name in columns}
+        self._design: Design | None = None
+        self.params, self.se = pd.Series(dtype=float), pd.Series(dtype=float)
+        self._uncertainty = Uncertainty(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
+        if len(present) > 1:
+            self._fit(syntax, data, outcome)
+
+    def _fit(self, syntax: Any, data: pd.DataFrame, outcome: Array) -> None:
+        names = [as_text(state) for state in self.states[1:]]
+        assignments = [Assignment(name, (i,), syntax) for i, name in enumerate(names)]
+        self._design = design = Design(names, assignments, data, self._variables)
+        odds = np.log(self._counts[1:] / self._counts[0])
+        scored = fit_by_scoring(
+            Problem(_Multinomial(design, data, outcome), design.parameters, odds, odds)
+        )
+        self._coordinates = scored.mode.objective.coordinates
+        self._uncertainty = Uncertainty(
+            scored.mode.z, scored.covariance.root, scored.covariance.flat
+        )
+        self.params, self.se, _ = scored.reported()
+        if scored.weak or not scored.mode.converged:
+            self._warnings.append(
+                f"The model of the starting state, {quoted(self._formula)}, cannot estimate "
+                f"{listed(scored.weak or design.parameters.names)}: a state is rare, or absent from "
+                "a group. Use fewer terms, or give start_states= as probabilities."
+            )
+            _warn(self._warnings[-1], FitWarning)
+
+    def _probabilities(self, z: Array, people: pd.DataFrame) -> Array:
+        """Return (draw, person, state) for draws of the coordinates."""
+        if self._design is None:
+            return np.ones((len(z), len(people), 1))
+        matrix = self._design.matrix(people, np.arange(len(people)), 0.0, 0.0)
+        if not np.isfinite(matrix).all():
+            raise DataError(
+                f"The formula {quoted(self._formula)} is not finite for these covariates."
+            )
+        weights = self._design.weights(self._coordinates.coefficients(z))
+        predictors = np.einsum("nc,csd->dns", matrix, weights)
+        return softmax(np.pad(predictors, ((0, 0), (0, 0), (1, 0))), axis=2)
+
+    def probabilities(
+        self, covariates: Any = None, *, n_draws: int | None = None, random_seed: Seed = None
+    ) -> Estimate:
+        """Estimate the probability of each state.
+
+        Parameters
+        ----------
+        covariates : mapping or pandas.DataFrame
+            A value for each variable of the formula; a frame adds the dimension ``person``.
+        n_draws, random_seed : int, optional
+            As for a fit's predictions.
+
+        Returns
+        -------
+        Estimate
+            With the dimension ``state``.
+        """
+        people = read_people(covariates, self._variables, None)
+        stack = Stack([self._uncertainty], n_draws, random_seed, "simulation")
+        point, draws = stack.split(self._probabilities(stack.rows[0], people))
+        coords = {
+            "person": people.index.to_flat_index().to_numpy(),
+            "state": pd.Index(self.states).to_numpy(),
+        }
+        arrays = [
+            xr.DataArray(point, coords, list(coords)),
+            xr.DataArray(draws, coords, ["draw", *coords]),
+        ]
+        if not isinstance(covariates, pd.DataFrame):
+            arrays = [array.isel(person=0, drop=True) for array in arrays]
+        return Estimate(
+            arrays[0], arrays[1], "probability of the state", self._warnings, Origin(stack.source)
+        )
+
+    def summary(self) -> Summary:
+        """Tabulate the coefficients.
+
+        Returns
+        -------
+        Summary
+        """
+        facts = {
+            "Formula": self._formula,
+            "Rows": int(self._counts.sum()),
+            "Reference state": str(self.states[0]),
+        }
+        tables = {
+            "Rows in each state": pd.DataFrame(
+                {"rows": self._counts}, pd.Index(self.states, name="state")
+            ),
+            "Log odds against the reference state": pd.DataFrame(
+                {"estimate": self.params, "se": self.se}
+            ),
+        }
+        return Summary("Distribution of the starting state", facts, tables, self._warnings)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,1 @@
+"""Fits, and what they can be asked."""

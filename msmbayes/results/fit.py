@@ -1,0 +1,168 @@
+"""What every fit has."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._types import Seed
+from msmbayes.data.panel import Panel
+from msmbayes.inference.protocol import Likelihood
+from msmbayes.prediction.draws import Uncertainty
+from msmbayes.prediction.predictor import Predictor
+from msmbayes.prediction.start_states import StateDistribution
+from msmbayes.results.predictions import Predictions
+from msmbayes.summary import Summary
+from msmbayes.terms.parameters import EFFECT, SPLINE, Coordinates
+
+if TYPE_CHECKING:
+    from msmbayes.models.base import Model
+
+
+class Fit(Predictions):
+    """A fitted model. A model's ``fit`` returns a `ScoringFit` or a `NutsFit`.
+
+    Attributes
+    ----------
+    model : MarkovModel
+    params, se : pandas.Series
+        Estimates and standard errors; under NUTS, posterior means and SDs. A fixed parameter has a
+        standard error of zero, and one on which the data put no bound an infinite one.
+    cov : pandas.DataFrame
+        The covariance of ``params``.
+    converged : bool
+    warnings : list of str
+        Every warning about the data and the fit. `summary` repeats them.
+
+    Notes
+    -----
+    Predictions take these keywords.
+
+    covariates : mapping or pandas.DataFrame
+        A value for every covariate of the model, and for each clock as at the start. A frame adds
+        the leading dimension ``person``; ``start`` may then name its column of starting times.
+    changes : mapping
+        A path for the covariates, as new values by time: ``{70: {"smoker": 0}}``.
+    average : bool, str or list of float
+        Average over the frame's people: equally, or by these weights or this column of them.
+    start_states : mapping, str or StateDistribution
+        Average ``from_state`` away: by these probabilities, by a multinomial regression with this
+        formula on subjects' first rows, or by one that was fitted to other rows.
+    step : float
+        Use steps of this length. By default, results are converged to the smooth model.
+    rule : {"midpoint", "simpson", "step"}
+        With ``step``: where hazards are evaluated, and how time is summed.
+    intervals : {"simulation", "delta"}
+        From draws of the parameters (the default), or by the delta method.
+    n_draws : int
+        By default 1,000 under scoring, and every draw otherwise. Zero gives the estimate alone.
+    random_seed : int
+        By default a fit reuses its own draws, so contrasts are paired and results repeat.
+
+    A list for ``start`` or ``end`` adds a leading dimension of that name; two are taken in pairs.
+    """
+
+    def __init__(
+        self,
+        model: "Model",
+        likelihood: Likelihood,
+        coordinates: Coordinates,
+        uncertainty: Uncertainty,
+        reported: tuple[pd.Series, pd.Series, pd.DataFrame],
+        converged: bool,
+        warnings: Sequence[str],
+    ) -> None:
+        self.model, self._likelihood, self._coordinates = model, likelihood, coordinates
+        self.params, self.se, self.cov = reported
+        self.converged = converged
+        self.warnings = [*warnings, *model._data.warnings]
+        self._uncertainty = uncertainty
+        self._predictor = Predictor(
+            model._process, coordinates, uncertainty, converged, model._start_distribution
+        )
+
+    def start_distribution(self, formula: str) -> StateDistribution:
+        """Return the regression on subjects' first rows that ``start_states=formula`` uses.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"age + sex"``.
+
+        Returns
+        -------
+        StateDistribution
+        """
+        return self.model._start_distribution(formula)
+
+    def simulate(
+        self,
+        *,
+        visits: Sequence[float] | None = None,
+        uncertainty: bool = False,
+        random_seed: Seed = None,
+    ) -> Panel:
+        """Simulate the study again from this fit.
+
+        Parameters
+        ----------
+        visits : list of float, optional
+            As for a model's ``simulate``.
+        uncertainty : bool
+            Whether to use one random draw of the parameters in place of the estimate.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Panel
+        """
+        rng, z = np.random.default_rng(random_seed), self._uncertainty.point
+        if uncertainty:
+            z = self._uncertainty.draws(1, int(rng.integers(2**63)))[0]
+        return self.model._simulate_panel(self._coordinates.coefficients(z), visits, rng)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Describe the fit: its warnings, its parameters, its hazard ratios and its splines.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        title, facts, parameters, tables = self._describe(level)
+        kinds = self._coordinates.table.kinds
+        with np.errstate(over="ignore"):
+            ratios = np.exp(parameters.loc[kinds == EFFECT, ["estimate", "lower", "upper"]])
+        facts = self.model._facts() | self._likelihood.describe() | facts
+        tables = {
+            f"Parameters of the log hazards, with {100 * level:g}% intervals": parameters[
+                kinds != SPLINE
+            ],
+            "Hazard ratios": ratios,
+        } | tables
+        return Summary(f"{self.model._TITLE}, {title}", facts, tables, self.warnings)
+
+    def _describe(
+        self, level: float
+    ) -> tuple[str, dict[str, Any], pd.DataFrame, dict[str, pd.DataFrame]]:
+        """Return the method's name, its facts, its table of parameters and its other tables."""
+        raise NotImplementedError
+
+    def _remarks(self, weak: Sequence[str] = (), word: str = "weak") -> dict[str, list[str]]:
+        """Return a column that marks fixed and weak parameters, if there are any."""
+        fixed = self._coordinates.fixed
+        remarks = [
+            "fixed" if i in fixed else word * (n in weak) for i, n in enumerate(self.params.index)
+        ]
+        return {"": remarks} if any(remarks) else {}
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

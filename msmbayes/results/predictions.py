@@ -1,0 +1,313 @@
+"""The predictions that every fit makes."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias, Unpack
+
+import numpy as np
+
+from msmbayes._types import Array, Seed
+from msmbayes.errors import PredictionWarning
+from msmbayes.prediction import quantities
+from msmbayes.prediction.draws import read_seed
+from msmbayes.prediction.estimate import Estimate
+from msmbayes.prediction.predictor import Predictor, Quantity
+from msmbayes.prediction.request import Options, read_times
+from msmbayes.terms.graph import Graph
+from msmbayes.terms.parameters import EFFECT
+
+Times: TypeAlias = float | Sequence[float] | Array
+
+
+class Predictions:
+    """Predictions, shared by scoring, bootstrap and NUTS fits. `Fit` lists their options."""
+
+    _predictor: Predictor
+
+    @property
+    def _graph(self) -> Graph:
+        return self._predictor.process.graph
+
+    def hazard_ratios(self, *, n_draws: int | None = None, random_seed: Seed = None) -> Estimate:
+        """Estimate exp(coefficient) for every term but intercepts, shapes and splines.
+
+        Parameters
+        ----------
+        n_draws, random_seed : int, optional
+            See `Fit`.
+
+        Returns
+        -------
+        Estimate
+            With the dimension ``parameter``, for one unit of each covariate. Under scoring the
+            interval is exactly exp(estimate ± z × se).
+        """
+        predictor = self._predictor
+        coordinates, uncertainty = predictor.coordinates, predictor.uncertainty
+        effects = coordinates.table.kinds == EFFECT
+        stack = predictor.stack({"n_draws": n_draws, "random_seed": random_seed})
+        log_se = None
+        if uncertainty.sample is None:
+            slopes = coordinates.parameters.linear[:, effects]
+            log_se = np.linalg.norm(uncertainty.root @ slopes, axis=0)
+            log_se[np.linalg.norm(uncertainty.flat.T @ slopes, axis=0) > 0.1 * log_se] = np.nan
+        with np.errstate(over="ignore"):
+            values = np.exp(coordinates.parameters(stack.rows[0])[:, effects])
+        names = np.array(coordinates.table.names, dtype=object)[effects]
+        return predictor.present(
+            "hazard ratio", stack, values, {"parameter": names}, {}, [], log_se
+        )
+
+    def hazard(self, times: Times, **options: Unpack[Options]) -> Estimate:
+        """Estimate the hazard of each transition.
+
+        Parameters
+        ----------
+        times : float or list of float
+            Values of the time column. A clock's value is given as at the first of them.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``transition`` and ``time``.
+        """
+        return self._predictor.hazard(times, options)
+
+    def transition_probabilities(
+        self, start: Times | str, end: Times, **options: Unpack[Options]
+    ) -> Estimate:
+        """Estimate the probability of each state at ``end``, given each state at ``start``.
+
+        Parameters
+        ----------
+        start, end : float or list of float
+            Values of the time column.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``from_state`` and ``to_state``.
+        """
+        return self._follow(
+            quantities.transition_probabilities(self._graph), start, _finite(end), options
+        )
+
+    def state_occupancy(
+        self, start: Times | str, end: Times, **options: Unpack[Options]
+    ) -> Estimate:
+        """Estimate the share of those alive at ``start`` who are in each state at ``end``.
+
+        Parameters
+        ----------
+        start, end : float or list of float
+            Values of the time column.
+        **options
+            ``start_states``, ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``from_state`` (living) and ``state``.
+        """
+        return self._follow(quantities.state_occupancy(self._graph), start, _finite(end), options)
+
+    def survival(self, start: Times | str, end: Times, **options: Unpack[Options]) -> Estimate:
+        """Estimate the probability of being in a living state at ``end``.
+
+        Parameters
+        ----------
+        start, end : float or list of float
+            Values of the time column.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimension ``from_state`` (living).
+        """
+        return self._follow(quantities.survival(self._graph), start, _finite(end), options)
+
+    def time_in_state(
+        self,
+        start: Times | str,
+        end: Times,
+        *,
+        discount: float = 0.0,
+        weights: Mapping[Any, float] | None = None,
+        **options: Unpack[Options],
+    ) -> Estimate:
+        """Estimate the time spent in each state between ``start`` and ``end``.
+
+        Parameters
+        ----------
+        start, end : float or list of float
+            Values of the time column.
+        discount : float
+            A continuous rate: time t after the start counts exp(−discount × t). For 3.5% a year,
+            pass ``np.log(1.035)``.
+        weights : mapping, optional
+            The worth of a unit of time in each living state, such as a utility or a cost; zero by
+            default in an absorbing state. ``total()`` then gives quality-adjusted time.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``from_state`` and ``state``.
+        """
+        quantity = quantities.time_in_state(self._graph, False, discount, weights)
+        return self._follow(quantity, start, _finite(end), options)
+
+    def life_expectancy(
+        self,
+        start: Times | str,
+        until: Times | None = None,
+        *,
+        discount: float = 0.0,
+        weights: Mapping[Any, float] | None = None,
+        **options: Unpack[Options],
+    ) -> Estimate:
+        """Estimate the remaining time in each living state.
+
+        ``start_states=`` gives marginal life expectancies, and ``total()`` their sum.
+
+        Parameters
+        ----------
+        start : float or list of float
+            Values of the time column.
+        until : float, optional
+            The time at which to stop. By default, when nobody is left.
+        discount, weights
+            As for `time_in_state`.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``from_state`` and ``state``, both living.
+
+        Raises
+        ------
+        PredictionError
+            If survival never dies out and there is no ``until``.
+        """
+        return self._follow(
+            quantities.time_in_state(self._graph, True, discount, weights), start, until, options
+        )
+
+    def sojourn_time(
+        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+    ) -> Estimate:
+        """Estimate the mean time until someone in each state at ``start`` first leaves it.
+
+        Parameters
+        ----------
+        start, until
+            As for `life_expectancy`.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimension ``state`` (living).
+        """
+        return self._follow(quantities.sojourn_time(self._graph), start, until, options)
+
+    def next_state_probabilities(
+        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+    ) -> Estimate:
+        """Estimate the probability that the first move after ``start`` leads to each state.
+
+        Parameters
+        ----------
+        start, until
+            As for `life_expectancy`. Those who have not moved by ``until`` count for no state.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``from_state`` (living) and ``to_state``.
+        """
+        return self._follow(quantities.next_state_probabilities(self._graph), start, until, options)
+
+    def reach_probability(
+        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+    ) -> Estimate:
+        """Estimate the probability of ever being in each state; one for the starting state.
+
+        Parameters
+        ----------
+        start, until
+            As for `life_expectancy`.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``from_state`` (living) and ``state``.
+        """
+        return self._follow(quantities.reach_probability(self._graph), start, until, options)
+
+    def time_to_reach(
+        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+    ) -> Estimate:
+        """Estimate the mean time from ``start`` to first reach each state, among those who do.
+
+        Parameters
+        ----------
+        start, until
+            As for `life_expectancy`.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``from_state`` (living) and ``state``. It is zero for the starting
+            state, and NaN for one that cannot be reached.
+        """
+        options["random_seed"] = read_seed(options.get("random_seed"))
+        times = self._follow(quantities.arrival_times(self._graph), start, until, options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PredictionWarning)  # the numerator has given them
+            ratio = times / self.reach_probability(start, until, **options)
+        return Estimate(ratio.point, ratio.draws, times.name, times.notes, ratio._origin)
+
+    def expected_visits(
+        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+    ) -> Estimate:
+        """Estimate the mean number of entries into each state; being there at the start is none.
+
+        Parameters
+        ----------
+        start, until
+            As for `life_expectancy`.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``from_state`` (living) and ``state``.
+        """
+        return self._follow(quantities.expected_visits(self._graph), start, until, options)
+
+    def _follow(self, quantity: Quantity, start: Any, end: Any, options: Options) -> Estimate:
+        return self._predictor.follow(
+            quantity, start, None if np.isscalar(end) and end == np.inf else end, options
+        )
+
+
+def _finite(end: Any) -> Array:
+    return read_times(end, "end")

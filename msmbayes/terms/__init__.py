@@ -1,0 +1,1 @@
+"""From keys and formulas to design matrices, parameters and grids."""

@@ -1,0 +1,125 @@
+"""Covariates: reading them from the data, and checking those given for a prediction."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import listed, quoted, suggestion
+from msmbayes.data.labels import as_text
+from msmbayes.data.rows import numbers
+from msmbayes.errors import DataError, PredictionError
+
+_MAX_LEVELS = 500
+
+
+def read_covariate(column: pd.Series) -> Any:
+    """Return a column as floats or as a `pandas.Categorical`, with its gaps marked."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if column.dtype.kind != "O" or kind in {
+        "integer",
+        "floating",
+        "mixed-integer-float",
+        "boolean",
+    }:
+        return numbers(column)
+    positions, values = pd.factorize(column)
+    texts = [as_text(value) for value in values]
+    numeric = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").notna()
+    if numeric.sum() > 10 and numeric.mean() > 0.8:  # measurements, perhaps with a stray word
+        return numbers(column)
+    levels = sorted(set(texts) - {""})
+    if len(levels) > _MAX_LEVELS:
+        raise DataError(
+            f"Column {quoted(column.name)} holds {len(levels):,} different texts, such as "
+            f"{listed(levels[:3])}, and each would get a coefficient. Turn it into numbers, or "
+            "group its values."
+        )
+    codes = np.append(pd.Index(levels).get_indexer(texts), -1)[positions]
+    return pd.Categorical.from_codes(codes, levels)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """What a prediction needs to know of a column."""
+
+    levels: tuple[Any, ...] | None  # of a categorical
+    low: float
+    high: float
+    varies: bool  # within subjects, other than by advancing with time
+
+    @classmethod
+    def learn(cls, column: pd.Series, varies: bool) -> "Variable":
+        """Describe a column that `read_covariate` gave."""
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return cls(tuple(column.cat.categories.tolist()), np.nan, np.nan, varies)
+        return cls(None, float(column.min()), float(column.max()), varies)
+
+    def describe(self, name: str) -> str:
+        """Say which values the column took."""
+        values = listed(self.levels) if self.levels else f"{self.low:.4g} to {self.high:.4g}"
+        return f"{quoted(name)} ({values})"
+
+
+def read_people(given: Any, variables: Mapping[str, Variable], time: str | None) -> pd.DataFrame:
+    """Check the covariates of a prediction, and return them with a row for each person."""
+    needed = {name: variable for name, variable in variables.items() if name != time}
+    wanted = ", ".join(variable.describe(name) for name, variable in needed.items())
+    needs = f"The model needs {wanted}." if needed else "The model has no covariates."
+    if isinstance(given, pd.Series):
+        given = given.to_dict()
+    if isinstance(given, pd.DataFrame):
+        if not len(given) or not given.columns.is_unique:
+            raise PredictionError("covariates needs at least one row, and distinct column names.")
+        frame = given
+    elif given is None or isinstance(given, Mapping):
+        given = dict(given or {})
+        for name, value in given.items():
+            if name == time:
+                raise PredictionError(
+                    f"{quoted(time)} is the time scale, so the call's own times set it. Remove it "
+                    "from covariates."
+                )
+            if name not in needed:
+                raise PredictionError(
+                    f"{quoted(name)} is not a covariate of the model.{suggestion(name, needed)} "
+                    + needs
+                )
+            if not pd.api.types.is_scalar(value):
+                raise PredictionError(
+                    f"Give {quoted(name)} one value. For several people, pass covariates as a "
+                    "DataFrame with a row for each."
+                )
+        frame = pd.DataFrame({name: [value] for name, value in given.items()}, index=[0])
+    else:
+        raise PredictionError(f"covariates must be a mapping or a DataFrame. {needs}")
+    if absent := [name for name in needed if name not in frame or frame[name].isna().any()]:
+        raise PredictionError(f"covariates has no value for {listed(absent)}. {needs}")
+    columns = {name: _match(frame[name], needed[name].levels, needs) for name in needed}
+    return pd.DataFrame(columns, index=frame.index)
+
+
+def _match(column: pd.Series, levels: Sequence[Any] | None, needs: str) -> Any:
+    if levels is None:
+        try:
+            values = numbers(column)
+        except DataError:
+            values = np.array([np.nan])
+        if np.isnan(values).any():
+            raise PredictionError(
+                f"{quoted(column.name)} must be a finite number, not {listed(column.unique(), 5)}. "
+                + needs
+            )
+        return values
+    index = {as_text(level): code for code, level in enumerate(levels)}
+    positions, values = pd.factorize(column)
+    if unseen := [value for value in values if as_text(value) not in index]:
+        raise PredictionError(
+            f"{quoted(column.name)} never took the value {listed(unseen)} in the data. {needs}"
+        )
+    codes = np.array([index[as_text(value)] for value in values])[positions]
+    return pd.Categorical.from_codes(codes, list(levels))

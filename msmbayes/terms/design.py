@@ -1,0 +1,219 @@
+"""The design matrix of several linear predictors, and which coefficient each column gets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import listed, quoted
+from msmbayes._types import Array
+from msmbayes.errors import DataError, ModelError
+from msmbayes.terms.bases import Basis, Piecewise, PSpline, Weibull
+from msmbayes.terms.covariates import Variable
+from msmbayes.terms.formula import Formula, Group, Points
+from msmbayes.terms.moments import Moments, require_full_rank, units
+from msmbayes.terms.parameters import EFFECT, INTERCEPT, SHAPE, SPLINE, Parameters, Spline
+from msmbayes.terms.syntax import Syntax
+
+_BLOCK = 100_000
+_CURVE_POINTS = 41
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A formula whose coefficients are named after ``key`` and serve these predictors together."""
+
+    key: str
+    predictors: tuple[int, ...]
+    syntax: Syntax
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """One parameter."""
+
+    key: str
+    label: str
+    predictors: tuple[int, ...]
+    column: int
+    group: Group | None  # none for an intercept
+
+    @property
+    def kind(self) -> str:
+        if self.group is None:
+            return INTERCEPT
+        return {Weibull: SHAPE, PSpline: SPLINE}.get(type(self.group.basis), EFFECT)  # type: ignore[arg-type]
+
+
+class Design:
+    """Each linear predictor (a log hazard, say) is a sum of centred columns times coefficients.
+
+    Column 0 is ones. A column that several predictors use is computed once.
+
+    Attributes
+    ----------
+    wiring : array
+        Rows of (predictor, column, coefficient).
+    advancing : list of str
+        The time column and the clocks that the formulas use.
+    """
+
+    def __init__(
+        self,
+        predictors: Sequence[str],
+        assignments: Sequence[Assignment],
+        frame: pd.DataFrame,
+        variables: Mapping[str, Variable],
+        advancing: Sequence[str] = (),
+        ranges: Mapping[str, Array] | None = None,
+    ) -> None:
+        self.predictors, self.variables = list(predictors), dict(variables)
+        self.advancing = list(advancing)
+        self._formulas: dict[str, Formula] = {}
+        self._sources: dict[tuple[str, Basis | None], tuple[Formula, Group, int]] = {}
+        self.labels = ["Intercept"]
+        slots = self._lay_out(assignments, frame, ranges)
+        self.wiring = np.array(
+            [(p, slot.column, i) for i, slot in enumerate(slots) for p in slot.predictors],
+            dtype=np.int64,
+        )
+        self._centres = np.zeros(len(self.labels))
+        moments = self._measure(frame)
+        self._centres[1:] = moments.means[1:]
+        self.parameters = self._describe(slots, moments, frame)
+        require_full_rank(self.parameters, self.wiring, moments)
+
+    def _lay_out(
+        self,
+        assignments: Sequence[Assignment],
+        frame: pd.DataFrame,
+        ranges: Mapping[str, Array] | None,
+    ) -> list[_Slot]:
+        """List the parameters: each predictor's own in turn, then the shared ones."""
+        slots = {
+            (name, "Intercept"): _Slot(name, "Intercept", (i,), 0, None)
+            for i, name in enumerate(self.predictors)
+        }
+        for assignment in assignments:
+            syntax = assignment.syntax
+            if not syntax.terms:
+                continue
+            if syntax.text not in self._formulas:
+                self._formulas[syntax.text] = Formula(syntax, frame, self.advancing, ranges)
+            formula = self._formulas[syntax.text]
+            for group in formula.groups:
+                source = (group.name, group.basis)
+                if source not in self._sources:
+                    self._sources[source] = (formula, group, len(self.labels))
+                    self.labels += group.labels
+                for column, label in enumerate(group.labels, self._sources[source][2]):
+                    slot = _Slot(assignment.key, label, assignment.predictors, column, group)
+                    if slots.setdefault((slot.key, label), slot).column != column:
+                        raise ModelError(
+                            f"Two different terms would both be called '{slot.key}: {label}'. "
+                            "Keep one of them, or rename the column."
+                        )
+        rank = {key: i for i, key in enumerate(dict.fromkeys(key for key, _ in slots))}
+        return sorted(slots.values(), key=lambda slot: rank[slot.key])
+
+    def _measure(self, frame: pd.DataFrame) -> Moments:
+        moments = Moments(len(self.labels))
+        for first in range(0, len(frame), _BLOCK):
+            block = frame.iloc[first : first + _BLOCK]
+            matrix = self._evaluate(Points(block))
+            for _, group, column in self._sources.values():
+                if isinstance(group.basis, Weibull):  # its origin may be a row, but never a node
+                    values = matrix[:, column]
+                    values[np.isnan(values)] = np.nanmin(values, initial=np.inf)
+                    values[np.isinf(values)] = 0.0
+            if not (finite := np.isfinite(matrix)).all():
+                column = finite.all(axis=0).argmin()
+                raise DataError(
+                    f"The term {quoted(self.labels[column])} is not a finite number in rows "
+                    f"{listed(block.index[~finite[:, column]])}. Change the formula or the data; "
+                    "for the logarithm of a time that starts at zero, use weibull()."
+                )
+            moments.add(matrix)
+        return moments
+
+    def _describe(self, slots: list[_Slot], moments: Moments, frame: pd.DataFrame) -> Parameters:
+        size, kinds = len(slots), np.array([slot.kind for slot in slots])
+        intercepts = np.flatnonzero(kinds == INTERCEPT)
+        centres, shapes = np.zeros((size, size)), np.zeros((size, size))
+        for predictor, column, i in self.wiring:
+            centres[intercepts[predictor], i] = self._centres[column]
+            shapes[intercepts[predictor], i] = kinds[i] == SHAPE
+        scale, splines = np.ones(size), []
+        for i, slot in enumerate(slots):
+            group = slot.group
+            if group is None:
+                continue
+            if slot.kind == EFFECT:
+                related = {
+                    other.column
+                    for other in slots
+                    if other.kind in (EFFECT, SHAPE)
+                    and other.group is not None
+                    and other.group.term != group.term
+                    and other.group.variables & group.variables
+                    and set(other.predictors) & set(slot.predictors)
+                }
+                scale[i] = units(moments, slot.column, sorted(related - {slot.column}))
+            elif isinstance(group.basis, PSpline) and slot.label == group.labels[0]:
+                basis, index = group.basis, np.arange(i, i + len(group.labels))
+                formula, source, _ = self._sources[group.name, basis]
+                if group.name != basis.name:  # scaled by what multiplies it
+                    factor = formula.coded(Points(frame))[:, source.source]
+                    scale[index] = np.sqrt(np.mean(factor[factor != 0] ** 2)) if factor.any() else 1
+                points = np.linspace(basis.low, basis.high, _CURVE_POINTS)
+                name, curve = f"{slot.key}: {group.name}", basis(points, 0.0)
+                splines.append(
+                    Spline(
+                        name, group.name, index, basis.differences, curve, basis.variable, points
+                    )
+                )
+        names = [f"{slot.key}: {slot.label}" for slot in slots]
+        return Parameters(names, [s.label for s in slots], kinds, scale, centres, shapes, splines)
+
+    def _evaluate(self, points: Points) -> Array:
+        matrix = np.empty((len(points.frame), len(self.labels)), order="F")
+        matrix[:, 0] = 1.0
+        coded: dict[str, Array] = {}
+        for formula, group, column in self._sources.values():
+            if formula.text not in coded:
+                coded[formula.text] = formula.coded(points)
+            values = coded[formula.text][:, group.source, None]
+            if group.basis is not None:
+                values = values * points.basis(group.basis)
+            matrix[:, column : column + values.shape[1]] = values
+        return matrix
+
+    def matrix(
+        self, frame: pd.DataFrame, rows: Array, elapsed: Array | float, inside: Array | float
+    ) -> Array:
+        """Return the centred columns for these rows of a frame, with time moved on as in `Points`."""
+        matrix = self._evaluate(Points(frame.take(rows), self.advancing, elapsed, inside))
+        matrix -= self._centres
+        return matrix
+
+    def weights(self, coefficients: Array) -> Array:
+        """Arrange draws of the coefficients as (column, predictor, draw), to multiply a matrix."""
+        weights = np.zeros((len(self.labels), len(self.predictors), len(coefficients)))
+        predictor, column, coefficient = self.wiring.T
+        np.add.at(weights, (column, predictor), coefficients.T[coefficient])
+        return weights
+
+    @property
+    def bases(self) -> list[Basis]:
+        """The bases that move with time."""
+        bases = dict.fromkeys(basis for _, basis in self._sources if basis is not None)
+        return [basis for basis in bases if basis.variable in self.advancing]
+
+    @property
+    def smooth(self) -> bool:
+        """Whether any predictor changes with time other than in steps."""
+        plain = (name for formula in self._formulas.values() for name in formula.plain_variables)
+        return any(name in self.advancing for name in plain) or any(
+            not isinstance(basis, Piecewise) for basis in self.bases
+        )

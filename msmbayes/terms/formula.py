@@ -1,0 +1,202 @@
+"""A formula that has met the data, and gives the same columns for any new rows.
+
+formulaic codes the covariates. A basis stands in for it as a column of ones, and is multiplied in
+afterwards, so that its knots and its penalty stay in our hands.
+"""
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from msmbayes._messages import listed, quoted
+from msmbayes._types import Array
+from msmbayes.errors import ModelError, MsmBayesError, PredictionError
+from msmbayes.terms.bases import BASES, Basis, Piecewise, Weibull
+from msmbayes.terms.syntax import Call, Syntax
+
+_SETTINGS = {"pspline": "k, degree, order", "weibull": "origin", "piecewise": "cuts"}
+
+
+@dataclass(frozen=True)
+class Group:
+    """Columns that belong together: one coded column, times a basis if the term has one."""
+
+    name: str
+    term: str
+    variables: frozenset[str]
+    basis: Basis | None
+    source: int  # its place among formulaic's columns
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each column."""
+        if self.basis is None:
+            return [self.name]
+        return [self.name.replace(self.basis.name, label, 1) for label in self.basis.labels]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Where to evaluate a formula: some rows of a frame, with time moved on from each."""
+
+    frame: pd.DataFrame
+    advancing: Collection[str] = ()
+    elapsed: Array | float = 0.0
+    inside: Array | float = 0.0  # the same, for steps: well clear of any cut
+
+    def basis(self, basis: Basis) -> Array:
+        """Evaluate a basis."""
+        moved = self.inside if isinstance(basis, Piecewise) else self.elapsed
+        start = self.frame[basis.variable].to_numpy()
+        return basis(start, moved if basis.variable in self.advancing else 0.0)
+
+    def column(self, name: str) -> Any:
+        """Return a column's values."""
+        column = self.frame[name]
+        return column.to_numpy() + self.elapsed if name in self.advancing else column.array
+
+
+class Formula:
+    """The columns of one formula, other than the intercept."""
+
+    def __init__(
+        self,
+        syntax: Syntax,
+        frame: pd.DataFrame,
+        advancing: Collection[str] = (),
+        ranges: Mapping[str, Array] | None = None,
+    ) -> None:
+        """Learn levels and transforms from ``frame``, and knots from ``ranges`` if it is given."""
+        self.text = syntax.text
+        bases: dict[str, Basis] = {}
+        terms = {Term([Factor("1", eval_method="literal")]): frozenset[str]()}
+        self.plain_variables: dict[str, None] = {}  # those that formulaic itself reads
+        for factors in syntax.terms:
+            replaced = [
+                self._stand_in(syntax, factor, frame, advancing, ranges, bases)
+                for factor in factors
+            ]
+            special = [bases[factor.expr] for factor in replaced if factor.expr in bases]
+            if len(special) > 1 or (len(factors) > 1 and any(type(b) is Weibull for b in special)):
+                raise ModelError(
+                    f"In {quoted(self.text)}, weibull() must stand alone, and a term can hold only "
+                    "one pspline() or piecewise(). For a Weibull shape that depends on x, write "
+                    "weibull(t) + np.log(t):x."
+                )
+            terms[Term(replaced)] = frozenset(n for f in factors for n in syntax.uses[f.expr])
+        self._stand_ins = list(bases)
+        data = self._data(Points(frame))
+        formula = formulaic.SimpleFormula(list(terms), _ordering="degree")
+        spec = formulaic.ModelSpec(formula=formula, output="numpy", na_action="ignore")
+        coded = self._materialise(spec, data, ModelError)
+        self._spec = coded.model_spec
+        self.groups = [
+            Group(self._spec.column_names[source], str(term), variables, basis, source)
+            for term, variables in terms.items()
+            if term.degree
+            for basis in [next((bases[f.expr] for f in term.factors if f.expr in bases), None)]
+            for source in self._spec.term_indices[term]
+        ]
+        if empty := [str(term) for term in terms if not self._spec.term_indices[term]]:
+            raise ModelError(
+                f"{listed(empty)} in {quoted(self.text)} takes one value only, or repeats another "
+                "term, so it has no effect to estimate. Remove it."
+            )
+        if any(f.eval_method.value == "python" for term in terms for f in term.factors):
+            self._check_expressions(data, np.asarray(coded, dtype=float))
+
+    def _stand_in(
+        self,
+        syntax: Syntax,
+        factor: Factor,
+        frame: pd.DataFrame,
+        advancing: Collection[str],
+        ranges: Mapping[str, Array] | None,
+        bases: dict[str, Basis],
+    ) -> Factor:
+        """Return what formulaic is to see in a factor's place, adding any basis to ``bases``."""
+        call = syntax.calls.get(factor.expr)
+        if call is None or call.function == "gompertz":
+            self.plain_variables |= dict.fromkeys(syntax.uses[factor.expr])
+        if call is None:
+            return factor
+        if call.function in {"gompertz", "weibull"} and call.variable not in advancing:
+            raise ModelError(
+                f"{call.function}() takes the time column or a clock, and {quoted(call.variable)} "
+                "is neither. If it advances with time, add it to the panel's clocks=."
+            )
+        if call.function == "gompertz":
+            if call.arguments or call.keywords:
+                raise ModelError(f"gompertz() takes a column and nothing else: {factor.expr}.")
+            return Factor(call.variable, eval_method="lookup")
+        basis = _learn_basis(call, frame, ranges)
+        if bases.setdefault(basis.name, basis) != basis:
+            raise ModelError(f"{quoted(self.text)} has {basis.name} with two settings. Keep one.")
+        return Factor(basis.name, eval_method="lookup")
+
+    def _data(self, points: Points) -> pd.DataFrame:
+        columns = {name: points.column(name) for name in self.plain_variables}
+        columns |= dict.fromkeys(self._stand_ins, np.ones(len(points.frame)))
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(points.frame)), copy=False)
+
+    def _materialise(self, spec: Any, data: pd.DataFrame, error: type[MsmBayesError]) -> Any:
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                # formulaic would warn, and code an unseen level as the reference.
+                warnings.simplefilter("error", DataMismatchWarning)
+                return spec.get_model_matrix(data, context={})
+        except DataMismatchWarning as cause:
+            levels = {
+                name: state["categories"]
+                for name, (_, state) in spec.encoder_state.items()
+                if "categories" in state
+            }
+            known = "; ".join(f"{name} has {listed(values)}" for name, values in levels.items())
+            raise error(
+                f"The formula {quoted(self.text)} met a level that it does not have: "
+                f"{known or cause}."
+            ) from cause
+        except (FormulaicError, ValueError, TypeError) as cause:
+            raise error(f"The formula {quoted(self.text)} cannot be evaluated: {cause}") from cause
+
+    def _check_expressions(self, data: pd.DataFrame, coded: Array) -> None:
+        """Refuse terms such as ``I(x - x.mean())``, which would change with the rows at hand."""
+        for row in {*coded.argmin(axis=0)[1:], *coded.argmax(axis=0)[1:]}:
+            alone = np.asarray(self._materialise(self._spec, data.iloc[[row]], ModelError), float)
+            same = np.isclose(alone[0], coded[row], rtol=1e-7, atol=1e-10, equal_nan=True)
+            if not same.all():
+                raise ModelError(
+                    f"The term {quoted(self._spec.column_names[same.argmin()])} depends on other "
+                    "rows than its own, so predictions would be wrong. Use center() or scale(), "
+                    "write the constant as a number, or add a column to the data."
+                )
+
+    def coded(self, points: Points) -> Array:
+        """Return formulaic's columns, which a group's basis multiplies."""
+        if not self.plain_variables:
+            return np.ones((len(points.frame), len(self._spec.column_names)))
+        matrix = self._materialise(self._spec, self._data(points), PredictionError)
+        return np.asarray(matrix, dtype=float)
+
+
+def _learn_basis(call: Call, frame: pd.DataFrame, ranges: Mapping[str, Array] | None) -> Basis:
+    column = frame[call.variable]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        raise ModelError(
+            f"{call.function}() needs numbers, but {quoted(call.variable)} has levels."
+        )
+    values = column.to_numpy() if ranges is None else ranges[call.variable]
+    try:
+        return BASES[call.function].learn(call.variable, values, *call.arguments, **call.keywords)
+    except TypeError as error:
+        raise ModelError(
+            f"{call.function}({call.variable}) takes only these settings: "
+            f"{_SETTINGS[call.function]}."
+        ) from error

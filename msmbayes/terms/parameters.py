@@ -1,0 +1,170 @@
+"""A model's parameters, and the well-scaled coordinates in which they are estimated.
+
+Three vectors describe one model. *Parameters* are what users see. *Coefficients* multiply the
+centred design matrix. *Coordinates* are the free parameters, with intercepts taken at the centre
+of the data and each effect in the unit of its covariate, so they do not depend on users' units.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import is_number, listed, quoted, suggestion
+from msmbayes._types import Array
+from msmbayes.errors import ModelError
+
+INTERCEPT, EFFECT, SHAPE, SPLINE = "intercept", "effect", "shape", "spline"
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A penalised block: where it lies in a vector, and D, which applies to its coordinates."""
+
+    name: str
+    term: str  # the name without its key
+    index: Array
+    differences: Array
+    curve: Array  # its columns at evenly spaced points of the range
+    variable: str
+    points: Array
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """What is known of the parameters before any fit."""
+
+    names: list[str]
+    terms: list[str]  # the names without their keys
+    kinds: Array
+    units: Array  # a coordinate is its parameter times this
+    centres: Array  # (intercept, other): the mean of the other's column in that linear predictor
+    shapes: Array  # (intercept, other): one where the other is a Weibull's log shape there
+    splines: list[Spline]
+
+    def read(self, values: Any, keyword: str) -> dict[int, float]:
+        """Check a mapping from names to numbers, and key it by position."""
+        if values is None:
+            return {}
+        if not isinstance(values, Mapping | pd.Series):
+            raise ModelError(
+                f"{keyword} must map parameter names to numbers, as in {{{self.names[0]!r}: -2.0}}."
+            )
+        found = {}
+        for name, value in values.items():
+            if name not in self.names:
+                raise ModelError(
+                    f"{keyword} names {quoted(name)}, which is not a parameter."
+                    f"{suggestion(name, self.names)} The parameters are {listed(self.names, 40)}."
+                )
+            if not is_number(value):
+                raise ModelError(f"{keyword} gives {name!r} {quoted(value)}, not a finite number.")
+            found[self.names.index(name)] = float(value)
+        return found
+
+    def read_all(self, values: Any) -> Array:
+        """Check a value for every parameter, given by name or in order."""
+        if isinstance(values, list | tuple | np.ndarray):
+            if np.shape(values) != (len(self.names),):
+                raise ModelError(f"params needs a number for each of {listed(self.names, 40)}.")
+            values = dict(zip(self.names, values, strict=True))
+        found = self.read(values, "params")
+        if absent := [name for i, name in enumerate(self.names) if i not in found]:
+            raise ModelError(f"params has no value for {listed(absent, 40)}. Give every parameter.")
+        return np.array([found[i] for i in range(len(self.names))])
+
+    def coefficients(self, values: Any) -> Array:
+        """Turn a value for every parameter into coefficients."""
+        return Coordinates(self, dict(enumerate(self.read_all(values)))).coefficients(np.empty(0))
+
+
+@dataclass(frozen=True)
+class Map:
+    """The map z ↦ z L + exp(z E + e) C + c, for arrays or for PyTensor's variables."""
+
+    linear: Array
+    exponent: Array
+    exponent_shift: Array
+    curved: Array
+    shift: Array
+
+    def __call__(
+        self, z: Any, exp: Callable[[Any], Any] = np.exp, wrap: Callable[[Array], Any] = np.asarray
+    ) -> Any:
+        """Map the last axis of ``z``."""
+        value = z @ wrap(self.linear) + wrap(self.shift)
+        if len(self.curved):
+            growth = exp(z @ wrap(self.exponent) + wrap(self.exponent_shift))
+            value = value + growth @ wrap(self.curved)
+        return value
+
+    def jacobian(self, z: Array) -> Array:
+        """Differentiate the outputs (columns) by the coordinates (rows)."""
+        if not len(self.curved):
+            return self.linear
+        growth = np.exp(z @ self.exponent + self.exponent_shift)
+        return self.linear + (self.exponent * growth) @ self.curved
+
+
+class Coordinates:
+    """The free parameters on a common scale.
+
+    An intercept that is fixed, or listed in ``uncentred``, stays on the user's own scale.
+    """
+
+    def __init__(
+        self, parameters: Parameters, fixed: Mapping[int, float], uncentred: Collection[int] = ()
+    ) -> None:
+        size = len(parameters.names)
+        self.table, self.fixed = parameters, dict(fixed)
+        self.free = np.array([i for i in range(size) if i not in fixed], dtype=int)
+        self.names = [parameters.names[i] for i in self.free]
+        self.kinds, self.units = parameters.kinds[self.free], parameters.units[self.free]
+        self.splines = self._free_splines()
+        self._held = np.array([fixed.get(i, 0.0) for i in range(size)])
+        self._centred = np.array([i not in fixed and i not in uncentred for i in range(size)])
+
+        # A Weibull's coefficient is exp(log shape) − 1; every other is its parameter.
+        shape = parameters.kinds == SHAPE
+        identity = np.eye(size)
+        spread = identity[self.free] / self.units[:, None]
+        # What the other parameters add to an intercept at the centre of the data.
+        lift = (parameters.centres * ~shape + parameters.shapes).T
+        curved_lift = parameters.centres.T[shape]
+
+        def build(linear: Array, curved: Array) -> Map:
+            shift = self._held @ linear - curved.sum(axis=0)
+            return Map(spread @ linear, spread[:, shape], self._held[shape], curved, shift)
+
+        raw = ~self._centred
+        self.coefficients = build(
+            identity * ~shape + lift * raw, identity[shape] + curved_lift * raw
+        )
+        self.parameters = build(identity - lift * self._centred, -curved_lift * self._centred)
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    def _free_splines(self) -> list[Spline]:
+        splines = []
+        for spline in self.table.splines:
+            free = np.isin(spline.index, self.free)
+            if free.all():
+                index = np.searchsorted(self.free, spline.index)
+                splines.append(replace(spline, index=index))
+            elif free.any():
+                raise ModelError(f"Fix all the coefficients of {spline.name!r}, or none of them.")
+        return splines
+
+    def start(self, intercepts: Array, given: Mapping[int, float]) -> Array:
+        """Return the coordinates with these values, flat hazards at ``intercepts`` otherwise."""
+        z = np.array([given.get(i, 0.0) for i in self.free]) * self.units
+        wanted = np.zeros(len(self.table.names))
+        wanted[self.table.kinds == INTERCEPT] = intercepts
+        wanted[list(given)] = list(given.values())
+        # Either vector moves one for one with an intercept's own coordinate.
+        is_given = np.isin(np.arange(len(wanted)), list(given))
+        gap = wanted - np.where(is_given, self.parameters(z), self.coefficients(z))
+        return z + gap[self.free] * (self.kinds == INTERCEPT)

@@ -1,0 +1,131 @@
+"""Reading a formula's text, before any data are touched."""
+
+import ast
+import builtins
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from msmbayes._messages import listed, quoted, suggestion
+from msmbayes.errors import ModelError
+from msmbayes.terms.bases import BASES
+
+_SPECIAL = {*BASES, "gompertz"}
+
+
+@dataclass(frozen=True)
+class Call:
+    """A factor such as ``pspline(age, k=12)``."""
+
+    function: str
+    variable: str
+    arguments: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Syntax:
+    """A formula's terms besides the intercept, each a tuple of formulaic's factors."""
+
+    text: str
+    terms: list[tuple[Any, ...]]
+    has_intercept: bool
+    calls: dict[str, Call]  # by the factor's text
+    uses: dict[str, tuple[str, ...]]  # the columns of each factor, by its text
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that the formula reads."""
+        return list(dict.fromkeys(name for names in self.uses.values() for name in names))
+
+
+def parse_formula(text: Any, columns: Collection[Any]) -> Syntax:
+    """Parse the right-hand side of a formula, and find its variables among the columns."""
+    if not isinstance(text, str) or not text.strip():
+        raise ModelError(f"A formula must be text such as 'age + sex' or '1', not {quoted(text)}.")
+    try:
+        formula = formulaic.Formula(text, _ordering="none")
+    except (FormulaicError, SyntaxError, ValueError, KeyError, AttributeError) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
+        raise ModelError(f"The formula {quoted(text)} cannot be read: {reason}") from error
+    if not isinstance(formula, formulaic.SimpleFormula):
+        raise ModelError(f"Give only the right-hand side, with no '~' or '|': {quoted(text)}.")
+
+    terms = [tuple(term.factors) for term in formula if term.degree]
+    calls: dict[str, Call] = {}
+    uses: dict[str, tuple[str, ...]] = {}
+    for factor in (factor for term in terms for factor in term):
+        if factor.eval_method.value == "python":
+            call, names = _read_expression(factor.expr, columns)
+            if call:
+                calls[factor.expr] = call
+        else:
+            names = [factor.expr] if factor.eval_method.value == "lookup" else []
+        for name in names:
+            if name not in columns:
+                raise ModelError(
+                    f"The formula {quoted(text)} uses {quoted(name)}, which is not a column."
+                    f"{suggestion(name, columns)} The columns are {listed(columns, 30)}. Put "
+                    "backticks around a name with spaces or signs, and write constants as numbers."
+                )
+        uses[factor.expr] = tuple(dict.fromkeys(names))
+    return Syntax(text, terms, len(terms) < len(formula), calls, uses)
+
+
+def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | None, list[str]]:
+    """Return the special call that a factor is, if it is one, and the names that it looks up."""
+    aliases: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        name = f"_column_{len(aliases)}"
+        aliases[name] = match.group(1) or match.group(3)
+        return name
+
+    try:
+        source = re.sub(r"`([^`]+)`|\bQ\((['\"])(.+?)\2\)", alias, text)
+        tree = ast.parse(source.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise ModelError(f"The term {quoted(text)} cannot be read: {error.msg}.") from error
+    functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    called = [node for node in functions if isinstance(node, ast.Name)]
+    for node in called:
+        if node.id in _SPECIAL:
+            if not isinstance(tree, ast.Call) or node is not tree.func:
+                raise ModelError(f"{node.id}() cannot stand inside an expression: {quoted(text)}.")
+            call = _read_call(text, node.id, tree, aliases)
+            return call, [call.variable]
+        if node.id not in TRANSFORMS and not hasattr(builtins, node.id):
+            raise ModelError(
+                f"The term {quoted(text)} calls {node.id}(), which formulas do not have."
+                f"{suggestion(node.id, [*_SPECIAL, *TRANSFORMS])} Use NumPy's functions, as in "
+                "np.sqrt(x), or add a column to the data."
+            )
+    names = [
+        aliases.get(node.id, node.id)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Name) and node not in called
+    ]
+    provided = {*TRANSFORMS, "int", "float", "str", "bool"}
+    return None, [name for name in names if name in columns or name not in provided]
+
+
+def _read_call(text: str, function: str, tree: ast.Call, aliases: dict[str, str]) -> Call:
+    if not tree.args or not isinstance(tree.args[0], ast.Name):
+        raise ModelError(
+            f"The first argument of {quoted(text)} must be the name of a column. To use a "
+            "transformed variable, add it to the data."
+        )
+    try:
+        arguments = tuple(ast.literal_eval(node) for node in tree.args[1:])
+        keywords = {str(item.arg): ast.literal_eval(item.value) for item in tree.keywords}
+    except (ValueError, TypeError) as error:
+        raise ModelError(
+            f"The settings in {quoted(text)} must be written out as numbers. To use a Python "
+            "variable, build the formula with an f-string."
+        ) from error
+    return Call(function, aliases.get(tree.args[0].id, tree.args[0].id), arguments, keywords)
