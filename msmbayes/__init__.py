@@ -1,6 +1,7 @@
 """Multi-state survival models for interval-censored panel data."""
 
-from msmbayes import datasets
+from msmbayes import checks, datasets
+from msmbayes.checks.comparison import compare
 from msmbayes.data.panel import Panel
 from msmbayes.data.readers import read_panel
 from msmbayes.errors import (
@@ -19,12 +20,13 @@ from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.pymc_ops import transition_matrices
 from msmbayes.results.fit import Fit
 from msmbayes.results.nuts_fit import NutsFit
-from msmbayes.results.scoring_fit import ScoringFit
+from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
 from msmbayes.summary import Summary
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BootstrapFit",
     "DataError",
     "DataWarning",
     "Estimate",
@@ -41,6 +43,8 @@ __all__ = [
     "ScoringFit",
     "StateDistribution",
     "Summary",
+    "checks",
+    "compare",
     "datasets",
     "read_panel",
     "transition_matrices",

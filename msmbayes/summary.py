@@ -16,6 +16,16 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 else f"{value:.4g}"
 
 
+def excerpt(heading: str, table: pd.DataFrame, source: str) -> dict[str, pd.DataFrame]:
+    """Return the top of a long table, under a heading that says where the rest is."""
+    if len(table) > 60:
+        heading, table = (
+            f"{heading} (the first 20 of {len(table):,} rows; {source} has all)",
+            table.head(20),
+        )
+    return {heading: table}
+
+
 class Summary:
     """Facts, tables and warnings about a panel or a fit.
 

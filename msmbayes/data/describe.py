@@ -22,26 +22,31 @@ def state_table(rows: Rows, codes: StateCodes) -> pd.DataFrame:
     return table.loc[counts.any(axis=1), counts.any(axis=0) | (np.arange(size) < len(codes.states))]
 
 
-def describe(
-    rows: Rows, codes: StateCodes, ages: Mapping[str, Array]
-) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """Return the facts and tables of a summary; ``ages`` holds the time column and the clocks."""
-    visits = np.diff(np.flatnonzero(rows.first), append=len(rows))
-    facts = {
-        "Subjects": len(visits),
-        "Subjects with one row only": int((visits == 1).sum()),
-        "Rows": len(rows),
-        "Intervals": len(rows.starts),
-        "Person-time": float(rows.lengths.sum()),
-    }
+def distributions(rows: Rows, ages: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the values whose spread describes a study's design."""
     spreads = {
-        "rows per subject": visits,
+        "rows per subject": np.diff(np.flatnonzero(rows.first), append=len(rows)),
         "interval length": rows.lengths,
         "follow-up": rows.time[rows.last] - rows.time[rows.first],
     }
     for name, values in ages.items():
         spreads[f"{name} at entry"] = values[rows.first]
         spreads[f"{name} at exit"] = values[rows.last]
+    return spreads
+
+
+def describe(
+    rows: Rows, codes: StateCodes, ages: Mapping[str, Array]
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """Return the facts and tables of a summary; ``ages`` holds the time column and the clocks."""
+    facts = {
+        "Subjects": int(rows.first.sum()),
+        "Subjects with one row only": int((rows.first & rows.last).sum()),
+        "Rows": len(rows),
+        "Intervals": len(rows.starts),
+        "Person-time": float(rows.lengths.sum()),
+    }
+    spreads = distributions(rows, ages)
     spread = pd.DataFrame({name: pd.Series(v).describe() for name, v in spreads.items()}).T
 
     size = len(codes.labels)

@@ -58,7 +58,9 @@ class StateCodes:
 
     def only(self, states: Iterable[Any]) -> Array:
         """Mark the codes that stand for nothing but these states."""
-        return ~self.members([state for state in self.states if state not in states]).any(axis=1)
+        return (
+            self.members([state for state in self.states if state not in states]).sum(axis=1) == 0
+        )
 
 
 def encode_states(

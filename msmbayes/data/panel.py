@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import counted, joined, listed, quoted
-from msmbayes._types import Array
+from msmbayes._messages import counted, joined, listed, quoted, require_choice, require_count
+from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics
 from msmbayes.data.describe import describe, state_table
 from msmbayes.data.labels import as_list, encode_states
@@ -152,13 +152,40 @@ class Panel:
         """
         for message in self._warnings:
             _warn(message, DataWarning)
-        ages = {
-            name: self._numbers(name)[self._rows.position] for name in (self.time, *self.clocks)
-        }
-        facts, tables = describe(self._rows, self._codes, ages)
+        facts, tables = describe(self._rows, self._codes, self._ages())
         facts["Rows with no time or state"] = len(self._incomplete)
         facts["Repeated rows"] = len(self._frame) - len(self._incomplete) - len(self._rows)
         return Summary("Panel", facts, tables, self._warnings)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str = "trajectories",
+        n_subjects: int = 30,
+        random_seed: Seed = 0,
+    ) -> Any:
+        """Draw some subjects' histories, or the histograms behind `summary`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+        kind : {"trajectories", "histograms"}
+        n_subjects : int
+            How many trajectories to draw, chosen at random.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+        """
+        from msmbayes.plots.data import plot_histograms, plot_trajectories
+
+        require_choice("kind", kind, ["trajectories", "histograms"], DataError)
+        require_count("n_subjects", n_subjects, 1, DataError)
+        if kind == "histograms":
+            return plot_histograms(self, ax)
+        return plot_trajectories(self, ax, n_subjects, np.random.default_rng(random_seed))
 
     def __repr__(self) -> str:
         return (
@@ -180,6 +207,11 @@ class Panel:
                 censored=self.censored,
                 clocks=self.clocks,
             )
+
+    def _ages(self) -> dict[str, Array]:
+        return {
+            name: self._numbers(name)[self._rows.position] for name in (self.time, *self.clocks)
+        }
 
     def _numbers(self, name: str) -> Array:
         return numbers(self._frame[name])

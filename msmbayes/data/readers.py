@@ -36,13 +36,12 @@ def read_panel(path: str | os.PathLike[str], *, subject: str, **keywords: Any) -
                 dtype={subject: str},
                 keep_default_na=False,
                 na_values=_MISSING,
-                float_precision="round_trip",
                 low_memory=False,
             )
     except (pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeDecodeError) as error:
         raise DataError(
-            f"{os.fspath(path)} is not a comma-separated UTF-8 file ({str(error).strip()}). Save it "
-            "as one, or read it with pandas and pass the frame to Panel."
+            f"{os.fspath(path)} is not a comma-separated UTF-8 file ({str(error).strip()}). Save "
+            "it as one, or read it with pandas and pass the frame to Panel."
         ) from error
     if subject in frame and frame[subject].str.fullmatch(r"0|-?[1-9]\d{0,17}", na=False).all():
         frame[subject] = frame[subject].astype("int64")

@@ -47,6 +47,11 @@ class Rows:
         """The length of each interval."""
         return self.time[self.starts + 1] - self.time[self.starts]
 
+    @property
+    def waits(self) -> Array:
+        """The time from each row to the subject's next; zero for a last row."""
+        return np.where(self.last, 0.0, np.roll(self.time, -1) - self.time)
+
     def repeats(self, absorbing: Array) -> Array:
         """Mark rows that only say again that a subject is in an absorbing state."""
         return ~self.first & absorbing[self.code] & (self.code == np.roll(self.code, 1))
@@ -100,7 +105,7 @@ def encode_subjects(column: pd.Series) -> tuple[Array, pd.Index]:
         missing |= np.append(labels.astype(str).str.strip() == "", False)[codes]
     if missing.any():
         raise DataError(
-            f"Column {quoted(column.name)} names no subject in rows {listed(column.index[missing])}. "
-            "Fill these in, or remove the rows."
+            f"Column {quoted(column.name)} names no subject in rows "
+            f"{listed(column.index[missing])}. Fill these in, or remove the rows."
         )
     return codes, labels

@@ -28,7 +28,7 @@ _WAVES = 5
 
 
 def elsa_like(n_subjects: int = 1000, *, random_seed: Seed = 0) -> Panel:
-    """Simulate a study of word recall in older people, like the English Longitudinal Study of Ageing.
+    """Simulate a study of word recall like the English Longitudinal Study of Ageing.
 
     No real person is in it. States 1 to 4 are 7–10, 5–6, 2–4 and 0–1 words remembered, and 5 is
     death, whose time is known. People enter between 50 and 90 and are seen about every two years,

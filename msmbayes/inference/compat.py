@@ -1,9 +1,17 @@
 """Where PyMC 5, PyTensor 2 and ArviZ 0 differ from their successors."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import arviz as az
+import numpy as np
+import pytensor
 import xarray as xr
 from pytensor.graph.op import Op
+
+from msmbayes._types import Array
 
 
 class DifferentiableOp(Op):
@@ -18,3 +26,26 @@ def group(idata: Any, name: str) -> xr.Dataset:
     """Return a group of an InferenceData or of a DataTree."""
     found = idata[name]
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    """Bundle groups as the installed ArviZ expects."""
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def pointwise_loo(idata: Any) -> tuple[Array, Array, float]:
+    """Return each subject's leave-one-out log density and Pareto k, and p_loo."""
+    found = az.loo(idata, pointwise=True)
+    old = az.__version__.startswith("0.")
+    values, size = (found.loo_i, found.p_loo) if old else (found.elpd_i, found.p)
+    return np.asarray(values), np.asarray(found.pareto_k), float(size)
+
+
+@contextmanager
+def numba_only() -> Iterator[None]:
+    """Compile nothing but what asks for numba, and hide PyTensor 2's advice on a BLAS for C."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        yield

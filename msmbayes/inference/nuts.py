@@ -11,22 +11,19 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import xarray as xr
+from pymc.blocking import DictToArrayBijection
 
 from msmbayes._messages import counted, is_number, listed, quoted, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.errors import ModelError
-from msmbayes.inference.compat import group
+from msmbayes.inference.compat import group, numba_only
 from msmbayes.inference.priors import Priors
 from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.pymc_model import GRID_TOLERANCE, Posterior, grid_error
+from msmbayes.inference.scoring import Mode
 from msmbayes.inference.weakness import describe_splines
 
-_SPLINE_REMEDY = (
-    "Tighten the prior on its scale, as in priors={'<name> scale': pm.HalfNormal.dist(0.1)}; or use "
-    "a parametric hazard, such as weibull() for a spike at the start."
-)
 _MAX_STORED_VALUES = 100_000_000
 _GRID_ATTEMPTS = 3
 
@@ -39,6 +36,7 @@ class Sampled:
     z: Array  # (draw, coordinate), chain after chain
     likelihood: Likelihood
     priors: Priors
+    mode: Mode
     diagnostics: pd.DataFrame
     divergences: int
     converged: bool
@@ -122,19 +120,23 @@ def fit_by_nuts(
     divergences = int(group(idata, "sample_stats")["diverging"].sum())
     mixed = not (diagnostics["r_hat"] > 1.05).any() and divergences <= 0.01 * len(flat)
     converged = bool(settled and mixed and z.shape[:2] == (chains, draws))
+    remedies = [
+        f"Tighten its prior, as in priors={{{prior.name!r}: pm.HalfNormal.dist(0.05)}}; or use a "
+        "simpler hazard, such as a constant, or weibull() for a spike at the start."
+        for prior in posterior.priors.scales
+    ]
     warnings = [
         *["THE SAMPLER DID NOT CONVERGE, so its estimates must not be used."] * (not converged),
         *_describe_sampling(diagnostics, divergences, len(flat), chains * draws, target_accept),
         *warnings,
-        *describe_splines(
-            coordinates, flat.mean(axis=0), np.atleast_2d(np.cov(flat.T)), _SPLINE_REMEDY
-        ),
+        *describe_splines(coordinates, flat.mean(axis=0), np.atleast_2d(np.cov(flat.T)), remedies),
     ]
     return Sampled(
         idata,
         flat,
         posterior.likelihood,
         posterior.priors,
+        posterior.mode,
         diagnostics,
         divergences,
         converged,
@@ -162,11 +164,16 @@ def _sample(
 ) -> Any:
     # Only the gradient is worth compiling; everything else runs once a draw at most.
     with (
-        pytensor.config.change_flags(mode="FAST_COMPILE"),
+        numba_only(),
         _quiet(not progressbar),
         posterior.model() as model,
     ):
-        step = pm.NUTS(target_accept=target_accept, compile_kwargs={"mode": "NUMBA"})
+        gradient = model.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
+        gradient.set_extra_values({})
+        gradient(
+            DictToArrayBijection.map(model.initial_point())
+        )  # compiles once, not in each chain
+        step = pm.NUTS(target_accept=target_accept, logp_dlogp_func=gradient)
         return pm.sample(
             **settings,
             step=step,
@@ -244,17 +251,18 @@ def _describe_sampling(
         warnings.append(f"Sampling was interrupted after {total:,} of {wanted:,} draws.")
     if divergences:
         warnings.append(
-            f"{counted(divergences, 'divergence')} in {total:,} draws: part of the posterior may be "
-            f"missed. Raise target_accept= from {target_accept:g} to {1 - (1 - target_accept) / 10:g}, "
-            "or tighten the priors on weak parameters and on splines' scales."
+            f"{counted(divergences, 'divergence')} in {total:,} draws: part of the posterior may "
+            f"be missed. Raise target_accept= from {target_accept:g} to "
+            f"{1 - (1 - target_accept) / 10:g}, or tighten the priors on weak parameters and on "
+            "splines' scales."
         )
     if len(
         unmixed := diagnostics["r_hat"][diagnostics["r_hat"] > 1.01].sort_values(ascending=False)
     ):
         warnings.append(
-            f"R-hat is above 1.01, and as high as {unmixed.iloc[0]:.3f}, for {listed(unmixed.index, 5)}: "
-            "the chains disagree. Raise tune= and draws=; if that does not help, look for several "
-            "modes with fit(starts=20)."
+            f"R-hat is above 1.01, and as high as {unmixed.iloc[0]:.3f}, for "
+            f"{listed(unmixed.index, 5)}: the chains disagree. Raise tune= and draws=; if that "
+            "does not help, look for several modes with fit(starts=20)."
         )
     sizes = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1).sort_values()
     if len(short := sizes[sizes < 400]):

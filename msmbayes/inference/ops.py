@@ -1,35 +1,54 @@
 """The kernels as PyTensor Ops, with analytic gradients, in numba mode too."""
 
-from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from msmbayes._types import Array
 from msmbayes.inference.compat import DifferentiableOp
 from msmbayes.inference.protocol import Compiled
-from msmbayes.kernels import matrices
-from msmbayes.kernels.jit import SOURCE_HASH, allocating
+from msmbayes.kernels.jit import SOURCE_HASH
+from msmbayes.kernels.linking import by_address
+from msmbayes.kernels.matrices import exponentials
+
+# Raise this on any change to `_funcify`, whose compiled results PyTensor keeps on disk.
+_VERSION = 1
 
 
 class KernelOp(DifferentiableOp):
-    """An Op that calls a function of `msmbayes.kernels`, as it is or compiled."""
+    """An Op whose outputs are some of a kernel's results, each given as (place, dimensions)."""
 
-    __props__ = ("name",)
+    __props__ = ("module", "function", "results")
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self.name = f"{function.__module__}.{function.__name__}"
+    def __init__(self, kernel: Any, *results: tuple[int, int]) -> None:
+        # Names, so that a chain in a new process finds the kernel in its cache.
+        self.module, self.function, self.results = kernel.__module__, kernel.__name__, results
+
+    @property
+    def kernel(self) -> Any:
+        """The compiled function."""
+        return getattr(import_module(self.module), self.function)
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Take the kernel's arguments."""
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * ndim) for _, ndim in self.results]
+        return Apply(self, [pt.as_tensor_variable(x) for x in inputs], outputs)
 
     def perform(self, node: Any, inputs: Any, storage: Any) -> None:
         """Run the kernel from Python."""
-        results = self.function(*inputs)
-        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
-            cell[0] = result
+        found = self.kernel(
+            *(np.require(x, None, ["C", "W"]) if x.ndim else x.item() for x in inputs)
+        )
+        for cell, (place, _) in zip(storage, self.results, strict=True):
+            cell[0] = np.asarray(found[place])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Say that there is no derivative."""
@@ -37,26 +56,28 @@ class KernelOp(DifferentiableOp):
 
 
 @register_funcify_default_op_cache_key(KernelOp)
-def _funcify(op: KernelOp, node: Any = None, **_: Any) -> tuple[Any, int]:
-    kernel = allocating(op.function)
-
-    @numba_njit
-    def call_kernel(*arrays: Any) -> Any:
-        return kernel(*arrays)
-
-    return call_kernel, int(SOURCE_HASH, 16)
+def _funcify(op: KernelOp, node: Any, **_: Any) -> tuple[Any, int]:
+    kinds, names, arguments = [], [], []
+    for i, variable in enumerate(node.inputs):
+        kind = numba.from_dtype(np.dtype(variable.dtype))
+        kinds.append(numba.types.Array(kind, variable.ndim, "C") if variable.ndim else kind)
+        names.append(f"x{i}")
+        arguments.append(f"np.ascontiguousarray(x{i})" if variable.ndim else f"x{i}.item()")
+    source = (
+        f"def call_kernel({', '.join(names)}):\n"
+        f"    found = kernel(({', '.join(arguments)},))\n"
+        f"    return {', '.join(f'np.asarray(found[{place}])' for place, _ in op.results)}"
+    )
+    scope = {"np": np, "kernel": by_address(op.kernel, tuple(kinds))}
+    function = compile_numba_function_src(source, "call_kernel", scope)
+    return numba_njit(function), int(SOURCE_HASH, 16) + _VERSION
 
 
 class LogLikelihood(KernelOp):
     """A log-likelihood and its gradient as two outputs, so that the kernel runs once a step."""
 
-    def make_node(self, coefficients: Any, *data: Any) -> Apply:
-        """Take the coefficients and the kernel's data."""
-        inputs = [pt.cast(coefficients, "float64"), *map(pt.as_tensor_variable, data)]
-        return Apply(self, inputs, [pt.dscalar(), pt.tensor(dtype="float64", shape=(None,))])
-
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        """Mark the data as constant."""
+        """Mark all but the coefficients as constant."""
         return [[i == 0] * 2 for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
@@ -70,52 +91,47 @@ class LogLikelihood(KernelOp):
 
 def log_likelihood(compiled: Compiled, coefficients: Any) -> Any:
     """Return a likelihood as a scalar variable."""
-    op = LogLikelihood(compiled.function)
+    op, coefficients = (
+        LogLikelihood(compiled.kernel, (0, 0), (1, 1)),
+        pt.cast(coefficients, "float64"),
+    )
     # Shared variables are arguments, so compiled code is reused for other data; constants are not.
     parts = [
-        op(coefficients, *(pytensor.shared(array, borrow=True) for array in call))[0]
+        op(coefficients, *(pytensor.shared(np.asarray(x), borrow=True) for x in call))[0]
         for call in compiled.calls
     ]
     return sum(parts[1:], parts[0])
 
 
-class _MatrixSlopes(KernelOp):
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, list(inputs), [pt.dmatrix()])
-
-
 class TransitionMatrices(KernelOp):
     """exp(hQ) for each row of rates."""
 
-    def make_node(self, rates: Any, lengths: Any, edges: Any, settings: Any) -> Apply:
-        """Take rates by interval and transition, lengths, the graph, and (method, states)."""
-        return Apply(self, [rates, lengths, edges, settings], [pt.dtensor3()])
-
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        """Mark the graph and the settings as constant."""
-        return [[True], [True], [False], [False]]
+        """Mark all but the rates and the lengths as constant."""
+        return [[i in (2, 3)] for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Apply the chain rule to the derivative by rate times length."""
-        rates, lengths, *_ = inputs
-        slopes = _MatrixSlopes(matrices.slopes_for_op)(*inputs, pt.cast(cotangents[0], "float64"))
-        constant = DisconnectedType()
-        return [slopes * lengths[:, None], (slopes * rates).sum(axis=1), constant(), constant()]
+        method, edges, rates, lengths, _, n_states = inputs
+        weights = pt.cast(cotangents[0], "float64")
+        slopes = KernelOp(exponentials, (1, 2))(method, edges, rates, lengths, weights, n_states)
+        gradients = [DisconnectedType()() for _ in inputs]
+        gradients[2:4] = slopes * lengths[:, None], (slopes * rates).sum(axis=1)
+        return gradients
 
 
-def matrices_of(rates: Any, lengths: Any, edges: Any, method: int, n_states: int) -> Any:
+def matrices_of(rates: Any, lengths: Any, edges: Array, method: int, n_states: int) -> Any:
     """Return the transition matrices for rates and lengths whose leading axes broadcast."""
-    rates, lengths = (
-        pt.cast(pt.as_tensor(rates), "float64"),
-        pt.cast(pt.as_tensor(lengths), "float64"),
-    )
+    rates, lengths = (pt.cast(pt.as_tensor(x), "float64") for x in (rates, lengths))
     rates = pt.specify_shape(rates, (*[None] * (rates.ndim - 1), len(edges)))
     rates, lengths = pt.broadcast_arrays(rates, lengths[..., None])
-    flat = TransitionMatrices(matrices.matrices_for_op)(
+    flat = TransitionMatrices(exponentials, (0, 3))(
+        np.int64(method),
+        edges,
         rates.reshape((-1, len(edges))),
         lengths[..., 0].ravel(),
-        pt.constant(edges),
-        pt.constant(np.array([method, n_states], dtype=np.int64)),
+        np.empty((0, 0, 0)),
+        np.int64(n_states),
     )
     leading = [rates.shape[axis] for axis in range(rates.ndim - 1)]
     return flat.reshape((*leading, n_states, n_states))

@@ -12,7 +12,7 @@ from msmbayes.inference.covariance import KINDS, Covariance, estimate_covariance
 from msmbayes.inference.objective import Objective, Penalty
 from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.refinement import fit_until_settled
-from msmbayes.inference.scoring import MAX_ITERATIONS, Mode, confirm, maximise
+from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS, Mode, confirm, maximise
 from msmbayes.inference.smoothing import (
     FIRST_GUESS,
     LOWEST,
@@ -23,13 +23,6 @@ from msmbayes.inference.smoothing import (
 )
 from msmbayes.inference.weakness import describe_splines, describe_weak, weak_parameters
 from msmbayes.terms.parameters import INTERCEPT, Coordinates
-
-_SPLINE_REMEDY = (
-    "Fix a larger λ, such as smoothing=10; or use a parametric hazard, such as weibull() for a "
-    "spike at the start."
-)
-# Maxima whose −2 log L differ by less than this are taken to be the same.
-_SAME_MODE = 0.01
 
 
 @dataclass
@@ -48,8 +41,10 @@ class Search:
         """Fit, from an earlier fit if that still looks better than the start."""
         objective, z = Objective(likelihood, self.coordinates, self.prior), self.start
         smoothing = np.full(len(self.coordinates.splines), FIRST_GUESS)
-        if earlier and objective.evaluate(earlier.z).value > objective.evaluate(z).value:
-            z, smoothing = earlier.z, earlier.smoothing
+        if earlier:
+            spikes = likelihood.overlooked(self.coordinates.coefficients(earlier.z))
+            if objective.evaluate(earlier.z).value - spikes > objective.evaluate(z).value:
+                z, smoothing = earlier.z, earlier.smoothing
         if isinstance(self.smoothing, Criterion):
             mode = maximise(objective, smoothing, z, limit=self.limit)
             mode, self.settled = optimise(self.smoothing, mode, self.limit)
@@ -67,26 +62,29 @@ class Scored:
     mode: Mode
     covariance: Covariance
     rule: str  # how λ was set
+    choice: Criterion | list[list[float]]
     candidates: pd.DataFrame | None
     modes: pd.DataFrame | None
     weak: list[str]
     warnings: list[str]
 
     def reported(self) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
-        """Return the parameters, their standard errors and their covariance, on the user's scale."""
+        """Return the parameters, their standard errors and their covariance."""
         coordinates, z = self.mode.objective.coordinates, self.mode.z
         jacobian = coordinates.parameters.jacobian(z)
         matrix = jacobian.T @ self.covariance.matrix @ jacobian
-        unbounded = self.covariance.unbounded(jacobian)
-        matrix[unbounded], matrix[:, unbounded] = np.nan, np.nan
-        matrix[unbounded, unbounded] = np.inf
-        return label(coordinates, coordinates.parameters(z), matrix)
+        return label(
+            coordinates, coordinates.parameters(z), matrix, self.covariance.unbounded(jacobian)
+        )
 
 
 def label(
-    coordinates: Coordinates, values: Array, covariance: Array
+    coordinates: Coordinates, values: Array, covariance: Array, unbounded: Array | None = None
 ) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
     """Name the parameters, their standard errors and their covariance."""
+    if unbounded is not None:
+        covariance[unbounded], covariance[:, unbounded] = np.nan, np.nan
+        covariance[unbounded, unbounded] = np.inf
     index = pd.Index(coordinates.table.names, name="parameter")
     errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
     return (
@@ -123,7 +121,7 @@ def fit_by_scoring(
         best, modes = _try_starts(mode, start, starts, max_iterations, random_seed)
         if best is not mode:
             search.start = best.z
-            mode, warnings = fit_until_settled(search, mode.objective.likelihood)
+            mode, warnings = fit_until_settled(search, best.objective.likelihood)
         if len(modes) > 1:
             warnings.append(
                 f"The likelihood has at least {len(modes)} maxima, with −2 log L (penalised) of "
@@ -132,27 +130,36 @@ def fit_by_scoring(
             )
 
     spread, covariance_warnings = estimate_covariance(mode, covariance)
-    unbounded = spread.unbounded(coordinates.parameters.jacobian(mode.z))
-    weak = weak_parameters(coordinates, spread.matrix, unbounded)
+    weak = weak_parameters(coordinates, mode.z, spread)
     warnings = [
         *_describe_stop(mode, search, bool(warnings)),
         *warnings,
         *covariance_warnings,
         *describe_weak(weak),
-        *describe_splines(coordinates, mode.z, spread.matrix, _SPLINE_REMEDY),
+        *describe_splines(coordinates, mode.z, spread.matrix, [_remedy(v) for v in mode.smoothing]),
     ]
     how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"
-    return Scored(mode, spread, how, search.candidates, modes, weak, warnings)
+    return Scored(mode, spread, how, choice, search.candidates, modes, weak, warnings)
+
+
+def _remedy(smoothing: float) -> str:
+    """Say what to do about a wild spline that has this λ."""
+    simpler = "use a simpler hazard, such as a constant, or weibull() for a spike at the start."
+    if smoothing >= 1e4:
+        return f"Share it with other transitions, or {simpler}"
+    larger = max(10, 10 ** np.ceil(np.log10(smoothing + 1e-9) + 1))
+    return f"Fix a larger λ, such as smoothing={larger:g}; or {simpler}"
 
 
 def _describe_stop(mode: Mode, search: Search, grid_failed: bool) -> list[str]:
     warnings = []
     if not mode.converged:
-        warnings.append(
-            "THE FIT DID NOT CONVERGE, so its estimates must not be used."
-            + f" It stopped after {mode.iterations} iterations. Raise max_iterations=, try starts=10 "
-            "or other values in init=, or simplify the model." * (not grid_failed)
+        advice = (
+            f" It stopped after {mode.iterations} iterations. Raise max_iterations=, try starts=10 "
+            "or other values in init=, or simplify the model."
         )
+        alarm = "THE FIT DID NOT CONVERGE, so its estimates must not be used."
+        warnings.append(alarm if grid_failed else alarm + advice)
     elif not search.settled:
         warnings.append(
             "The search for λ did not converge; the fit is right for the λ it shows. Fix λ with "
@@ -165,7 +172,7 @@ def _describe_stop(mode: Mode, search: Search, grid_failed: bool) -> list[str]:
         ]:
             warnings.append(
                 f"λ fell to the lower end of its range, {LOWEST:g}, for {listed(rough)}. Such a "
-                f"curve is barely smoothed, and its hazard may swing wildly. {_SPLINE_REMEDY}"
+                f"curve is barely smoothed, and its hazard may swing wildly. {_remedy(LOWEST)}"
             )
     elif search.candidates is not None and not search.candidates["converged"].all():
         warnings.append(
@@ -173,6 +180,13 @@ def _describe_stop(mode: Mode, search: Search, grid_failed: bool) -> list[str]:
             "and were passed over. fit.smoothing_search marks them."
         )
     return warnings
+
+
+def _same_mode(a: Mode, b: Mode) -> bool:
+    """Tell whether two maxima are one, allowing for different grids and for flat directions."""
+    values, vectors = a.curvature
+    distance = ((b.z - a.z) @ vectors) ** 2 @ np.where(values < FLAT, 0.0, values)
+    return bool(abs(a.value - b.value) < (0.2 if distance < 0.25 else 1e-4))
 
 
 def _try_starts(
@@ -192,12 +206,13 @@ def _try_starts(
         centre = mode.z if attempt % 2 else start
         while not np.isfinite(mode.objective.evaluate(centre + jump).value):
             jump /= 2
-        other = confirm(
-            maximise(mode.objective, mode.smoothing, centre + jump, limit=limit), start, limit
+        search = Search(
+            coordinates, centre + jump, mode.smoothing[:, None].tolist(), min(limit, 200)
         )
+        other, _ = fit_until_settled(search, mode.objective.likelihood, most=4)
         if not other.converged:
             continue
-        same = [2 * abs(known.value - other.value) < _SAME_MODE for known in found]
+        same = [_same_mode(known, other) for known in found]
         if any(same):
             hits[same.index(True)] += 1
         else:

@@ -71,7 +71,7 @@ class Priors:
 
 
 def half_normal_sd(spline: Spline) -> float:
-    """Return the SD of the default prior on a spline's scale, so that it means the same for any k."""
+    """Return the SD of the default prior on a spline's scale, which means the same for any k."""
     walks = np.linalg.inv(np.vstack([_trends(spline), spline.differences]))[
         :, -len(spline.differences) :
     ]
@@ -80,7 +80,7 @@ def half_normal_sd(spline: Spline) -> float:
 
 
 def _trends(spline: Spline) -> Array:
-    """Return the rows that measure what the penalty does not see: first, the rise over the range."""
+    """Return rows that measure what the penalty does not see: first, the rise over the range."""
     size = len(spline.index) + 1
     order = size - len(spline.differences)
     shapes = np.linalg.qr(np.vander(np.linspace(-1, 1, size), order, increasing=True))[0][1:, 1:]
@@ -103,7 +103,7 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
     # A user's prior on an intercept is about the intercept as it is reported.
     uncentred = [
         i
-        for i in np.flatnonzero(table.kinds == INTERCEPT)
+        for i in np.flatnonzero(table.kinds == INTERCEPT).tolist()
         if {table.names[i], table.terms[i]} & set(given)
     ]
     coordinates = Coordinates(table, fixed, uncentred)
@@ -137,8 +137,9 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
     for key in given:
         if key not in names and key not in [prior.term for prior in components + scales]:
             raise ModelError(
-                f"priors names {quoted(key)}, which has no prior.{suggestion(key, names)} The names "
-                f"are {listed(names, 40)}; a name without its transitions stands for all of them."
+                f"priors names {quoted(key)}, which has no prior.{suggestion(key, names)} The "
+                f"names are {listed(names, 40)}; a name without its transitions stands for all of "
+                "them."
             )
     return Priors(
         coordinates,
@@ -155,12 +156,13 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
     value = given[key]
     if prior.term == "Intercept":
         prior = replace(prior, about="the parameter")
-    if isinstance(value, tuple | list) and len(value) == 2 and not is_scale:
-        if all(map(is_number, value)) and value[1] > 0:
-            return _normal(prior.name, prior.term, *value, prior.about, prior.unit)  # type: ignore[call-arg]
+    is_pair = isinstance(value, tuple | list) and len(value) == 2 and all(map(is_number, value))
+    if is_pair and value[1] > 0 and not is_scale:
+        return _normal(prior.name, prior.term, value[0], value[1], prior.about, prior.unit)
 
     import pymc as pm  # it takes seconds to import, and listing the defaults does not need it
     from pymc.distributions.transforms import _default_transform
+    from pymc.printing import str_for_dist
     from pytensor.graph.traversal import ancestors
     from pytensor.tensor.random.op import RNGConsumerOp
 
@@ -175,7 +177,8 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
             "pm.HalfNormal.dist(0.5)" if is_scale else "pm.Normal.dist(0, 1), or a (mean, sd) pair"
         )
         raise ModelError(
-            f"The prior for {quoted(key)} must be one continuous PyMC distribution, such as {example}."
+            f"The prior for {quoted(key)} must be one continuous PyMC distribution, such as "
+            f"{example}."
         )
     if any(
         v.owner and isinstance(v.owner.op, RNGConsumerOp) and v.name for v in ancestors([value])
@@ -196,7 +199,7 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
         )
     quantiles = np.quantile(draws, [0.16, 0.5, 0.84])
     low, middle, high = np.log(np.maximum(quantiles, [1e-5, 1e-4, 1e-3])) if is_scale else quantiles
-    text = pm.printing.str_for_dist(value).split("~")[-1].strip()
+    text = str_for_dist(value).split("~")[-1].strip()
     bulk = np.quantile(draws, 0.01), np.quantile(draws, 0.99)
     return replace(
         prior,

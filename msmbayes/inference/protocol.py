@@ -1,6 +1,6 @@
 """What a model must supply to be fitted."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -11,7 +11,7 @@ from msmbayes.terms.parameters import Parameters
 
 
 class Evaluation(NamedTuple):
-    """A log-likelihood, its gradient, and M: the sum of the outer products of independent scores."""
+    """A log-likelihood, its gradient, and M: the summed outer products of independent scores."""
 
     value: float
     gradient: Array
@@ -19,35 +19,54 @@ class Evaluation(NamedTuple):
 
 
 class Compiled(NamedTuple):
-    """A function that numba can compile, and the data of each call whose results add up.
+    """A compiled kernel, and the other arguments of each call whose results add up.
 
-    ``function(coefficients, *arrays)`` returns the value, as an array, and its gradient.
+    The first two results of ``kernel(coefficients, *call)`` are the value and its gradient.
     """
 
-    function: Callable[..., tuple[Any, Array]]
-    calls: Sequence[Sequence[Array]]
+    kernel: Callable[..., Any]
+    calls: Sequence[Sequence[Any]]
 
 
 class Likelihood(Protocol):
-    """A log-likelihood as a function of the coefficients."""
+    """A log-likelihood as a function of the coefficients.
+
+    Scoring needs only `evaluate` and `refined`.
+    """
 
     subjects: pd.Index
 
     def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
         """Return the total, −∞ where it cannot be computed, with its gradient, and M on request."""
 
-    def subject_values(self, coefficients: Array) -> Array:
-        """Return each subject's log-likelihood."""
-
     def subject_scores(self, coefficients: Array) -> Iterator[Array]:
         """Yield each subject's score, as rows, a run of subjects at a time."""
-
-    def compiled(self) -> Compiled:
-        """Return the same computation in the form that the Op takes."""
 
     @property
     def refined(self) -> "Likelihood | None":
         """A closer approximation to the smooth model, or None if none is wanted."""
+
+    def subject_values(self, coefficients: Array) -> Array:
+        """Return each subject's log-likelihood."""
+
+    def compiled(self) -> Compiled:
+        """Return the same computation in the form that the Op takes."""
+
+    def overlooked(self, coefficients: Array) -> float:
+        """Estimate the log-likelihood that is gained only because spikes fall between nodes."""
+
+    def smoother(self) -> "Likelihood | None":
+        """Return a closer approximation, even if none was wanted; None if this is exact."""
+
+    def reweighted(self, counts: Array) -> "Likelihood":
+        """Return the likelihood with each subject counted this many times."""
+
+    def of(self, data: Any) -> "Likelihood":
+        """Return the same likelihood for other intervals."""
+
+    @property
+    def approximation(self) -> Hashable:
+        """Equal for likelihoods whose values compare; None if exact, and so comparable with any."""
 
     def describe(self) -> dict[str, str]:
         """Say which approximation this is."""

@@ -98,10 +98,10 @@ class Posterior:
     def draws(self, values: Any) -> tuple[Array, Array]:
         """Turn draws of the free variables into draws of the coordinates and of the scales."""
         stacked = [[np.asarray(values[name]) for name in names] for names in self._names()]
-        leading = next(iter(stacked[0] + stacked[1]), None)
-        white = (
-            np.asarray(values["whitened"]) if self.whitening.size else np.empty((*leading.shape, 0))
-        )  # type: ignore[union-attr]
+        if self.whitening.size:
+            white = np.asarray(values["whitened"])
+        else:  # every parameter is bounded
+            white = np.empty((*stacked[1][0].shape, 0))
         scales, bounded = (np.stack(part, axis=-1) if part else white[..., :0] for part in stacked)
         return self.whitening(white, scales, bounded)[0], scales
 
@@ -139,8 +139,8 @@ class Posterior:
                 variable(name, priors.components[i].distribution)
                 for name, i in zip(bounded_names, self._bounded, strict=True)
             ]
-            scales, bounded = (pt.stack(part) if part else None for part in (scales, bounded))
-            z, log_prior = self.whitening(white, scales, bounded, pt, _shared)
+            stacked = [pt.stack(part) if part else None for part in (scales, bounded)]
+            z, log_prior = self.whitening(white, stacked[0], stacked[1], pt, _shared)
 
             normal = priors.normal
             plain = np.array([p.distribution is None for p in priors.components], dtype=bool)
@@ -157,7 +157,7 @@ class Posterior:
             pm.Potential("likelihood", log_likelihood(self.likelihood.compiled(), coefficients))
             pm.Deterministic("params", _apply(coordinates.parameters, z), dims="parameter")
             if splines:
-                pm.Deterministic("spline_scale", scales, dims="spline")
+                pm.Deterministic("spline_scale", stacked[0], dims="spline")
         return model
 
 

@@ -24,20 +24,22 @@ def discrepancy(mode: Mode, finer: Likelihood) -> tuple[float, float]:
     values, vectors = mode.curvature
     change = (other.gradient - mode.at.gradient) @ vectors
     shift = np.sqrt((change**2 / np.maximum(np.abs(values), FLAT)).sum())
-    return -2 * (other.value - mode.at.value), float(shift)
+    spikes = mode.objective.likelihood.overlooked(mode.objective.coordinates.coefficients(mode.z))
+    return 2 * (abs(other.value - mode.at.value) + spikes), float(shift)
 
 
 def fit_until_settled(
-    fit: Callable[[Likelihood, Mode | None], Mode], likelihood: Likelihood
+    fit: Callable[[Likelihood, Mode | None], Mode], likelihood: Likelihood, most: int = MAX_HALVINGS
 ) -> tuple[Mode, list[str]]:
     """Fit on finer and finer grids until that changes nothing; return the fit and any warning."""
     mode = fit(likelihood, None)
     halvings = 0
     while (finer := mode.objective.likelihood.refined) is not None:
         deviance, shift = discrepancy(mode, finer)
-        if abs(deviance) <= _DEVIANCE and shift <= _SHIFT:
+        if deviance <= _DEVIANCE and shift <= _SHIFT:
             break
-        if halvings == MAX_HALVINGS:
+        # A climb that keeps failing is not worth ever dearer grids.
+        if halvings == most or (halvings > 2 and not mode.converged):
             mode.converged = False
             return mode, [
                 f"The automatic grid did not settle: halving it once more moves −2 log L by "
@@ -57,7 +59,8 @@ def settle(likelihood: Likelihood, coefficients: Array) -> tuple[Likelihood, Arr
         if finer is None or not np.isfinite(values).all():
             return likelihood, values, True
         finer_values = finer.subject_values(coefficients)
-        if 2 * abs(finer_values.sum() - values.sum()) <= _DEVIANCE:
+        change = abs(finer_values.sum() - values.sum()) + likelihood.overlooked(coefficients)
+        if 2 * change <= _DEVIANCE:
             return likelihood, values, True
         likelihood, values = finer, finer_values
     return likelihood, values, False

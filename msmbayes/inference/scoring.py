@@ -123,14 +123,15 @@ def maximise(
             share *= np.clip(0.5 * share * gain / shortfall, 0.1, 0.5)
         else:
             if fresh:  # not even M finds a way up
-                converged = gain < 1e3 * _NO_GAIN
+                converged = bool(gain < 1e3 * _NO_GAIN)
                 break
             there, share = here, 0.0
         step, change = share * step, here.gradient - there.gradient
         z, here = z + step, there
         converged = small or idle > 3
         pushed = hessian @ step
-        fresh = here.information is not None or not change @ step > 1e-3 * (pushed @ step) > 0
+        curved = bool(change @ step > 1e-3 * (pushed @ step) > 0)
+        fresh = here.information is not None or not curved
         if fresh:
             here = here if here.information is not None else look(z, True)
             hessian = here.information + penalty_matrix

@@ -1,8 +1,10 @@
 """Choosing the smoothing parameters λ.
 
-Both criteria are −2 × the penalised log-likelihood plus a complexity that depends on M and λ. Each
-round of the search minimises a cheap stand-in, in which the likelihood is quadratic and M is
-frozen, corrected so that its gradient is the true one; only then is the model refitted.
+Both criteria are −2 × the penalised log-likelihood plus a complexity that depends on λ and on an
+information matrix. Each round of the search minimises a cheap stand-in, in which the likelihood is
+quadratic and that matrix is frozen; only then is the model refitted. AIC uses M, and its stand-in
+is corrected to have the true gradient. REML uses the observed information, and is iterated to a
+fixed point with no such correction, which would need third derivatives.
 """
 
 import itertools
@@ -114,17 +116,14 @@ class Criterion:
     ) -> tuple[float, Array, Array]:
         """Return the complexity, and its derivatives by log λ and by M."""
         inverse, log_determinant = invert(information + penalty)
+        slopes = np.zeros(len(logs))
         if self.name == "aic":
             spread = inverse @ information @ inverse
-            value, inner, by_information = (
-                2 * np.vdot(inverse, information),
-                -2 * spread,
-                2 * (inverse - spread),
-            )
-            slopes = np.zeros(len(logs))
+            value = 2 * float(np.vdot(inverse, information))
+            inner, by_information = -2 * spread, 2 * (inverse - spread)
         else:
-            slopes = -np.array([len(spline.differences) for spline in self.splines], dtype=float)
-            value, inner, by_information = log_determinant + slopes @ logs, inverse, inverse
+            slopes -= [len(spline.differences) for spline in self.splines]
+            value, inner, by_information = log_determinant + float(slopes @ logs), inverse, inverse
         for j, spline in enumerate(self.splines):
             block = inner[spline.index][:, spline.index]
             slopes[j] += math.exp(logs[j]) * np.vdot(spline.differences @ block, spline.differences)
@@ -132,13 +131,6 @@ class Criterion:
             extra, extra_slopes = self.hyperprior(logs)
             value, slopes = value + extra, slopes + extra_slopes
         return float(value), slopes, by_information
-
-    def __call__(self, mode: Mode) -> float:
-        """Return the criterion at a fit; infinite if it did not converge."""
-        complexity, _, _ = self.complexity(
-            mode.information, mode.penalty.matrix, np.log(mode.smoothing)
-        )
-        return complexity - 2 * mode.value if mode.converged else math.inf
 
 
 class _StandIn:
@@ -154,18 +146,32 @@ class _StandIn:
             (np.ix_(spline.index, spline.index), spline.differences.T @ spline.differences)
             for spline in criterion.splines
         ]
-        # How the complexity changes because M moves with the estimate.
-        weights = criterion.complexity(mode.information, mode.penalty.matrix, self.logs)[2]
+        is_aic = criterion.name == "aic"
+        self._information = mode.information if is_aic else self.curvature
+        self._drift = self._measure_drift() if is_aic else np.zeros(len(self.logs))
+
+    def _measure_drift(self) -> Array:
+        """Return the part of the gradient that comes from M moving with the estimate."""
+        mode, drift = self._mode, np.zeros(len(self.logs))
+        weights = self._criterion.complexity(mode.information, mode.penalty.matrix, self.logs)[2]
         values, vectors = mode.curvature
-        self._drift = np.zeros(len(self.logs))
-        for j, spline in enumerate(criterion.splines):
+        for j, spline in enumerate(self._criterion.splines):
             pull = (
                 mode.smoothing[j] * (spline.differences @ mode.z[spline.index]) @ spline.differences
             )
             motion = -vectors @ (pull @ vectors[spline.index] / np.maximum(values, 1e-6))
             step = 1e-5 / max(float(np.linalg.norm(motion)), 1e-3)
             moved = mode.objective.evaluate(mode.z + step * motion, True).information
-            self._drift[j] = np.vdot(weights, moved - mode.at.information) / step  # type: ignore[operator]
+            drift[j] = np.vdot(weights, moved - mode.at.information) / step  # type: ignore[operator]
+        return drift
+
+    def judge(self, fit: Mode) -> float:
+        """Return the criterion at a real fit; infinite if that did not converge."""
+        information = fit.information if self._criterion.name == "aic" else self._information
+        complexity = self._criterion.complexity(
+            information, fit.penalty.matrix, np.log(fit.smoothing)
+        )
+        return complexity[0] - 2 * fit.value if fit.converged else math.inf
 
     def __call__(self, logs: Array) -> tuple[float, Array]:
         mode, splines, smoothing = self._mode, self._criterion.splines, np.exp(logs)
@@ -179,7 +185,7 @@ class _StandIn:
         z = mode.z + move
         roughness = smoothing * [np.sum((s.differences @ z[s.index]) ** 2) for s in splines]
         loglik = mode.at.value + move @ (mode.at.gradient - 0.5 * self.curvature @ move)
-        complexity, slopes, _ = self._criterion.complexity(mode.information, penalty, logs)
+        complexity, slopes, _ = self._criterion.complexity(self._information, penalty, logs)
         fading = np.tanh((logs - self.logs) / 2)
         value = -2 * loglik + roughness.sum() + 2 * self._prior(z)[0] + complexity
         return value + 2 * self._drift @ fading, roughness + slopes + self._drift * (1 - fading**2)
@@ -229,31 +235,35 @@ def optimise(criterion: Criterion, mode: Mode, limit: int) -> tuple[Mode, bool]:
     """Minimise the criterion from this fit; also return whether the search settled."""
     if not mode.converged:
         return mode, False
-    score, reach = criterion(mode), math.log(100)
-    stand_in = _StandIn(criterion, mode)
+    stand_in, reach, last_move = (
+        _StandIn(criterion, mode),
+        math.log(100),
+        np.zeros(len(mode.smoothing)),
+    )
 
     def refit(logs: Array) -> tuple[Mode, float]:
-        smoothing = np.where(logs > _LOG_HIGHEST - 1e-9, HIGHEST, np.exp(logs))
+        """Return the fit at these log λ, and its gain over the best so far."""
+        smoothing = np.where(logs > _LOG_HIGHEST - 0.1, HIGHEST, np.exp(logs))
         smoothing = np.where(logs < _LOG_LOWEST + 1e-9, LOWEST, smoothing)
         other = maximise(mode.objective, smoothing, mode.z, stand_in.curvature, limit)
-        return other, criterion(other)
+        return other, stand_in.judge(mode) - stand_in.judge(other)
 
     for _ in range(_MAX_ROUNDS):
         logs, promised = stand_in.best(reach)
         if promised > _NO_GAIN:
-            other, other_score = refit(logs)
-            moved = np.abs(logs - stand_in.logs).max()
-            if score - other_score < 0.25 * promised:
-                reach = min(reach, moved) / 3
-            elif score - other_score > 0.75 * promised:
+            (other, gain), move = refit(logs), logs - stand_in.logs
+            turned = criterion.name == "reml" and move @ last_move < 0  # a fixed point can cycle
+            if gain < 0.25 * promised or turned:
+                reach = min(reach, np.abs(move).max()) / 3
+            elif gain > 0.75 * promised and criterion.name == "aic":
                 reach = min(2 * reach, math.log(100))
+            last_move = move
         else:
-            fits = map(refit, stand_in.rivals())
-            better = next((fit for fit in fits if fit[1] < score - _NO_GAIN), None)
+            fits = map(refit, stand_in.rivals() if criterion.name == "aic" else [])
+            better = next((fit for fit in fits if fit[1] > _NO_GAIN), None)
             if better is None:
                 return mode, True
-            (other, other_score), reach = better, math.log(10)
-        if other_score < score:
-            mode, score = other, other_score
-            stand_in = _StandIn(criterion, mode)
+            (other, gain), reach = better, math.log(10)
+        if gain > 0:
+            mode, stand_in = other, _StandIn(criterion, other)
     return mode, False

@@ -4,17 +4,28 @@ import numpy as np
 
 from msmbayes._messages import listed
 from msmbayes._types import Array
-from msmbayes.terms.parameters import SPLINE, Coordinates, Spline
+from msmbayes.inference.covariance import Covariance
+from msmbayes.terms.parameters import INTERCEPT, SPLINE, Coordinates, Spline
 
 # A standard error on the log scale at which a 95% interval spans five orders of magnitude.
 _WEAK = 3.0
 # A curve that departs this far from a straight line on the log scale is a thousand times off it.
 _WILD = 7.0
+# Every spline is uncertain at its ends, so it takes a larger standard error to be worth a warning.
+_UNKNOWN = 5.0
 
 
-def weak_parameters(coordinates: Coordinates, covariance: Array, unbounded: Array) -> list[str]:
+def weak_parameters(coordinates: Coordinates, z: Array, covariance: Covariance) -> list[str]:
     """Name the parameters, other than splines', with a huge standard error or none."""
-    weak = (np.diag(covariance) > _WEAK**2) | unbounded[coordinates.free]
+    jacobian = coordinates.parameters.jacobian(z)[:, coordinates.free]
+    # An intercept is weak only if it is so both at the centre of the data and as it is reported.
+    reported = (
+        np.einsum("ip,ij,jp->p", jacobian, covariance.matrix, jacobian) * coordinates.units**2
+    )
+    variance = np.minimum(covariance.matrix.diagonal(), reported)
+    # A steep effect has a large standard error too, but is not in doubt.
+    evident = (coordinates.kinds != INTERCEPT) & (z**2 > 9 * variance)
+    weak = (variance > _WEAK**2) & ~evident | covariance.unbounded(jacobian)
     return [coordinates.names[i] for i in np.flatnonzero(weak & (coordinates.kinds != SPLINE))]
 
 
@@ -38,21 +49,22 @@ def _where(spline: Spline, marked: Array) -> str:
 
 
 def describe_splines(
-    coordinates: Coordinates, z: Array, covariance: Array, remedy: str
+    coordinates: Coordinates, z: Array, covariance: Array, remedies: list[str]
 ) -> list[str]:
     """Warn of each spline whose curve is wild, or hardly known, somewhere in its range."""
     warnings = []
-    for spline in coordinates.splines:
+    for spline, remedy in zip(coordinates.splines, remedies, strict=True):
         curve = spline.curve @ z[spline.index]
         block = covariance[np.ix_(spline.index, spline.index)]
         variance = np.einsum("ij,jk,ik->i", spline.curve, block, spline.curve)
         even = np.linspace(-1, 1, len(curve))
         bend = curve - np.polyval(np.polyfit(even, curve, 1), even)
-        if (doubtful := (variance > _WEAK**2) | (np.abs(bend) > _WILD)).any():
+        if (doubtful := (variance > _UNKNOWN**2) | (np.abs(bend) > _WILD)).any():
             warnings.append(
-                f"The spline {spline.name!r} is poorly determined where {_where(spline, doubtful)}: "
-                f"its hazard spans {np.ptp(curve) / np.log(10):.0f} orders of magnitude, with "
-                f"standard errors up to {np.sqrt(variance.max()):.1f} on the log scale. There are "
-                f"too few events there, or a spike that it cannot follow. {remedy}"
+                f"The spline {spline.name!r} is poorly determined where "
+                f"{_where(spline, doubtful)}: its hazard spans {np.ptp(curve) / np.log(10):.0f} "
+                f"orders of magnitude, with standard errors up to {np.sqrt(variance.max()):.1f} "
+                "on the log scale. There are too few events there, or a spike that it cannot "
+                f"follow. {remedy}"
             )
     return warnings

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,6 +18,10 @@ SOURCE_HASH = hashlib.sha256(
 # Serial on purpose: numba's thread pools do not survive the fork that starts a NUTS chain.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+#: An integer that numba does not treat as a literal, for each of which it compiles a callee again.
+whole: Any = np.int64
 
 
 def entry(function: Function) -> Function:

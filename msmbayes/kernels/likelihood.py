@@ -1,4 +1,4 @@
-"""The log-likelihood of chains of observations and its derivative, by a forward and a backward pass.
+"""The log-likelihood of chains of observations and its derivative, in one pass each way.
 
 A *chain* runs from one known state to the next. Each lane of a block carries one chain through the
 block's *stages*. A stage has a row of the design matrix, whose product with the coefficients gives
@@ -6,12 +6,12 @@ the log rates, and may end with an observation, which keeps only the states that
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from msmbayes._types import Array
-from msmbayes.kernels.jit import entry, inner
+from msmbayes.kernels.jit import entry, inner, whole
 from msmbayes.kernels.lanes import LANES, blocks, exponentiate, fill, load, store, where_above
 from msmbayes.kernels.magnus import mix, mix_backward
 from msmbayes.kernels.piece import advance, retreat, workspace
@@ -30,7 +30,7 @@ _SMALLEST = 1e-290
 class Chunk(NamedTuple):
     """The arguments of `forward_backward` that hold the model and the data."""
 
-    method: Array  # (1,) the kernel setting
+    method: int  # the kernel setting
     edges: Array  # (transition, 2) source and target
     wiring: Array  # (link, 3) a transition, a design column and the coefficient that joins them
     agree: Array  # (code, state) one where a state agrees with an observed code; code 0 is none
@@ -114,7 +114,7 @@ def _observe(
 def forward_backward(
     coefficients: Array,
     detail: int,
-    method: Array,
+    method: int,
     edges: Array,
     wiring: Array,
     agree: Array,
@@ -133,7 +133,7 @@ def forward_backward(
     """
     n_states, n_edges, size = agree.shape[1], edges.shape[0], coefficients.shape[0]
     n_blocks, depth = first.shape[0], 1
-    one = np.int64(1)  # not a literal, for which numba would compile the callee again
+    one = whole(1)
     for block in range(n_blocks):
         depth = max(depth, offsets[block + 1] - offsets[block])
     work = workspace(edges, n_states, min(depth, _SLOTS))
@@ -165,7 +165,7 @@ def forward_backward(
             else:
                 rates = hazards[k] if kind == CONSTANT else mixed[k]
                 length = lengths[base + k]
-                advance(work, k % _SLOTS, method[0], edges, rates, length, forward[k], reached[k])
+                advance(work, k % _SLOTS, method, edges, rates, length, forward[k], reached[k])
             _observe(agree, codes[base + k], reached[k], forward[k + 1], factors[k], values[block])
         block_total = 0.0
         for lane in range(LANES):
@@ -188,7 +188,7 @@ def forward_backward(
             rates = hazards[k] if kind == CONSTANT else mixed[k]
             length, slot = lengths[base + k], k % _SLOTS
             if k + _SLOTS < count:
-                advance(work, slot, method[0], edges, rates, length, forward[k], reached[k])
+                advance(work, slot, method, edges, rates, length, forward[k], reached[k])
             retreat(work, slot, edges, rates, length, forward[k], reached[k], end, before, slope)
             for edge in range(n_edges):
                 store(slope[edge], load(slope[edge]) * load(length))
@@ -211,37 +211,3 @@ def forward_backward(
         if not math.isfinite(coefficients[i] + gradient[i]):
             total = -math.inf
     return total, gradient, values, scores
-
-
-def value_and_gradient(
-    coefficients: Array,
-    method: Array,
-    edges: Array,
-    wiring: Array,
-    agree: Array,
-    offsets: Array,
-    kinds: Array,
-    design: Array,
-    lengths: Array,
-    codes: Array,
-    first: Array,
-    weights: Array,
-) -> tuple[Any, Array]:
-    """Call `forward_backward` for the Op, which runs this as it is or compiles it."""
-    # PyTensor types its arrays as strided, for which the kernel would be compiled again.
-    total, gradient, _, _ = forward_backward(
-        np.ascontiguousarray(coefficients),
-        np.int64(GRADIENT),  # type: ignore[arg-type]
-        np.ascontiguousarray(method),
-        np.ascontiguousarray(edges),
-        np.ascontiguousarray(wiring),
-        np.ascontiguousarray(agree),
-        np.ascontiguousarray(offsets),
-        np.ascontiguousarray(kinds),
-        np.ascontiguousarray(design),
-        np.ascontiguousarray(lengths),
-        np.ascontiguousarray(codes),
-        np.ascontiguousarray(first),
-        np.ascontiguousarray(weights),
-    )
-    return np.asarray(total), gradient

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from msmbayes._types import Array
-from msmbayes.kernels.jit import entry
+from msmbayes.kernels.jit import entry, whole
 from msmbayes.kernels.lanes import LANES, blocks
 from msmbayes.kernels.piece import ROUTE, advance, retreat, workspace
 
@@ -20,7 +20,7 @@ def exponentials(
     length. It is skipped if ``weights`` is empty. A negative or infinite input gives NaN.
     """
     count, n_edges = rates.shape
-    slot, one = np.int64(0), np.int64(1)  # not literals, which would compile the callees again
+    slot, one = whole(0), whole(1)
     work = workspace(edges, n_states, one)
     matrices = np.empty((count, n_states, n_states))
     slopes = np.empty((weights.shape[0], n_edges))
@@ -63,21 +63,3 @@ def exponentials(
                     so_far = slopes[base + lane, edge] if row else 0.0
                     slopes[base + lane, edge] = so_far + slope[edge, lane]
     return matrices, slopes, routes
-
-
-def matrices_for_op(rates: Array, lengths: Array, edges: Array, settings: Array) -> Array:
-    """Call `exponentials` for the Op, which runs this as it is or compiles it."""
-    # Copies, because PyTensor's arrays may be strided or read-only.
-    nothing = np.empty((0, 0, 0))
-    return exponentials(
-        settings[0], edges.copy(), rates.copy(), lengths.copy(), nothing, settings[1]
-    )[0]
-
-
-def slopes_for_op(
-    rates: Array, lengths: Array, edges: Array, settings: Array, weights: Array
-) -> Array:
-    """Call `exponentials` for the Op's gradient."""
-    return exponentials(
-        settings[0], edges.copy(), rates.copy(), lengths.copy(), weights.copy(), settings[1]
-    )[1]

@@ -10,7 +10,7 @@ import numpy as np
 
 from msmbayes._types import Array
 from msmbayes.kernels.eigen import eigen_backward, eigen_forward
-from msmbayes.kernels.jit import allocating, inner
+from msmbayes.kernels.jit import allocating, inner, whole
 from msmbayes.kernels.lanes import (
     LANES,
     blocks,
@@ -56,7 +56,7 @@ class Workspace(NamedTuple):
 @allocating
 def workspace(edges: Array, n: int, slots: int) -> Workspace:
     """Allocate scratch for ``slots`` pieces and n states; untouched pages cost nothing."""
-    n_edges, one = edges.shape[0], np.int64(1)
+    n_edges, one = edges.shape[0], whole(1)
     links = np.empty((2, n_edges + 1, 3), np.int64)
     for side in range(2):
         link = 0

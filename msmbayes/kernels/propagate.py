@@ -1,9 +1,7 @@
 """State probabilities carried forward in time, with a draw of the coefficients in each lane."""
 
-import numpy as np
-
 from msmbayes._types import Array
-from msmbayes.kernels.jit import entry
+from msmbayes.kernels.jit import entry, whole
 from msmbayes.kernels.lanes import (
     blocks,
     count_above,
@@ -43,7 +41,7 @@ def propagate(
     ``coefficients`` is (block, coefficient, lane); the rest is as for the likelihood.
     """
     n_cases, n_blocks, n_rows, n_states, _ = vectors.shape
-    n_edges, slot, one = edges.shape[0], np.int64(0), np.int64(1)
+    n_edges, slot, one = edges.shape[0], whole(0), whole(1)
     work = workspace(edges, n_states, one)
     rates, by_state = blocks(one, 2 * one, n_edges)[0], blocks(one, n_rows + 2, n_states)[0]
     reached, length = by_state[n_rows], by_state[n_rows + 1, 0]

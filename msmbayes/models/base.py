@@ -2,26 +2,30 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
 from msmbayes._messages import listed, require_choice, suggestion
+from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
+from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
-from msmbayes.data.rows import Rows
-from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.data.rows import Rows, require_column
+from msmbayes.errors import DataError, FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import fit_by_scoring
 from msmbayes.inference.priors import build_priors
-from msmbayes.inference.protocol import Problem
+from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.refinement import settle
-from msmbayes.models.intervals import Intervals
+from msmbayes.models.intervals import Intervals, build_intervals
 from msmbayes.prediction import schedule as schedules
 from msmbayes.prediction.protocol import Paths, Process
 from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
+from msmbayes.terms.covariates import read_people
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -130,13 +134,15 @@ class Model:
         fit: ScoringFit | NutsFit
         if method == "scoring":
             _require_keywords(fit_by_scoring, method, options)
-            scored = fit_by_scoring(self._problem, **options)
+            with serial_blas():
+                scored = fit_by_scoring(self._problem, **options)
             fit, messages = ScoringFit(self, scored), scored.warnings
         else:
             from msmbayes.inference.nuts import fit_by_nuts  # PyMC takes seconds to import
 
             _require_keywords(fit_by_nuts, method, options)
-            sampled = fit_by_nuts(self._problem, **options)
+            with serial_blas():
+                sampled = fit_by_nuts(self._problem, **options)
             fit, messages = NutsFit(self, sampled), sampled.warnings
         for message in messages:
             _warn(message, FitWarning)
@@ -236,15 +242,66 @@ class Model:
             }
         )
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the states and the transitions between them.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from msmbayes.plots.models import plot_diagram
+
+        return plot_diagram(self._process.graph, ax)
+
     def __repr__(self) -> str:
-        facts = ", ".join(f"{name.lower()}: {value:,}" for name, value in self._facts().items())
-        return f"<{type(self).__name__} of {', '.join(self.transitions)}; {facts}, parameters: {len(self.parameter_names)}>"
+        facts = self._facts() | {"Parameters": len(self.parameter_names)}
+        sizes = ", ".join(f"{count:,} {name.lower()}" for name, count in facts.items())
+        return f"<{type(self).__name__} of {', '.join(self.transitions)}; {sizes}>"
 
     def _facts(self) -> dict[str, Any]:
         return {"Subjects": len(self._data.subjects), "Intervals": len(self._data.rows.starts)}
 
+    def _groups(self, column: str | None, role: str) -> tuple[Array, list[Any]]:
+        """Return each subject's group, by a column's value at entry, and the groups' values."""
+        if column is None:
+            return np.zeros(len(self._data.subjects), dtype=np.int64), [None]
+        first = self._data.rows.position[self._data.rows.first]
+        codes, labels = pd.factorize(
+            require_column(self.panel._frame, column, role).iloc[first], sort=True
+        )
+        if (codes < 0).any():
+            raise DataError(
+                f"Column {column!r} is missing at entry for "
+                f"{self.panel._where(first[codes < 0])}. Fill it in."
+            )
+        return codes, list(labels)
+
+    def _intervals_of(self, panel: Panel) -> Intervals:
+        """Prepare another panel as this model's own was, with the same levels."""
+        own, design, graph = self.panel, self._process.design, self._process.graph
+        if not isinstance(panel, Panel):
+            raise DataError(f"New subjects must come as a Panel, not {type(panel).__name__}.")
+        clocks = [{*p.clocks} & {*design.variables} for p in (own, panel)]
+        exact = [
+            {as_text(s) for s in p.exact} & {*map(as_text, graph.states)} for p in (own, panel)
+        ]
+        if panel.time != own.time or clocks[0] != clocks[1] or exact[0] != exact[1]:
+            raise DataError(
+                f"The new panel must be declared as the fitted one was: time={own.time!r}, "
+                f"exact={list(own.exact)} and clocks={list(own.clocks)}."
+            )
+        labels = {as_text(state): state for state in panel.states}
+        graph = replace(graph, states=tuple(labels.get(as_text(s), s) for s in graph.states))
+        data = build_intervals(panel, graph, list(design.variables))
+        frame = read_people(data.frame, design.variables, None)
+        return replace(data, frame=frame)
+
     @staticmethod
-    def _subject_values(likelihood: Any, coefficients: Array) -> Array:
+    def _subject_values(likelihood: Likelihood, coefficients: Array) -> Array:
         """Return each subject's log-likelihood, on a grid that suits these coefficients."""
         _, values, settled = settle(likelihood, coefficients)
         if not settled:
@@ -254,8 +311,9 @@ class Model:
             )
         if not np.isfinite(values).all():
             _warn(
-                f"At these values the probability of subjects {listed(likelihood.subjects[~np.isfinite(values)])} "
-                "is below 1e-290, or a rate is beyond reach, so the log-likelihood is given as −∞.",
+                "At these values the probability of subjects "
+                f"{listed(likelihood.subjects[~np.isfinite(values)])} is below 1e-290, or a rate "
+                "is beyond reach, so the log-likelihood is given as −∞.",
                 FitWarning,
             )
         return values

@@ -1,7 +1,7 @@
 """The rows that a model can use, checked against its transitions and paired into intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,12 @@ class Intervals:
         """Each row's state, or −1 where it is one of several."""
         known = self.members.sum(axis=1) == 1
         return np.where(known, self.members.argmax(axis=1), -1)[self.rows.code]
+
+    def moved(self, rows: Rows, source: Array) -> "Intervals":
+        """Return other rows of the same subjects, each with the covariates of a real row."""
+        frame, elapsed = self.frame.take(source), rows.time - self.rows.time[source]
+        frame = frame.assign(**{name: frame[name].to_numpy() + elapsed for name in self.advancing})
+        return replace(self, rows=rows, frame=frame)
 
 
 def build_intervals(panel: Panel, graph: Graph, names: Sequence[str]) -> Intervals:
@@ -95,8 +101,8 @@ def build_intervals(panel: Panel, graph: Graph, names: Sequence[str]) -> Interva
 def _require_matching_states(panel: Panel, graph: Graph, names: Sequence[str]) -> None:
     if panel.state in names:
         raise ModelError(
-            f"The state column {quoted(panel.state)} cannot be a covariate: each transition already "
-            "has its own hazard."
+            f"The state column {quoted(panel.state)} cannot be a covariate: each transition "
+            "already has its own hazard."
         )
     if living := [
         state for state in panel.exact if state in graph.states and state not in graph.absorbing
@@ -106,13 +112,14 @@ def _require_matching_states(panel: Panel, graph: Graph, names: Sequence[str]) -
             "an absorbing state can be dated. Remove it from exact=, or remove its transitions."
         )
     rows = panel._rows
-    foreign = ~panel._codes.members(graph.states).any(axis=1)[rows.code]
+    foreign = panel._codes.members(graph.states).sum(axis=1)[rows.code] == 0
     if foreign.any():
         labels = [panel._codes.labels[code] for code in np.unique(rows.code[foreign])]
         raise DataError(
-            f"Column {quoted(panel.state)} holds {listed(labels)}, which no transition of the model "
-            f"names: {panel._where(rows.position[foreign], 5)}. Add its transitions, correct the "
-            "rows, or, if it is a code for an unknown state, declare it in the panel's censored=."
+            f"Column {quoted(panel.state)} holds {listed(labels)}, which no transition of the "
+            f"model names: {panel._where(rows.position[foreign], 5)}. Add its transitions, "
+            "correct the rows, or, if it is a code for an unknown state, declare it in the "
+            "panel's censored=."
         )
 
 
@@ -156,8 +163,9 @@ def _require_possible_histories(
         labels = panel._codes.labels
         pairs = np.unique(rows.code[[starts[impossible], ends[impossible]]], axis=1).T
         faults.append(
-            f"Moves that the model does not allow ({joined(f'{labels[a]}->{labels[b]}' for a, b in pairs)}): "
-            f"{where(impossible)}. Add the transitions if they are real, or correct the rows."
+            "Moves that the model does not allow "
+            f"({joined(f'{labels[a]}->{labels[b]}' for a, b in pairs)}): {where(impossible)}. Add "
+            "the transitions if they are real, or correct the rows."
         )
     twins = panel._twins[
         :,
@@ -203,8 +211,9 @@ def _account_for_losses(
     gap_rows = len(np.unique(np.concatenate(list(missing.values()))))
     return table, [
         f"Left out {counted(gap_rows, 'row')} of {counted(len(affected), 'subject')} with missing "
-        f"values ({causes}). That leaves {counted(len(lost), 'subject')} with no interval, and loses "
-        f"{counted(int(absorbing[stranded.code].sum()), 'death')}. model.dropped lists the rows."
+        f"values ({causes}). That leaves {counted(len(lost), 'subject')} with no interval, and "
+        f"loses {counted(int(absorbing[stranded.code].sum()), 'death')}. model.dropped lists the "
+        "rows."
     ]
 
 

@@ -41,7 +41,8 @@ def describe_covariates(process: Process, cases: Cases) -> list[str]:
     ]
     if held:
         notes.append(
-            f"{listed(held)} varied within subjects, but is held fixed here. Use changes= for a path."
+            f"{listed(held)} varied within subjects, but is held fixed here. Use changes= for a "
+            "path."
         )
     for name, variable in design.variables.items():
         if variable.levels is None and name not in design.advancing:

@@ -42,7 +42,7 @@ class Uncertainty:
     def normals(self, count: int, seed: int | None) -> Array:
         """Draw standard normals, with the exact mean and covariance if there are enough."""
         rng = np.random.default_rng([self.fingerprint] + ([] if seed is None else [seed]))
-        normals = rng.standard_normal((count, len(self.point)))
+        normals: Array = rng.standard_normal((count, len(self.point)))
         if count > 10 * len(self.point) > 0:
             normals -= normals.mean(axis=0)
             normals = np.linalg.solve(symmetric_root(np.atleast_2d(np.cov(normals.T))), normals.T).T

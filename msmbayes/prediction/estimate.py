@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,7 @@ from msmbayes._types import Array
 from msmbayes.data.labels import as_text
 from msmbayes.errors import PredictionError
 from msmbayes.prediction.draws import NUDGE
-from msmbayes.summary import Summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_LONGEST_DISPLAY = 60
+from msmbayes.summary import Summary, excerpt
 
 
 def normal_quantile(level: float) -> float:
@@ -47,6 +42,7 @@ class Origin:
     seeds: Mapping[int, int | None] = field(default_factory=dict)  # by each fit's fingerprint
     linear: bool = False  # by the delta method
     log_se: xr.DataArray | None = None  # where the logarithm is known to be normal
+    time: str | None = None  # the name of the time column
 
 
 class Estimate:
@@ -199,24 +195,36 @@ class Estimate:
             f"{listed(self.point.dims)}. To average over starting states, pass start_states=."
         )
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> Any:
-        """Draw curves with bands if there is a time dimension, and a forest plot otherwise.
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str | None = None,
+        level: float = 0.95,
+        label: str | None = None,
+    ) -> Any:
+        """Draw the estimate.
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. Pass the same axes again to overlay another fit.
-        **options
-            ``kind`` (``"curves"``, ``"stacked"``, ``"forest"`` or ``"draws"``), ``level`` and
-            ``label``.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. Pass what an earlier call returned to overlay another fit. Given one
+            axes, curves that would have a panel each are drawn together.
+        kind : {"curves", "stacked", "forest", "draws"}, optional
+            By default, curves with bands if there are several times, a forest plot if there are
+            several entries, and the histogram of the draws for a single one.
+        level : float
+            The probability of the intervals.
+        label : str, optional
+            Its name in the legend.
 
         Returns
         -------
-        matplotlib.axes.Axes
+        matplotlib.axes.Axes or array of them
         """
         from msmbayes.plots.estimates import plot_estimate
 
-        return plot_estimate(self, ax, **options)
+        return plot_estimate(self, ax, kind, level, label)
 
     def _require_dimension(self, dim: Hashable) -> None:
         if dim not in self.point.dims:
@@ -264,8 +272,8 @@ class Estimate:
                 return Estimate(result, function(self.draws, draws), name, notes, origin)
         except ValueError as error:
             raise PredictionError(
-                "The two have different labels along a dimension that they share. Use sel() to pick "
-                "the entries to combine."
+                "The two have different labels along a dimension that they share. Use sel() to "
+                "pick the entries to combine."
             ) from error
 
     def _require_paired(self, other: "Estimate") -> None:
@@ -308,11 +316,8 @@ class Estimate:
     __rmul__ = __mul__
 
     def _summary(self) -> Summary:
-        table, heading = self.to_frame(), "With 95% intervals"
-        if len(table) > _LONGEST_DISPLAY:
-            heading += f" (the first {_LONGEST_DISPLAY} of {len(table):,} rows; to_frame() has all)"
-        title = self.name[0].upper() + self.name[1:]
-        return Summary(title, {}, {heading: table.head(_LONGEST_DISPLAY)}, notes=self.notes)
+        tables = excerpt("With 95% intervals", self.to_frame(), "to_frame()")
+        return Summary(self.name.capitalize(), {}, tables, notes=self.notes)
 
     def __repr__(self) -> str:
         return repr(self._summary())

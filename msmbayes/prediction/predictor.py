@@ -99,7 +99,8 @@ class Predictor:
         stack = self.stack(options, request.start_states)
         coefficients, origins = self.coefficients(stack), queries[0].origins
         states = quantity.states or [state for query in queries for state in query.states]
-        mixed, accurate = request.start_states is not None, []
+        mixed = request.start_states is not None
+        accurate: list[bool] = []
 
         def measure(rows: slice, ends: Array | None) -> Array:
             def compute(which: Array) -> Array:
@@ -179,7 +180,7 @@ class Predictor:
         notes: list[str],
         log_se: Array | None = None,
     ) -> Estimate:
-        """Label a result for each row of a stack; an axis with no labels has one entry, and goes."""
+        """Label a result for each row of a stack; an axis with no labels is dropped."""
         values = values[
             (slice(None), *(0 if labels is None else slice(None) for labels in axes.values()))
         ]
@@ -196,14 +197,13 @@ class Predictor:
         for message in serious:
             _warn(message, PredictionWarning)
         labelled = xr.DataArray(point, shown | coords, list(shown))
-        labelled.attrs["time"] = self.process.time
         exact = None if log_se is None else labelled.copy(data=log_se)
         return Estimate(
             labelled,
             xr.DataArray(draws, shown | coords, ["draw", *shown]),
             name,
             serious + notes,
-            Origin(stack.source, stack.linear, exact),
+            Origin(stack.source, stack.linear, exact, self.process.time),
         )
 
 
@@ -237,14 +237,14 @@ def _gather(request: Request, compute: Callable[[Array], Array], shape: tuple[in
 
 def _describe_endless(name: str, values: Array, stack: Stack) -> list[str]:
     """Refuse an infinite estimate, and warn of infinite draws."""
-    endless = np.isinf(values).reshape(len(values), -1).any(axis=1)
+    endless = np.isinf(values).reshape(len(values), -1).sum(axis=1) > 0
     draws = endless[1 + stack.probes :]
     share = f"{draws.mean():.1%} of the draws" if len(draws) else "no draws, as none were asked for"
     remedy = "Give until=, such as the highest plausible age."
     if endless[0]:
         raise PredictionError(
-            f"Survival never dies out, so the {name} is infinite: a hazard falls away with time, or "
-            f"there is no way out. That holds at the estimate and in {share}. {remedy}"
+            f"Survival never dies out, so the {name} is infinite: a hazard falls away with time, "
+            f"or there is no way out. That holds at the estimate and in {share}. {remedy}"
         )
     if not draws.any():
         return []

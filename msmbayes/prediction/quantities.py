@@ -22,18 +22,18 @@ def _living(graph: Graph) -> tuple[int, ...]:
 
 
 def transition_probabilities(graph: Graph) -> Quantity:
-    """The probability of each state, from each state."""
+    """Ask for the probability of each state, from each state."""
     query = Query(PROBABILITY, _every(graph), _every(graph))
     return Quantity("transition probability", [query], ("from_state", "to_state"))
 
 
 def state_occupancy(graph: Graph) -> Quantity:
-    """The probability of each state, from each living state."""
+    """Ask for the probability of each state, from each living state."""
     return Quantity("state occupancy", [Query(PROBABILITY, _living(graph), _every(graph))])
 
 
 def survival(graph: Graph) -> Quantity:
-    """The probability of being in any living state."""
+    """Ask for the probability of being in any living state."""
     query = Query(PROBABILITY, _living(graph), _living(graph))
     return Quantity(
         "survival", [query], ("from_state", None), [0], lambda v: v.sum(axis=-1, keepdims=True)
@@ -41,7 +41,7 @@ def survival(graph: Graph) -> Quantity:
 
 
 def time_in_state(graph: Graph, living_only: bool, discount: Any, weights: Any) -> Quantity:
-    """The time spent in each state, discounted and weighted."""
+    """Ask for the time spent in each state, discounted and weighted."""
     if not is_number(discount) or discount < 0:
         raise PredictionError(f"discount must be a rate of zero or more, not {quoted(discount)}.")
     states = _living(graph) if living_only else _every(graph)
@@ -62,7 +62,7 @@ def time_in_state(graph: Graph, living_only: bool, discount: Any, weights: Any) 
 
 
 def sojourn_time(graph: Graph) -> Quantity:
-    """The time until the first move."""
+    """Ask for the time until the first move."""
     query = Query(TIME, _living(graph), _living(graph), one_move=True)
     return Quantity(
         "sojourn time", [query], (None, "state"), finish=lambda v: v.sum(axis=-2, keepdims=True)
@@ -70,13 +70,13 @@ def sojourn_time(graph: Graph) -> Quantity:
 
 
 def next_state_probabilities(graph: Graph) -> Quantity:
-    """Where the first move leads."""
+    """Ask where the first move leads."""
     query = Query(ENTRIES, _living(graph), _every(graph), one_move=True)
     return Quantity("next-state probability", [query], ("from_state", "to_state"))
 
 
 def expected_visits(graph: Graph) -> Quantity:
-    """The number of entries into each state."""
+    """Ask for the number of entries into each state."""
     return Quantity("expected number of visits", [Query(ENTRIES, _living(graph), _every(graph))])
 
 
@@ -85,7 +85,7 @@ def _first_arrivals(graph: Graph, measure: str) -> list[Query]:
 
 
 def reach_probability(graph: Graph) -> Quantity:
-    """The probability of being in each state at some time, the start included."""
+    """Ask for the probability of being in each state at some time, the start included."""
     already: Array = np.eye(len(graph.states))[graph.living]
     return Quantity(
         "probability of reaching", _first_arrivals(graph, ENTRIES), finish=lambda v: v + already
@@ -93,5 +93,5 @@ def reach_probability(graph: Graph) -> Quantity:
 
 
 def arrival_times(graph: Graph) -> Quantity:
-    """The mean time of first arrival in each state, with zero for those who never arrive."""
+    """Ask for the mean time of first arrival in each state, zero for those who never arrive."""
     return Quantity("time to reach", _first_arrivals(graph, ENTRY_TIMES))

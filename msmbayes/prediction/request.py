@@ -36,8 +36,8 @@ def require_known(options: Mapping[str, Any], unused: Sequence[str] = ()) -> Non
     for name in options:
         if name not in known:
             raise PredictionError(
-                f"This prediction has no keyword {name!r}.{suggestion(name, known)} Beside its own, "
-                f"it takes {listed(known)}. Covariates go in covariates={{...}}."
+                f"This prediction has no keyword {name!r}.{suggestion(name, known)} Beside its "
+                f"own, it takes {listed(known)}. Covariates go in covariates={{...}}."
             )
 
 
@@ -112,7 +112,7 @@ def read_request(
     fit_distribution: Callable[[str], StateDistribution],
     backwards: bool = False,
 ) -> Request:
-    """Check a prediction's arguments. ``end`` may be None; ``backwards`` lets it precede the start."""
+    """Check a prediction's arguments. ``backwards`` lets an end precede the start."""
     given, time = options.get("covariates"), process.time
     start_states = _read_start_states(process, options.get("start_states"), fit_distribution)
     variables = process.design.variables
@@ -221,7 +221,8 @@ def _read_changes(
     for _, values in sorted(changes.items()):
         if unknown := [name for name in values if name not in settable]:
             raise PredictionError(
-                f"changes names {listed(unknown)}. The covariates that can change are {listed(settable)}."
+                f"changes names {listed(unknown)}. The covariates that can change are "
+                f"{listed(settable)}."
             )
         new = read_people(values, {name: settable[name] for name in values}, None)
         new = new.take(np.zeros(len(people), dtype=int))

@@ -1,7 +1,7 @@
 """The distribution of the starting state: a multinomial regression (van den Hout et al., eq. 5)."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from msmbayes.data.labels import as_text, encode_states
 from msmbayes.data.rows import require_column
 from msmbayes.errors import DataError, DataWarning, FitWarning, _warn
 from msmbayes.inference.penalised import fit_by_scoring
-from msmbayes.inference.protocol import Compiled, Evaluation, Problem
+from msmbayes.inference.protocol import Evaluation, Likelihood, Problem
 from msmbayes.prediction.draws import Stack, Uncertainty
 from msmbayes.prediction.estimate import Estimate, Origin
 from msmbayes.summary import Summary
@@ -24,37 +24,22 @@ from msmbayes.terms.syntax import parse_formula
 
 
 class _Multinomial:
-    """Implements `inference.protocol.Likelihood`, for scoring."""
+    """As much of `inference.protocol.Likelihood` as scoring needs."""
 
     refined = None
 
     def __init__(self, design: Design, frame: pd.DataFrame, outcome: Array) -> None:
-        self.subjects, self._design, self._outcome = frame.index, design, outcome
+        self._design = design
+        self._outcomes = outcome[:, None] == np.arange(len(design.predictors) + 1)
         self._matrix = design.matrix(frame, np.arange(len(frame)), 0.0, 0.0)
 
-    def _logs(self, coefficients: Array) -> Array:
-        predictors = self._matrix @ self._design.weights(coefficients[None])[..., 0]
-        return log_softmax(np.pad(predictors, ((0, 0), (1, 0))), axis=1)
-
-    def subject_values(self, coefficients: Array) -> Array:
-        return self._logs(coefficients)[np.arange(len(self._outcome)), self._outcome]
-
-    def subject_scores(self, coefficients: Array) -> Iterator[Array]:
-        logs = self._logs(coefficients)
-        residuals = (self._outcome[:, None] == np.arange(logs.shape[1])) - np.exp(logs)
-        predictor, column, _ = self._design.wiring.T  # one link for each coefficient, in order
-        yield residuals[:, predictor + 1] * self._matrix[:, column]
-
     def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
-        scores = next(self.subject_scores(coefficients))
-        total = float(self.subject_values(coefficients).sum())
-        return Evaluation(total, scores.sum(axis=0), scores.T @ scores if information else None)
-
-    def compiled(self) -> Compiled:
-        raise NotImplementedError
-
-    def describe(self) -> dict[str, str]:
-        return {}
+        predictors = self._matrix @ self._design.weights(coefficients[None])[..., 0]
+        logs = log_softmax(np.pad(predictors, ((0, 0), (1, 0))), axis=1)
+        predictor, column, _ = self._design.wiring.T  # one link for each coefficient, in order
+        scores = (self._outcomes - np.exp(logs))[:, predictor + 1] * self._matrix[:, column]
+        products = scores.T @ scores if information else None
+        return Evaluation(float(logs[self._outcomes].sum()), scores.sum(axis=0), products)
 
 
 class StateDistribution:
@@ -100,8 +85,8 @@ class StateDistribution:
         self._warnings = []
         if not complete.all():
             self._warnings.append(
-                f"The model of the starting state left out {counted((~complete).sum(), 'row')} with "
-                f"missing values: {listed(frame.index[~complete])}."
+                f"The model of the starting state left out {counted((~complete).sum(), 'row')} "
+                f"with missing values: {listed(frame.index[~complete])}."
             )
             _warn(self._warnings[0], DataWarning)
         data = data[complete].apply(
@@ -128,7 +113,9 @@ class StateDistribution:
         self._design = design = Design(names, assignments, data, self._variables)
         odds = np.log(self._counts[1:] / self._counts[0])
         scored = fit_by_scoring(
-            Problem(_Multinomial(design, data, outcome), design.parameters, odds, odds)
+            Problem(
+                cast(Likelihood, _Multinomial(design, data, outcome)), design.parameters, odds, odds
+            )
         )
         self._coordinates = scored.mode.objective.coordinates
         self._uncertainty = Uncertainty(
@@ -138,8 +125,8 @@ class StateDistribution:
         if scored.weak or not scored.mode.converged:
             self._warnings.append(
                 f"The model of the starting state, {quoted(self._formula)}, cannot estimate "
-                f"{listed(scored.weak or design.parameters.names)}: a state is rare, or absent from "
-                "a group. Use fewer terms, or give start_states= as probabilities."
+                f"{listed(scored.weak or design.parameters.names)}: a state is rare, or absent "
+                "from a group. Use fewer terms, or give start_states= as probabilities."
             )
             _warn(self._warnings[-1], FitWarning)
 

@@ -6,15 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._types import Seed
+from msmbayes._messages import require_count
+from msmbayes._types import Array, Seed
 from msmbayes.data.panel import Panel
 from msmbayes.inference.protocol import Likelihood
-from msmbayes.prediction.draws import Uncertainty
+from msmbayes.inference.scoring import Mode
+from msmbayes.prediction.draws import Uncertainty, read_seed
 from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.results.predictions import Predictions
 from msmbayes.summary import Summary
-from msmbayes.terms.parameters import EFFECT, SPLINE, Coordinates
+from msmbayes.terms.parameters import EFFECT, SPLINE
 
 if TYPE_CHECKING:
     from msmbayes.models.base import Model
@@ -67,13 +69,15 @@ class Fit(Predictions):
         self,
         model: "Model",
         likelihood: Likelihood,
-        coordinates: Coordinates,
+        mode: Mode,
         uncertainty: Uncertainty,
         reported: tuple[pd.Series, pd.Series, pd.DataFrame],
         converged: bool,
         warnings: Sequence[str],
     ) -> None:
-        self.model, self._likelihood, self._coordinates = model, likelihood, coordinates
+        self.model, self._likelihood, self._mode = model, likelihood, mode
+        self._coordinates = coordinates = mode.objective.coordinates
+        self._coefficients = coordinates.coefficients(uncertainty.point)
         self.params, self.se, self.cov = reported
         self.converged = converged
         self.warnings = [*warnings, *model._data.warnings]
@@ -117,10 +121,10 @@ class Fit(Predictions):
         -------
         Panel
         """
-        rng, z = np.random.default_rng(random_seed), self._uncertainty.point
+        rng, coefficients = np.random.default_rng(random_seed), self._coefficients
         if uncertainty:
-            z = self._uncertainty.draws(1, int(rng.integers(2**63)))[0]
-        return self.model._simulate_panel(self._coordinates.coefficients(z), visits, rng)
+            coefficients = self._coordinates.coefficients(self._draws(1, rng)[0])
+        return self.model._simulate_panel(coefficients, visits, rng)
 
     def summary(self, level: float = 0.95) -> Summary:
         """Describe the fit: its warnings, its parameters, its hazard ratios and its splines.
@@ -146,6 +150,18 @@ class Fit(Predictions):
             "Hazard ratios": ratios,
         } | tables
         return Summary(f"{self.model._TITLE}, {title}", facts, tables, self.warnings)
+
+    def _draws(self, most: int, seed: Seed) -> Array:
+        """Return this many draws of the coordinates, or all of a sample that has fewer."""
+        require_count("n_draws", most, 1)
+        sample = self._uncertainty.sample
+        return self._uncertainty.draws(
+            most if sample is None else min(most, len(sample)), read_seed(seed)
+        )
+
+    def _inverse_information(self) -> Array:
+        """Return the matrix that turns a change in the score into one in the coordinates."""
+        return self._uncertainty.root @ self._uncertainty.root
 
     def _describe(
         self, level: float

@@ -41,7 +41,7 @@ class NutsFit(Fit):
         super().__init__(
             model,
             sampled.likelihood,
-            coordinates,
+            sampled.mode,
             uncertainty,
             reported,
             sampled.converged,

@@ -1,13 +1,22 @@
 """A fit by penalised scoring."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from msmbayes.inference.penalised import Scored
+from msmbayes._messages import require_count
+from msmbayes._progress import progress
+from msmbayes._threads import serial_blas
+from msmbayes._types import Array, Seed
+from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.inference.bootstrap import FAR, Refit
+from msmbayes.inference.penalised import Scored, label
+from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS
+from msmbayes.inference.smoothing import HIGHEST, LOWEST, search_grid
 from msmbayes.prediction.draws import Uncertainty
-from msmbayes.prediction.estimate import normal_quantile
+from msmbayes.prediction.estimate import normal_quantile, quantiles
 from msmbayes.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -47,7 +56,7 @@ class ScoringFit(Fit):
         super().__init__(
             model,
             likelihood,
-            coordinates,
+            mode,
             uncertainty,
             scored.reported(),
             mode.converged,
@@ -65,19 +74,103 @@ class ScoringFit(Fit):
         self.smoothing_search, self.modes, self.weak = scored.candidates, scored.modes, scored.weak
         self.covariance, self.iterations = spread.kind, mode.iterations
 
+    def bootstrap(
+        self,
+        n_resamples: int = 1000,
+        *,
+        strata: str | None = None,
+        reselect_smoothing: bool = False,
+        random_seed: Seed = 0,
+        progressbar: bool = True,
+    ) -> "BootstrapFit":
+        """Refit to resamples of the subjects, and return a fit whose draws are the refits.
+
+        Parameters
+        ----------
+        n_resamples : int
+        strata : str, optional
+            A column, such as the state, within whose values at entry subjects are resampled.
+        reselect_smoothing : bool
+            Whether each refit chooses λ again, as this fit did. By default λ is kept.
+        random_seed : int or numpy.random.Generator, optional
+        progressbar : bool
+
+        Returns
+        -------
+        BootstrapFit
+
+        Warns
+        -----
+        FitWarning
+            If refits failed, or ran off to a rate of zero or infinity.
+        """
+        require_count("n_resamples", n_resamples, 2)
+        if not self.converged:
+            raise ModelError("The fit did not converge, so there is nothing to bootstrap.")
+        groups, labels = self.model._groups(strata, "strata=")
+        if 2 * len(labels) > len(groups):
+            raise ModelError(
+                f"strata={strata!r} leaves most subjects alone in a stratum. Use a few classes."
+            )
+        refit = Refit(self._mode, groups, self._scored.choice if reselect_smoothing else None)
+        entropy = [
+            self._uncertainty.fingerprint,
+            int(np.random.default_rng(random_seed).integers(2**63)),
+        ]
+        seeds = np.random.SeedSequence(entropy).spawn(n_resamples)
+        with serial_blas():
+            refits = [refit(seed) for seed in progress(seeds, "Refitting", progressbar)]
+        return BootstrapFit(self, [z for z in refits if z is not None], n_resamples)
+
+    def plot_smoothing(self, ax: Any = None) -> Any:
+        """Draw the penalised AIC against each spline's λ, with the others held at the fit's.
+
+        After a search over candidates it shows those; otherwise it refits from 0.001 to 10⁷.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            One for each spline.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+        """
+        from msmbayes.plots.models import plot_smoothing
+
+        if not len(self.smoothing):
+            raise ModelError("The model has no splines, so there is no λ to plot.")
+        profiles = {}
+        for name, own in self.smoothing.items():
+            table = self.smoothing_search
+            if table is None or table[name].nunique() == 1:
+                ladder = sorted({*np.geomspace(LOWEST, HIGHEST, 11), own})
+                candidates = [
+                    ladder if other == name else [v] for other, v in self.smoothing.items()
+                ]
+                with serial_blas():
+                    _, table = search_grid(
+                        self._mode.objective, candidates, self._mode.z, MAX_ITERATIONS
+                    )
+            others = self.smoothing.drop(name)
+            table = table[(table[others.index] == others).all(axis=1) & table["converged"]]
+            profiles[name] = table.set_index(name)["penalised_aic"].sort_index()
+        return plot_smoothing(profiles, self.smoothing, ax)
+
+    def _inverse_information(self) -> Array:
+        values, vectors = self._mode.curvature
+        return (vectors / np.where(values < FLAT, np.inf, values)) @ vectors.T
+
+    def _limits(self, level: float) -> tuple[Any, Any]:
+        reach = normal_quantile(level) * self.se.replace([np.inf, 0], np.nan)
+        return self.params - reach, self.params + reach
+
     def _describe(
         self, level: float
     ) -> tuple[str, dict[str, Any], pd.DataFrame, dict[str, pd.DataFrame]]:
-        reach = normal_quantile(level) * self.se.replace([np.inf, 0], np.nan)
-        parameters = pd.DataFrame(
-            {
-                "estimate": self.params,
-                "se": self.se,
-                "lower": self.params - reach,
-                "upper": self.params + reach,
-            }
-            | self._remarks(self.weak)
-        )
+        lower, upper = self._limits(level)
+        columns = {"estimate": self.params, "se": self.se, "lower": lower, "upper": upper}
+        parameters = pd.DataFrame(columns | self._remarks(self.weak))
         facts: dict[str, Any] = {
             "Converged": "yes" if self.converged else "NO",
             "−2 log L": -2 * self.loglik,
@@ -93,3 +186,54 @@ class ScoringFit(Fit):
             parameters,
             {"Splines": pd.concat([self.smoothing, self.spline_edf], axis=1)},
         )
+
+
+class BootstrapFit(ScoringFit):
+    """A scoring fit whose standard errors, intervals and predictions come from bootstrap refits.
+
+    Intervals are percentiles. The estimates are those of the original fit.
+
+    Attributes
+    ----------
+    refits : pandas.DataFrame
+        The parameters of each refit that converged.
+    n_failed : int
+        How many did not, and were left out.
+    """
+
+    def __init__(self, fit: ScoringFit, refits: list[Array], n_resamples: int) -> None:
+        if len(refits) < 2:
+            raise ModelError(
+                f"Only {len(refits)} of {n_resamples} refits converged. Simplify the model."
+            )
+        super().__init__(fit.model, fit._scored)
+        sample, flat = np.array(refits), self._uncertainty.flat
+        self._uncertainty = Uncertainty.from_sample(self._mode.z, sample, flat)
+        self._predictor = replace(self._predictor, uncertainty=self._uncertainty)
+        self.refits = pd.DataFrame(self._coordinates.parameters(sample), columns=self.params.index)
+        spread = (self.refits - self.params).cov().to_numpy(copy=True)
+        unbounded = np.isinf(self.se.to_numpy())
+        _, self.se, self.cov = label(self._coordinates, self.params.to_numpy(), spread, unbounded)
+        self.n_failed, self.covariance = (
+            n_resamples - len(sample),
+            f"bootstrap, {len(sample):,} refits",
+        )
+
+        moves = sample - self._mode.z
+        runaway = int((np.abs(moves - moves @ flat @ flat.T) > FAR).any(axis=1).sum())
+        messages = [
+            f"{self.n_failed} of {n_resamples} bootstrap refits failed and were left out, so the "
+            "intervals may be too narrow."
+        ] * (self.n_failed > 0) + [
+            f"In {runaway} of {n_resamples} resamples a rate ran off to zero or infinity. They are "
+            "kept: the intervals hold, but standard errors on the log scale do not."
+        ] * (runaway > 0)
+        self.warnings += messages
+        for message in messages:
+            _warn(message, FitWarning)
+
+    def _limits(self, level: float) -> tuple[Any, Any]:
+        normal_quantile(level)
+        limits = quantiles(self.refits.to_numpy(), [0.5 - level / 2, 0.5 + level / 2])
+        lower, upper = np.where(np.isfinite(self.se) & (self.se > 0), limits, np.nan)
+        return lower, upper

@@ -101,8 +101,8 @@ class Weibull:
             raise ModelError(f"In weibull({variable}), origin must be a number: {quoted(origin)}.")
         if np.nanmin(values) < origin:
             raise ModelError(
-                f"weibull({variable}) starts at its origin, {origin:g}, but {quoted(variable)} goes "
-                f"down to {np.nanmin(values):g}. Give an origin= no later than that."
+                f"weibull({variable}) starts at its origin, {origin:g}, but {quoted(variable)} "
+                f"goes down to {np.nanmin(values):g}. Give an origin= no later than that."
             )
         return cls(variable, float(origin))
 
@@ -141,8 +141,9 @@ class Piecewise:
         low, high = np.nanmin(values), np.nanmax(values)
         if outside := [cut for cut in cuts if not low < cut <= high]:
             raise ModelError(
-                f"piecewise({variable}) cuts at {listed(outside)}, but {quoted(variable)} runs from "
-                f"{low:g} to {high:g}, so a period would hold no data. Remove or move the cut."
+                f"piecewise({variable}) cuts at {listed(outside)}, but {quoted(variable)} runs "
+                f"from {low:g} to {high:g}, so a period would hold no data. Remove or move the "
+                "cut."
             )
         return cls(variable, tuple(sorted(map(float, cuts))))
 

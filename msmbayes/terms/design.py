@@ -67,6 +67,7 @@ class Design:
         variables: Mapping[str, Variable],
         advancing: Sequence[str] = (),
         ranges: Mapping[str, Array] | None = None,
+        lengths: Array | None = None,
     ) -> None:
         self.predictors, self.variables = list(predictors), dict(variables)
         self.advancing = list(advancing)
@@ -79,7 +80,7 @@ class Design:
             dtype=np.int64,
         )
         self._centres = np.zeros(len(self.labels))
-        moments = self._measure(frame)
+        moments = self._measure(frame, lengths)
         self._centres[1:] = moments.means[1:]
         self.parameters = self._describe(slots, moments, frame)
         require_full_rank(self.parameters, self.wiring, moments)
@@ -117,18 +118,20 @@ class Design:
         rank = {key: i for i, key in enumerate(dict.fromkeys(key for key, _ in slots))}
         return sorted(slots.values(), key=lambda slot: rank[slot.key])
 
-    def _measure(self, frame: pd.DataFrame) -> Moments:
+    def _measure(self, frame: pd.DataFrame, lengths: Array | None) -> Moments:
+        """Gather the columns' moments at the rows, and at a time within each one's interval."""
         moments = Moments(len(self.labels))
         for first in range(0, len(frame), _BLOCK):
             block = frame.iloc[first : first + _BLOCK]
             matrix = self._evaluate(Points(block))
-            for _, group, column in self._sources.values():
-                if isinstance(group.basis, Weibull):  # its origin may be a row, but never a node
-                    values = matrix[:, column]
-                    values[np.isnan(values)] = np.nanmin(values, initial=np.inf)
-                    values[np.isinf(values)] = 0.0
+            if lengths is not None and self.smooth:
+                elapsed = lengths[first : first + _BLOCK] / 2
+                within = self._evaluate(Points(block, self.advancing, elapsed, elapsed))
+                shapes = np.array(self.labels) == "log_shape"  # a row may be a Weibull's origin
+                matrix = np.where(np.isnan(matrix) & shapes, within, matrix)
+                moments.add(within[(elapsed > 0) & np.isfinite(within).all(axis=1)])
             if not (finite := np.isfinite(matrix)).all():
-                column = finite.all(axis=0).argmin()
+                column = int(finite.all(axis=0).argmin())
                 raise DataError(
                     f"The term {quoted(self.labels[column])} is not a finite number in rows "
                     f"{listed(block.index[~finite[:, column]])}. Change the formula or the data; "
@@ -192,7 +195,7 @@ class Design:
     def matrix(
         self, frame: pd.DataFrame, rows: Array, elapsed: Array | float, inside: Array | float
     ) -> Array:
-        """Return the centred columns for these rows of a frame, with time moved on as in `Points`."""
+        """Return the centred columns for these rows, with time moved on as in `Points`."""
         matrix = self._evaluate(Points(frame.take(rows), self.advancing, elapsed, inside))
         matrix -= self._centres
         return matrix

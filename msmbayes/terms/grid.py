@@ -4,7 +4,8 @@ A span belongs to a row of a frame, which gives the time and clocks at its start
 this module is counted from that start.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -144,7 +145,8 @@ class Grid:
             chosen = cls(design, time, "imposed", 0.0 if evaluate == "left" else 0.5, points)
         elif grid == "auto" and evaluate is not None:
             raise ModelError(
-                "evaluate= does not apply to grid='auto'. Remove it, or give grid= a step or points."
+                "evaluate= does not apply to grid='auto'. Remove it, or give grid= a step or "
+                "points."
             )
         else:
             require_choice("grid", grid, ["auto", "visits"])
@@ -152,8 +154,16 @@ class Grid:
         return chosen if design.smooth else cls(design, time, "exact")
 
     def refined(self) -> "Grid":
-        """Return the automatic grid with each step halved."""
-        return replace(self, level=self.level + 1)
+        """Return the automatic grid, with each step halved if this is it already."""
+        return Grid(self.design, self.time, "auto", level=self.level + (self.kind == "auto"))
+
+    @property
+    def signature(self) -> Hashable:
+        """What sets this approximation apart, whatever the origin of time; None if it is exact."""
+        if self.points is None:
+            return None if self.kind == "exact" else (self.kind, self.share)
+        points = (self.points - self.design.variables[self.time].low) / np.ptp(self.points)
+        return self.share, tuple(points.round(9).tolist())
 
     def size(self, lengths: Array) -> Array:
         """Guess how many pieces intervals of these lengths will have."""
@@ -173,10 +183,16 @@ class Grid:
         if self.points is None:
             return Pieces.constant(spans, spans.low + self.share * (spans.high - spans.low))
         starts = frame[self.time].to_numpy()
-        spans = spans.cut(starts, self.points)
-        cell = np.searchsorted(self.points, starts[spans.row] + spans.middle, side="right") - 1
-        cell = np.clip(cell, 0, len(self.points) - 2)
-        at = self.points[cell] + self.share * np.diff(self.points)[cell]
+        cuts = [
+            b.cuts
+            for b in self.design.bases
+            if isinstance(b, Piecewise) and b.variable == self.time
+        ]
+        points = np.unique(np.concatenate([self.points, *cuts]))
+        spans = spans.cut(starts, points)
+        cell = np.searchsorted(points, starts[spans.row] + spans.middle, side="right") - 1
+        cell = np.clip(cell, 0, len(points) - 2)
+        at = points[cell] + self.share * np.diff(points)[cell]
         return Pieces.constant(spans, at - starts[spans.row])
 
     def __str__(self) -> str:
@@ -190,13 +206,13 @@ class Grid:
 
 
 def _read_points(design: Design, time: str, grid: Any) -> Array:
-    """Return the points of an imposed grid, with the cuts of steps in time among them."""
+    """Return the points of an imposed grid."""
     low, high = design.variables[time].low, design.variables[time].high
     if is_number(grid) and grid > 0:
         if (high - low) / grid > _MAX_CELLS:
             raise ModelError(
-                f"grid={grid:g} would cut {quoted(time)}, which runs from {low:g} to {high:g}, into "
-                f"more than {_MAX_CELLS:,} cells. Use a longer step, or grid='auto'."
+                f"grid={grid:g} would cut {quoted(time)}, which runs from {low:g} to {high:g}, "
+                f"into more than {_MAX_CELLS:,} cells. Use a longer step, or grid='auto'."
             )
         points = low + grid * np.arange(max(np.ceil((high - low) / grid - _ROUNDING), 1) + 1)
     elif np.ndim(grid) == 1 and len(grid) > 1 and all(map(is_number, grid)):
@@ -209,7 +225,7 @@ def _read_points(design: Design, time: str, grid: Any) -> Array:
             )
     else:
         raise ModelError(
-            f"grid must be 'auto', 'visits', a positive step or a list of times, not {quoted(grid)}."
+            "grid must be 'auto', 'visits', a positive step or a list of times, not "
+            f"{quoted(grid)}."
         )
-    cuts = [b.cuts for b in design.bases if isinstance(b, Piecewise) and b.variable == time]
-    return np.unique(np.concatenate([points, *cuts]))
+    return points

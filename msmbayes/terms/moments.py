@@ -22,6 +22,8 @@ class Moments:
 
     def add(self, block: Array) -> None:
         """Take in more rows."""
+        if not len(block):
+            return
         if not self._count:
             self._origin = block.mean(axis=0)
         self.low = np.minimum(self.low, block.min(axis=0))

@@ -1,18 +1,20 @@
 """The Markov model's likelihood, worked through in chunks of subjects."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Hashable, Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from msmbayes._types import Array
 from msmbayes.inference.protocol import Compiled, Evaluation
+from msmbayes.kernels.lanes import LANES
 from msmbayes.kernels.likelihood import (
     GRADIENT,
     SCORES,
     VALUES,
     forward_backward,
-    value_and_gradient,
 )
 from msmbayes.models.intervals import Intervals
 from msmbayes.models.markov.packing import Packed, pack
@@ -38,18 +40,25 @@ class MarkovLikelihood:
         _, chosen = np.unique(cost[openings] // _CHUNK_SIZE, return_index=True)
         self._bounds = np.append(openings[chosen], len(rows.starts))
         self._kept: list[Packed] = []
-        self._kept_bytes = 0
+        self._counts: Array | None = None
 
     def chunks(self) -> Iterator[Packed]:
         """Yield each chunk in turn."""
-        for i, (first, stop) in enumerate(zip(self._bounds, self._bounds[1:], strict=False)):
+        for packed in self._unweighted_chunks():
+            if self._counts is not None:
+                weights = packed.chunk.weights * self._counts[packed.subject].reshape(-1, LANES)
+                packed = Packed(packed.chunk._replace(weights=weights), packed.subject)
+            yield packed
+
+    def _unweighted_chunks(self) -> Iterator[Packed]:
+        for i, (first, stop) in enumerate(pairwise(self._bounds)):
             if i < len(self._kept):
                 yield self._kept[i]
                 continue
             packed = pack(self._data, self._graph, self.grid, self._method, first, stop)
-            if i == len(self._kept) and self._kept_bytes < _CACHE_BYTES:
+            held = sum(np.asarray(array).nbytes for kept in self._kept for array in kept.chunk)
+            if i == len(self._kept) and held < _CACHE_BYTES:
                 self._kept.append(packed)
-                self._kept_bytes += sum(array.nbytes for array in packed.chunk)
             yield packed
 
     def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
@@ -65,6 +74,8 @@ class MarkovLikelihood:
             value, gradient = value + total, gradient + slope
             if products is not None:
                 scores = scores.reshape(self._size, -1)
+                if self._counts is not None:
+                    scores = scores * np.sqrt(packed.chunk.weights.ravel())
                 products += scores @ scores.T
         return Evaluation(value, gradient, products)
 
@@ -88,14 +99,70 @@ class MarkovLikelihood:
 
     def compiled(self) -> Compiled:
         """Return the kernel and its arguments, for the Op."""
-        return Compiled(value_and_gradient, [packed.chunk for packed in self.chunks()])
+        return Compiled(forward_backward, [(GRADIENT, *packed.chunk) for packed in self.chunks()])
 
     @cached_property
     def refined(self) -> "MarkovLikelihood | None":
         """The likelihood with each step halved, if the grid is automatic."""
-        if self.grid.kind != "auto":
+        return self.smoother() if self.grid.kind == "auto" else None
+
+    def smoother(self) -> "MarkovLikelihood | None":
+        """Return the likelihood on the automatic grid, or the next finer; None if this is exact."""
+        if self.grid.kind == "exact":
             return None
-        return MarkovLikelihood(self._data, self._graph, self.grid.refined(), self._method)
+        other = MarkovLikelihood(self._data, self._graph, self.grid.refined(), self._method)
+        other._counts = self._counts
+        return other
+
+    def reweighted(self, counts: Array) -> "MarkovLikelihood":
+        """Return the likelihood with each subject counted this many times, on the same chunks."""
+        other = copy.copy(self)
+        other._counts = counts
+        vars(other).pop("refined", None)
+        return other
+
+    def of(self, data: Intervals) -> "MarkovLikelihood":
+        """Return the same likelihood for other intervals."""
+        return MarkovLikelihood(data, self._graph, self.grid, self._method)
+
+    @property
+    def approximation(self) -> Hashable:
+        """Equal for likelihoods whose values compare."""
+        return self.grid.signature
+
+    def overlooked(self, coefficients: Array) -> float:
+        """Estimate the integral of any hazard that soars between an interval's end and a node.
+
+        Two grids can both miss such a spike, and so agree, while a fit feeds on it.
+        """
+        data, design, total = self._data, self.grid.design, 0.0
+        weights, (source, target) = design.weights(coefficients[None])[..., 0], self._graph.edges.T
+        for first, stop in pairwise(self._bounds):
+            starts, lengths = data.rows.starts[first:stop], data.rows.lengths[first:stop]
+            frame, before, after = (
+                data.frame.take(starts),
+                data.rows.code[starts],
+                data.rows.code[starts + 1],
+            )
+            pieces, rows = self.grid.pieces(frame, lengths), np.arange(len(starts))
+            outer = np.append(
+                np.searchsorted(pieces.row, rows), np.searchsorted(pieces.row, rows, "right") - 1
+            )
+            nodes, ends = pieces.at[outer], np.append(0 * lengths, lengths)
+            matrix = design.matrix(
+                frame, np.tile(rows, 4), np.append(nodes, ends), np.tile(pieces.inside[outer], 2)
+            )
+            at_nodes, at_ends = np.split(matrix @ weights, 2)
+            entered = data.members[after][:, target] & data.dated[after, None]
+            felt = np.vstack(
+                [data.members[before][:, source], data.members[after][:, source] | entered]
+            )
+            end, transition = np.nonzero(felt & (at_ends - at_nodes > 1))
+            rise = (at_ends - at_nodes)[end, transition]
+            total += (
+                np.exp(np.minimum(at_ends[end, transition], 100)) * np.abs(ends - nodes)[end] / rise
+            ).sum()
+        return float(total)
 
     def describe(self) -> dict[str, str]:
         """Say which approximation this is."""

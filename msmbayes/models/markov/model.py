@@ -5,11 +5,11 @@ from typing import Any
 
 from msmbayes._messages import listed, quoted, require_choice
 from msmbayes.data.panel import Panel
-from msmbayes.errors import ModelError
+from msmbayes.errors import DataError, ModelError
 from msmbayes.inference.protocol import Problem
 from msmbayes.kernels.piece import METHODS
 from msmbayes.models.base import Model
-from msmbayes.models.intervals import build_intervals
+from msmbayes.models.intervals import Intervals, build_intervals
 from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.process import MarkovProcess
 from msmbayes.models.markov.starts import crude_log_rates
@@ -89,13 +89,31 @@ class MarkovModel(Model):
         assignments = _assign(graph, own, common)
         data = build_intervals(panel, graph, names)
         design = Design(
-            graph.names, assignments, data.frame, data.variables, data.advancing, data.ranges
+            graph.names,
+            assignments,
+            data.frame,
+            data.variables,
+            data.advancing,
+            data.ranges,
+            data.rows.waits,
         )
-        self._grid, self._method = Grid.choose(design, panel.time, grid, evaluate), METHODS[kernel]
-        likelihood = MarkovLikelihood(data, graph, self._grid, self._method)
+        self._grid = Grid.choose(design, panel.time, grid, evaluate)
+        likelihood = MarkovLikelihood(data, graph, self._grid, METHODS[kernel])
         next(likelihood.chunks())  # so that a grid that cannot be evaluated is refused now
         problem = Problem(likelihood, design.parameters, *crude_log_rates(data, graph))
         super().__init__(panel, data, problem, MarkovProcess(graph, design, panel.time))
+
+    def _intervals_of(self, panel: Panel) -> Intervals:
+        data, points = super()._intervals_of(panel), self._grid.points
+        if (
+            points is not None
+            and not points[0] <= data.rows.time.min() <= data.rows.time.max() <= points[-1]
+        ):
+            raise DataError(
+                f"The new panel has times outside the imposed grid, which runs from {points[0]:g} "
+                f"to {points[-1]:g}. Fit on a grid that covers both panels."
+            )
+        return data
 
 
 def _read_formulas(panel: Panel, given: Any, keyword: str) -> list[tuple[list[Move], Syntax]]:

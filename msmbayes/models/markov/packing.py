@@ -77,7 +77,7 @@ def pack(data: Intervals, graph: Graph, grid: Grid, method: int, first: int, sto
         return spread
 
     chunk = Chunk(
-        method=np.array([method], dtype=np.int64),
+        method=method,
         edges=graph.edges,
         wiring=grid.design.wiring,
         agree=np.vstack([np.ones(len(graph.states)), data.members]),
@@ -99,8 +99,9 @@ def _require_finite(matrix: Array, grid: Grid) -> None:
     label = grid.design.labels[finite.argmin()]
     if label == "log_shape":
         raise ModelError(
-            "This grid evaluates weibull() at its origin, where the hazard is zero or infinite, or "
-            "before it. Use grid='auto' or evaluate='midpoint', or give weibull() an earlier origin=."
+            "This grid evaluates weibull() at its origin, where the hazard is zero or infinite, "
+            "or before it. Use grid='auto' or evaluate='midpoint', or give weibull() an earlier "
+            "origin=."
         )
     raise ModelError(
         f"The term {quoted(label)} is not a finite number at some times of the grid. Change the "

@@ -19,9 +19,9 @@ from msmbayes.terms.grid import Spans, coarsest_step, smooth_steps
 # A cubic through these points of a step is exact for Gompertz hazards and for cubic splines.
 _NODES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(4) + 0.5) / 4)
 _TO_BEZIER = np.linalg.inv(
-    [1, 3, 3, 1] * _NODES[:, None] ** np.arange(4) * (1 - _NODES[:, None]) ** np.arange(4)[::-1]
+    [[(1 - u) ** 3, 3 * u * (1 - u) ** 2, 3 * u**2 * (1 - u), u**3] for u in _NODES]
 )
-_MAX_PROPOSALS = 1_000_000
+_MAX_PROPOSALS = 20_000
 _SUBJECTS_AT_ONCE = 5_000
 # Numbers that a batch of cases may hold at once.
 _BATCH_SIZE = 4_000_000

@@ -64,12 +64,11 @@ class Solver:
         else:
             spans, _ = self._cut(spans, spans.row // legs)
             plan = self._plan(Pieces.constant(spans, spans.middle), legs)
-        before = self._vectors.copy() if self.system.summed else None
-        out = self._run(plan, self._vectors, legs)
-        if before is not None and self.query.rule == "simpson":  # the weight of the first point
-            out[:, 0] += before * (np.minimum(ends[:, 0] - begin, self.query.step) / 6).reshape(
-                -1, 1, 1, 1, 1
-            )
+        first: Array | float = 0.0
+        if self.query.step and self.system.summed and self.query.rule == "simpson":
+            weight = np.minimum(ends[:, 0] - begin, self.query.step) / 6  # of the first point
+            first = np.einsum("c,c...->c...", weight, self._vectors)[:, None]
+        out = self._run(plan, self._vectors, legs) + first
         return out[..., self.system.outputs, :] * self.system.scale
 
     def for_ever(self) -> Array:
@@ -164,8 +163,8 @@ class Solver:
         counts = np.maximum(np.ceil((spans.high - spans.low) / step - 1e-9), 1)
         if counts.max() > _MAX_STEPS:
             raise PredictionError(
-                f"step={step:g} needs more than {_MAX_STEPS:,} steps. Use a longer one, or leave it "
-                "out for a converged result."
+                f"step={step:g} needs more than {_MAX_STEPS:,} steps. Use a longer one, or leave "
+                "it out for a converged result."
             )
         case, rank = ranks(counts.astype(np.int64))
         low = spans.low[case] + rank * step

@@ -1,0 +1,19 @@
+"""Checks of a fit against the data. Each takes a scoring, bootstrap or NUTS fit."""
+
+from msmbayes.checks.base import Check
+from msmbayes.checks.counts import transitions
+from msmbayes.checks.curves import prevalence, survival
+from msmbayes.checks.predictive import posterior_predictive, prior_predictive
+from msmbayes.checks.sensitivity import grid, influence, loglik
+
+__all__ = [
+    "Check",
+    "grid",
+    "influence",
+    "loglik",
+    "posterior_predictive",
+    "prevalence",
+    "prior_predictive",
+    "survival",
+    "transitions",
+]

@@ -1,0 +1,76 @@
+"""The result of a check."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.results.fit import Fit
+from msmbayes.summary import Summary, excerpt
+
+
+class Check:
+    """A table that compares a fit with the data, and its plot.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+    facts : dict
+        Single figures, by name.
+    p_value : float or None
+        Of the checks that are tests.
+    notes : list of str
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        title: str,
+        table: pd.DataFrame,
+        facts: Mapping[str, Any] | None = None,
+        notes: Sequence[str] = (),
+        p_value: float | None = None,
+        **details: Any,
+    ) -> None:
+        self._kind, self._title, self._details = kind, title, details
+        self.table, self.facts, self.notes, self.p_value = (
+            table,
+            dict(facts or {}),
+            list(notes),
+            p_value,
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the check.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for each panel.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+        """
+        from msmbayes.plots.checks import plot_check
+
+        return plot_check(self._kind, self.table, ax, **self._details)
+
+    def _summary(self) -> Summary:
+        facts = self.facts | ({} if self.p_value is None else {"p-value": f"{self.p_value:.3f}"})
+        return Summary(self._title, facts, excerpt("Table", self.table, ".table"), notes=self.notes)
+
+    def __repr__(self) -> str:
+        return repr(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary()._repr_html_()
+
+
+def require_fit(fit: Any) -> None:
+    """Refuse what is not a fit, and warn of one that did not converge."""
+    if not isinstance(fit, Fit):
+        raise ModelError(f"This takes a fit, from model.fit(), not {type(fit).__name__}.")
+    if not fit.converged:
+        _warn("The fit did not converge, so this result must not be used.", FitWarning)

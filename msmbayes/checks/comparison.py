@@ -1,0 +1,219 @@
+"""Comparing fits of the same rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from msmbayes._messages import listed, quoted
+from msmbayes._types import Array
+from msmbayes.checks.base import require_fit
+from msmbayes.data.labels import as_text
+from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.results.fit import Fit
+from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.scoring_fit import ScoringFit
+
+_BLOCK = 20_000
+
+
+def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
+    """Compare fits of the same rows.
+
+    Parameters
+    ----------
+    fits : mapping
+        From names to fits.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For scoring fits, a row for each: ``parameters``, ``edf``, ``minus2loglik``, ``aic`` and
+        their penalised forms, and ``delta_aic``. A fit that holds another as a special case gets a
+        likelihood-ratio test ``against`` the largest such, if neither has splines or weak
+        parameters and both have the same transitions.
+
+        For NUTS fits, a row for each: the leave-one-subject-out ``elpd_loo`` with its ``se``,
+        ``p_loo``, the difference from the best with its standard error, and the number of subjects
+        whose Pareto k is above 0.7.
+
+        For fits of one model by both methods, a row for each parameter, with every fit's
+        ``estimate`` and ``se`` side by side.
+
+    Raises
+    ------
+    ModelError
+        If the fits used different rows, or different approximations to the likelihood.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise ModelError(
+            "compare takes a mapping from names to fits: {'constant': a, 'gompertz': b}."
+        )
+    for fit in fits.values():
+        require_fit(fit)
+    _require_comparable(fits)
+    scoring = {name: fit for name, fit in fits.items() if isinstance(fit, ScoringFit)}
+    sampled = {name: fit for name, fit in fits.items() if isinstance(fit, NutsFit)}
+    if scoring and sampled:
+        return _side_by_side(fits)
+    return _by_aic(scoring) if scoring else _by_loo(sampled)
+
+
+def _observations(fit: Fit) -> tuple[list[str], Array, Array, Array]:
+    """Return what the likelihood is a probability of: subjects, their rows, lengths and states."""
+    data, codes = fit.model._data, fit.model.panel._codes
+    members = codes.members(codes.states)
+    texts = [
+        repr(
+            (
+                sorted(as_text(s) for s, inside in zip(codes.states, row, strict=True) if inside),
+                bool(dated),
+            )
+        )
+        for row, dated in zip(members, data.dated, strict=True)
+    ]
+    return (
+        list(map(as_text, data.subjects)),
+        data.rows.subject,
+        data.rows.lengths,
+        np.array(texts, dtype=object)[data.rows.code],
+    )
+
+
+def _require_comparable(fits: Mapping[Any, Fit]) -> None:
+    (first, reference), *others = fits.items()
+    subjects, rows, lengths, states = _observations(reference)
+    for name, fit in others:
+        own = _observations(fit)
+        if own[0] != subjects or not np.array_equal(own[1], rows):
+            raise ModelError(
+                f"{quoted(first)} and {quoted(name)} were fitted to different rows ({len(rows):,} "
+                f"and {len(own[1]):,}), so their likelihoods do not compare. See each "
+                "model.dropped, and fit both to the rows that are complete for both."
+            )
+        if not np.allclose(own[2], lengths, rtol=1e-7, atol=0) or not np.array_equal(
+            own[3], states
+        ):
+            raise ModelError(
+                f"The rows of {quoted(first)} and {quoted(name)} differ in their states, the unit "
+                "of time or exact=, so their likelihoods do not compare. Fit both to one Panel."
+            )
+    grids = {name: kind for name, fit in fits.items() if (kind := fit._likelihood.approximation)}
+    if len(set(grids.values())) > 1:
+        described = [
+            f"{quoted(name)} ({fits[name]._likelihood.describe()['Grid']})" for name in grids
+        ]
+        raise ModelError(
+            f"These fits approximate time-dependent hazards on different grids, so their "
+            f"likelihoods do not compare: {'; '.join(described)}. Give them all the same grid=."
+        )
+
+
+def _side_by_side(fits: Mapping[Any, Fit]) -> pd.DataFrame:
+    if len({frozenset(fit.params.index) for fit in fits.values()}) > 1:
+        raise ModelError(
+            "Scoring and NUTS fits compare only side by side, for one model. To rank models, fit "
+            "them all by the same method."
+        )
+    return pd.concat(
+        {name: pd.concat([fit.params, fit.se], axis=1) for name, fit in fits.items()}, axis=1
+    )
+
+
+def _by_aic(fits: Mapping[Any, ScoringFit]) -> pd.DataFrame:
+    table = pd.DataFrame(
+        [
+            [
+                len(f._coordinates),
+                f.edf,
+                -2 * f.loglik,
+                f.aic,
+                -2 * f.penalised_loglik,
+                f.penalised_aic,
+            ]
+            for f in fits.values()
+        ],
+        pd.Index(list(fits), name="model", tupleize_cols=False),
+        ["parameters", "edf", "minus2loglik", "aic", "penalised_minus2loglik", "penalised_aic"],
+    )
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    regular = {n: f for n, f in fits.items() if f.converged and not f.weak and not len(f.smoothing)}
+    tests = []
+    for name, fit in fits.items():
+        inside = [n for n, other in regular.items() if name in regular and _is_nested(other, fit)]
+        if not inside:
+            tests.append([None, np.nan, np.nan, np.nan])
+            continue
+        against = max(inside, key=lambda n: (fits[n].edf, fits[n].loglik))
+        ratio, extra = 2 * (fit.loglik - fits[against].loglik), round(fit.edf - fits[against].edf)
+        if ratio < -0.2:
+            _warn(
+                f"{quoted(name)} fits worse than its special case {quoted(against)}, so it stopped "
+                "at a local maximum. Refit it with starts=20.",
+                FitWarning,
+            )
+        tests.append([against, ratio, extra, chdtrc(extra, max(ratio, 0))])
+    return table.join(pd.DataFrame(tests, table.index, ["against", "lr", "df", "p_value"]))
+
+
+def _is_nested(small: Fit, large: Fit) -> bool:
+    """Tell whether every set of log hazards that one model can have, the other can too."""
+    transitions = large.model.transitions
+    if len(small._coordinates) >= len(large._coordinates) or set(small.model.transitions) != set(
+        transitions
+    ):
+        return False
+    rows, size = large.model._data.rows, len(large._coordinates)
+
+    def predictors(fit: Fit, which: Array) -> Array:
+        """Return the derivatives of the log hazards by each coordinate, then their values."""
+        design, middle = fit.model._process.design, rows.lengths[which] / 2
+        slopes = fit._coordinates.coefficients.jacobian(fit._uncertainty.point)
+        weights = design.weights(np.vstack([slopes, fit._coefficients]))
+        weights = weights[:, [fit.model.transitions.index(name) for name in transitions]]
+        matrix = design.matrix(fit.model._data.frame, rows.starts[which], middle, middle)
+        return np.tensordot(matrix, weights, 1).reshape(-1, len(slopes) + 1)
+
+    factor: Any = np.empty((0, size + len(small._coordinates) + 1))
+    for which in np.array_split(np.arange(len(rows.starts)), len(rows.starts) // _BLOCK + 1):
+        big, little = predictors(large, which), predictors(small, which)
+        little[:, -1] -= big[:, -1]
+        factor = np.linalg.qr(np.vstack([factor, np.hstack([big[:, :-1], little])]), mode="r")
+    outside, whole = (
+        np.linalg.norm(factor[size:, size:], axis=0),
+        np.linalg.norm(factor[:, size:], axis=0),
+    )
+    return bool(np.all(outside <= 1e-7 * (whole + 1)))
+
+
+def _by_loo(fits: Mapping[Any, NutsFit]) -> pd.DataFrame:
+    from msmbayes.inference.compat import pointwise_loo  # ArviZ takes seconds to import
+
+    if absent := [name for name, fit in fits.items() if "log_likelihood" not in fit.idata]:
+        raise ModelError(
+            f"LOO needs each subject's log-likelihood. Refit {listed(absent)} with "
+            "log_likelihood=True."
+        )
+    found = [pointwise_loo(fit.idata) for fit in fits.values()]
+    values = np.array([pointwise for pointwise, _, _ in found])
+    behind = values - values[values.sum(axis=1).argmax()]
+    table = pd.DataFrame(
+        {
+            "elpd_loo": values.sum(axis=1),
+            "se": np.sqrt(values.shape[1] * values.var(axis=1)),
+            "p_loo": [size for _, _, size in found],
+            "elpd_difference": behind.sum(axis=1),
+            "difference_se": np.sqrt(values.shape[1] * behind.var(axis=1)),
+            "high_pareto_k": [int((k > 0.7).sum()) for _, k, _ in found],
+        },
+        pd.Index(list(fits), name="model", tupleize_cols=False),
+    )
+    if len(doubtful := table.index[table["high_pareto_k"] > 0]):
+        _warn(
+            f"LOO is unreliable for some subjects of {listed(doubtful)}: Pareto k is above 0.7. "
+            "checks.influence names the subjects that move a fit most.",
+            FitWarning,
+        )
+    return table

@@ -1,0 +1,116 @@
+"""Counts of observed moves against those of simulated studies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from msmbayes._messages import require_count
+from msmbayes._progress import progress
+from msmbayes._threads import serial_blas
+from msmbayes._types import Array, Seed
+from msmbayes.checks.base import Check, require_fit
+from msmbayes.data.rows import Rows
+from msmbayes.inference.objective import invert
+from msmbayes.inference.protocol import Likelihood
+from msmbayes.inference.scoring import FLAT
+from msmbayes.prediction.request import read_times
+from msmbayes.results.fit import Fit
+
+
+def transitions(
+    fit: Fit,
+    *,
+    lengths: int | Sequence[float] = 3,
+    n_simulations: int = 200,
+    random_seed: Seed = 0,
+    progressbar: bool = True,
+) -> Check:
+    """Test the counts of successive states, by interval length, by a parametric bootstrap.
+
+    The statistic is Pearson's. A model fitted to the data agrees with them better than with a
+    fresh study, so each simulated study is compared with its own refit, taken as one scoring step.
+
+    Parameters
+    ----------
+    fit : Fit
+    lengths : int or list of float
+        The number of equally full classes of interval length, or the lengths that divide them.
+    n_simulations : int
+        The smallest possible p-value is 1 / (``n_simulations`` + 1).
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    Check
+        With ``p_value``. Its table has ``observed``, and the mean (``expected``) and central 95%
+        of the simulated counts, by length and pair of states.
+    """
+    require_fit(fit)
+    require_count("n_simulations", n_simulations, 2)
+    model, rng, coefficients = fit.model, np.random.default_rng(random_seed), fit._coefficients
+    labels, observed_lengths = model.panel._codes.labels, model._data.rows.lengths
+    if isinstance(lengths, Sequence | np.ndarray):
+        cuts = np.unique(read_times(lengths, "lengths"))
+    else:
+        require_count("lengths", lengths, 1)
+        rounded = [
+            float(f"{cut:.3g}")
+            for cut in np.quantile(observed_lengths, np.arange(1, lengths) / lengths)
+        ]
+        cuts = np.unique([cut for cut in rounded if cut * (1 + 1e-9) < observed_lengths.max()])
+    shape = (len(cuts) + 1, len(labels), len(labels))
+    jacobian = fit._coordinates.coefficients.jacobian(fit._uncertainty.point)
+
+    def tally(rows: Rows, likelihood: Likelihood) -> tuple[Array, Array, Array, Array]:
+        """Return the counts, the score, and the sums over subjects of their products."""
+        length = np.searchsorted(cuts * (1 + 1e-9), rows.lengths)
+        cell = np.ravel_multi_index(
+            (length, rows.code[rows.starts], rows.code[rows.starts + 1]), shape
+        )
+        scores = np.vstack(list(likelihood.subject_scores(coefficients))) @ jacobian.T
+        counts = csr_array(
+            (np.ones(len(cell)), (cell, rows.subject[rows.starts])), (np.prod(shape), len(scores))
+        )
+        return counts.sum(axis=1), scores.sum(axis=0), counts @ scores, scores.T @ scores
+
+    counts, scores, _, _ = ([part] for part in tally(model._data.rows, fit._likelihood))
+    response, information = np.zeros((len(counts[0]), len(jacobian))), FLAT * np.eye(len(jacobian))
+    with serial_blas():
+        for _ in progress(range(n_simulations), "Simulating", progressbar):
+            rows, source = model._simulate_rows(coefficients, None, rng)
+            count, score, cross, products = tally(
+                rows, fit._likelihood.of(model._data.moved(rows, source))
+            )
+            counts.append(count)
+            scores.append(score)
+            # Expected counts respond to the parameters as the counts covary with the score.
+            response, information = (
+                response + cross / n_simulations,
+                information + products / n_simulations,
+            )
+    expected = np.mean(counts[1:], axis=0)
+    residuals = np.array(counts) - np.array(scores) @ invert(information)[0] @ np.transpose(
+        response
+    )
+    statistics = ((residuals - residuals[1:].mean(axis=0)) ** 2 / (expected + 0.5)).sum(axis=1)
+
+    edges = [f"{edge:g}" for edge in (0, *cuts, np.inf)]
+    classes = [f"({edges[i]}, {edges[i + 1]}]" for i in range(shape[0])]
+    index = pd.MultiIndex.from_product(
+        [classes, labels, labels], names=["length", "from_state", "to_state"]
+    )
+    lower, upper = np.quantile(counts[1:], [0.025, 0.975], axis=0)
+    table = pd.DataFrame(
+        {"observed": counts[0].astype(int), "expected": expected, "lower": lower, "upper": upper},
+        index,
+    )
+    return Check(
+        "transitions",
+        "Observed and simulated counts of successive states",
+        table[counts[0] + expected > 0],
+        {"Pearson statistic": float(statistics[0]), "Simulated studies": n_simulations},
+        p_value=float(np.mean(statistics >= statistics[0])),
+    )

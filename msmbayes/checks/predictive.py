@@ -1,0 +1,136 @@
+"""Prior and posterior predictive simulations, in the form that ArviZ plots."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msmbayes._messages import require_count
+from msmbayes._progress import progress
+from msmbayes._types import Array, Seed
+from msmbayes.checks.base import require_fit
+from msmbayes.data.rows import Rows
+from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.inference.prior_draws import prior_draws
+from msmbayes.inference.priors import build_priors
+from msmbayes.models.base import Model
+from msmbayes.results.fit import Fit
+from msmbayes.terms.parameters import Coordinates
+
+
+def prior_predictive(
+    model: Model,
+    priors: Mapping[str, Any] | None = None,
+    *,
+    n_draws: int = 200,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Any:
+    """Simulate the study once for each of some draws from the prior.
+
+    Parameters
+    ----------
+    model : MarkovModel
+    priors : mapping, optional
+        As for ``fit(method="nuts")``.
+    n_draws : int
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        With the groups ``prior``, ``prior_predictive`` and ``observed_data``. The variables are
+        those of `posterior_predictive`.
+    """
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"prior_predictive takes a model, such as fit.model, not {type(model).__name__}."
+        )
+    require_count("n_draws", n_draws, 1)
+    chosen, rng = build_priors(model._problem, priors, {}), np.random.default_rng(random_seed)
+    return _simulate(
+        "prior", model, chosen.coordinates, prior_draws(chosen, n_draws, rng), rng, progressbar
+    )
+
+
+def posterior_predictive(
+    fit: Fit, *, n_draws: int = 200, random_seed: Seed = None, progressbar: bool = True
+) -> Any:
+    """Simulate the study once for each of some draws of a fit's parameters.
+
+    Parameters
+    ----------
+    fit : Fit
+        A scoring fit supplies normal draws.
+    n_draws : int
+        At most as many as the fit has.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        With the groups ``posterior``, ``posterior_predictive`` and ``observed_data``. For each
+        subject they hold ``follow_up`` (its length), ``changes`` (of observed state) and
+        ``last_state`` (its place among the panel's states and censored codes, from 1).
+    """
+    require_fit(fit)
+    rng = np.random.default_rng(random_seed)
+    return _simulate(
+        "posterior", fit.model, fit._coordinates, fit._draws(n_draws, rng), rng, progressbar
+    )
+
+
+def _describe(rows: Rows) -> dict[str, Array]:
+    changed = rows.code[rows.starts] != rows.code[rows.starts + 1]
+    return {
+        "follow_up": rows.time[rows.last] - rows.time[rows.first],
+        "changes": np.bincount(rows.subject[rows.starts], changed).astype(int),
+        "last_state": rows.code[rows.last] + 1,
+    }
+
+
+def _simulate(
+    name: str,
+    model: Model,
+    coordinates: Coordinates,
+    z: Array,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Any:
+    from msmbayes.inference.compat import inference_data  # ArviZ takes seconds to import
+
+    studies, kept = [], []
+    for draw in progress(z, "Simulating", progressbar):
+        try:
+            studies.append(
+                _describe(model._simulate_rows(coordinates.coefficients(draw), None, rng)[0])
+            )
+        except ModelError:
+            continue
+        kept.append(draw)
+    if len(kept) < len(z):
+        message = (
+            f"{len(z) - len(kept)} of {len(z)} draws were left out: their hazards are so high that "
+            "a subject would move thousands of times. Tighter priors would exclude them."
+        )
+        if not kept:
+            raise ModelError(message)
+        _warn(message, FitWarning)
+    observed, subjects = _describe(model._data.rows), {"subject": model._data.subjects.to_numpy()}
+    draws = {"chain": [0], "draw": np.arange(len(kept))}
+    params = (*draws, "parameter"), coordinates.parameters(np.array(kept))[None]
+    simulated = {
+        key: ((*draws, "subject"), [[study[key] for study in studies]]) for key in observed
+    }
+    return inference_data(
+        {
+            name: xr.Dataset({"params": params}, draws | {"parameter": coordinates.table.names}),
+            f"{name}_predictive": xr.Dataset(simulated, draws | subjects),
+            "observed_data": xr.Dataset(
+                {key: ("subject", v) for key, v in observed.items()}, subjects
+            ),
+        }
+    )

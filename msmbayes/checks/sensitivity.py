@@ -1,0 +1,144 @@
+"""What a fit depends on: single subjects and the grid. And how it does on new subjects."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._threads import serial_blas
+from msmbayes._types import Seed
+from msmbayes.checks.base import Check, require_fit
+from msmbayes.data.panel import Panel
+from msmbayes.inference.penalised import Search
+from msmbayes.inference.refinement import fit_until_settled
+from msmbayes.inference.scoring import maximise
+from msmbayes.results.fit import Fit
+
+
+def influence(fit: Fit) -> Check:
+    """Estimate how far leaving out each subject would move the fit, from one Newton step.
+
+    Parameters
+    ----------
+    fit : Fit
+
+    Returns
+    -------
+    Check
+        Its table has a row for each subject, the most influential first: ``distance`` (the squared
+        move of all the parameters together, in standard errors), the ``parameter`` that moves
+        most, its ``shift`` in standard errors, and the subject's ``loglik``.
+    """
+    require_fit(fit)
+    likelihood, coordinates, z = fit._likelihood, fit._coordinates, fit._uncertainty.point
+    inverse, jacobian = fit._inverse_information(), coordinates.coefficients.jacobian(z)
+    errors = fit.se.where(fit.se > 0, np.inf).to_numpy()
+    to_shifts = -inverse @ coordinates.parameters.jacobian(z) / errors
+    parts = []
+    for block in likelihood.subject_scores(fit._coefficients):
+        scores = block @ jacobian.T
+        shifts = scores @ to_shifts
+        most = np.abs(shifts).argmax(axis=1)
+        distance = np.einsum("ij,ij->i", scores @ inverse, scores)
+        parts.append(
+            pd.DataFrame(
+                {
+                    "distance": distance,
+                    "parameter": fit.params.index[most],
+                    "shift": shifts[np.arange(len(most)), most],
+                }
+            )
+        )
+    table = pd.concat(parts).set_axis(likelihood.subjects.rename("subject"))
+    table["loglik"] = likelihood.subject_values(fit._coefficients)
+    return Check(
+        "influence", "Influence of each subject", table.sort_values("distance", ascending=False)
+    )
+
+
+def grid(fit: Fit) -> Check:
+    """Refit on a finer grid, with the same λ, to see how far the estimates move.
+
+    The finer grid is the automatic one for a fit on ``"visits"`` or an imposed grid, so the shifts
+    are the whole cost of that approximation. For a NUTS fit they are those of the posterior mode.
+
+    Parameters
+    ----------
+    fit : Fit
+
+    Returns
+    -------
+    Check
+        Its table has each parameter's ``estimate``, its value on the ``finer`` grid, and the
+        ``shift`` in standard errors.
+    """
+    require_fit(fit)
+    mode, coordinates, finer = fit._mode, fit._coordinates, fit._likelihood.smoother()
+    own = other = mode
+    notes = ["Hazards are constant between known times, so the likelihood is exact."]
+    if finer is not None:
+        search = Search(
+            coordinates, mode.z, mode.smoothing[:, None].tolist(), prior=mode.objective.prior
+        )
+        with serial_blas():
+            own = maximise(
+                replace(mode.objective, likelihood=fit._likelihood), mode.smoothing, mode.z
+            )
+            other, notes = fit_until_settled(search, finer)
+        notes += ["The refit did not converge, so its figures must not be used."] * (
+            not other.converged
+        )
+    moved = coordinates.parameters(other.z) - coordinates.parameters(own.z)
+    table = pd.DataFrame(
+        {"estimate": fit.params, "finer": fit.params + moved, "shift": moved / fit.se}
+    )
+    table = table.iloc[coordinates.free]
+    facts = {
+        "Grid": fit._likelihood.describe()["Grid"],
+        "Finer grid": other.objective.likelihood.describe()["Grid"],
+        "Change in −2 log L": -2 * float(other.at.value - own.at.value),
+        "Largest shift, in standard errors": float(table["shift"].abs().max()),
+    }
+    return Check("grid", "Effect of a finer grid", table, facts, notes)
+
+
+def loglik(
+    fit: Fit, panel: Panel | None = None, *, n_draws: int = 200, random_seed: Seed = None
+) -> Check:
+    """Compute the log-likelihood of each of a panel's subjects, such as those held out of the fit.
+
+    Parameters
+    ----------
+    fit : Fit
+    panel : Panel, optional
+        With the same time column, covariates and ``exact`` states. By default, the fit's own.
+    n_draws : int
+        How many draws of the parameters to average over, at most.
+    random_seed : int, optional
+
+    Returns
+    -------
+    Check
+        Its table has each subject's ``loglik`` at the estimate and, in ``predictive``, the log of
+        the likelihood averaged over the draws. Its facts have their totals.
+    """
+    require_fit(fit)
+    likelihood = (
+        fit._likelihood if panel is None else fit._likelihood.of(fit.model._intervals_of(panel))
+    )
+    values = fit.model._subject_values(likelihood, fit._coefficients)
+    draws = fit._coordinates.coefficients(fit._draws(n_draws, random_seed))
+    averaged = np.full(len(values), -np.inf)
+    for coefficients in draws:
+        averaged = np.logaddexp(
+            averaged, likelihood.subject_values(coefficients) - np.log(len(draws))
+        )
+    table = pd.DataFrame(
+        {"loglik": values, "predictive": averaged}, likelihood.subjects.rename("subject")
+    )
+    facts = {
+        "Subjects": len(table),
+        "Log-likelihood": float(values.sum()),
+        "Log predictive density": float(averaged.sum()),
+    }
+    return Check("loglik", "Log-likelihood of each subject", table, facts)

@@ -1,0 +1,1 @@
+"""Plots in matplotlib. Nothing imports this until a plot is asked for."""

@@ -1,0 +1,68 @@
+"""Plots of a panel."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from msmbayes.data.describe import distributions
+from msmbayes.data.panel import Panel
+from msmbayes.plots.style import GREY, colour, label, legend, panels, text
+
+
+def plot_trajectories(panel: Panel, ax: Any, count: int, rng: np.random.Generator) -> Any:
+    """Draw a line for each of some subjects, with a mark for the state seen at each visit."""
+    rows, labels = panel._rows, panel._codes.labels
+    entry = rows.time[rows.first]
+    chosen = rng.choice(len(entry), min(count, len(entry)), replace=False)
+    chosen = chosen[np.lexsort((rows.time[rows.last][chosen], entry[chosen]))]
+    height = np.full(len(entry), -1)
+    height[chosen] = np.arange(len(chosen))
+    y = height[np.cumsum(rows.first) - 1]
+    (axis,) = panels(ax, 1, height=1.5 + 0.14 * min(len(chosen), 60))
+    axis.hlines(
+        height[chosen],
+        entry[chosen],
+        rows.time[rows.last][chosen],
+        color="#BBBBBB",
+        linewidth=1,
+        zorder=0,
+    )
+    for code, name in enumerate(labels):
+        if (seen := (y >= 0) & (rows.code == code)).any():
+            censored = code >= len(panel.states)
+            marker = "|" if censored else "X" if panel._dated[code] else "os^Dv<>p"[code % 8]
+            shade = GREY if censored else colour(code)
+            axis.plot(
+                rows.time[seen],
+                y[seen],
+                marker,
+                color=shade,
+                markersize=5,
+                label=text(name) + " (censored)" * censored,
+            )
+    axis.set_yticks([])
+    axis.spines["left"].set_visible(False)
+    legend(axis, text(panel.state))
+    return label([axis], text(panel.time), f"{len(chosen)} of {len(entry):,} subjects")
+
+
+def plot_histograms(panel: Panel, ax: Any) -> Any:
+    """Draw the distributions that the panel's summary tabulates."""
+    spreads = {n: v[np.isfinite(v)] for n, v in distributions(panel._rows, panel._ages()).items()}
+    # A value that everyone shares, such as entry at time zero, has no distribution to show.
+    spreads = {
+        n: v
+        for n, v in spreads.items()
+        if len(v) and (v.dtype.kind == "i" or np.ptp(v) > 1e-6 * np.abs(v).max())
+    }
+    axes = panels(ax, len(spreads))
+    result = label(axes, "", "Count")
+    for axis, (name, values) in zip(axes, spreads.items(), strict=True):
+        bins: Any = 30
+        if values.dtype.kind == "i":
+            bins = np.arange(values.min() - 0.5, values.max() + 1) if np.ptp(values) < 60 else 30
+            axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axis.hist(values, bins, color=colour(0), edgecolor="white", linewidth=0.4)
+        axis.set_xlabel(text(name))
+    return result

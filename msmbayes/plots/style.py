@@ -1,0 +1,77 @@
+"""What all plots share."""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from msmbayes.errors import PredictionError
+
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000")
+_DASHES = ("-", "--", ":", "-.")
+GREY = "#777777"
+
+
+def colour(index: int) -> str:
+    """Return the colour of a series."""
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def dashes(index: int) -> Any:
+    """Return the line style of a series."""
+    return _DASHES[index % len(_DASHES)]
+
+
+def text(label: Any) -> str:
+    """Show a label as it is: matplotlib reads $ as mathematics, and hides a leading _."""
+    shown = f"{label:g}" if isinstance(label, float) else str(label)
+    return "\u200b" * shown.startswith("_") + shown.replace("$", r"\$")
+
+
+def arrow(name: Any) -> str:
+    """Show a name that holds transitions."""
+    return text(name).replace("->", " → ")
+
+
+def panels(
+    ax: Any, count: int, columns: int | None = None, height: float | None = None, **shared: bool
+) -> list[Axes]:
+    """Return the user's axes, or make some."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) < count or not all(isinstance(item, Axes) for item in axes):
+            raise PredictionError(f"This plot has {count} panels, so ax must hold {count} axes.")
+        return axes[:count]
+    columns = columns or (
+        count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+    )
+    rows = math.ceil(count / columns)
+    size = (6.0, height or 4.0) if count == 1 else (3.1 * columns + 0.4, 2.6 * rows + 0.4)
+    _, grid = plt.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **shared
+    )  # type: ignore[call-overload]
+    for i, item in enumerate(grid.flat):
+        item.spines[["top", "right"]].set_visible(False)
+        item.tick_params(labelbottom=True)
+        if i >= count:
+            item.remove()
+    return list(grid.flat[:count])
+
+
+def label(axes: list[Axes], x: str, y: str) -> Any:
+    """Name the axes, with the vertical one on the left of a grid only; return what plots return."""
+    for ax in axes:
+        place = ax.get_subplotspec()
+        ax.set_xlabel(x)
+        if len(axes) == 1 or place is None or place.is_first_col():
+            ax.set_ylabel(y)
+    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+
+
+def legend(ax: Axes, title: str | None = None) -> None:
+    """Add a legend, if anything is labelled."""
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(title=title, frameon=False, fontsize="small", title_fontsize="small")

@@ -1,0 +1,50 @@
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+from hypothesis import HealthCheck, settings
+from studies import CONSTANT, GOMPERTZ, TRUTH, panel_of, study
+
+import msmbayes as mb
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def _frame():
+    return study(600, TRUTH, seed=1)
+
+
+@pytest.fixture
+def frame(_frame):
+    """Simulated illness-death data with recovery, Gompertz hazards and dated deaths."""
+    return _frame.copy()
+
+
+@pytest.fixture(scope="session")
+def panel(_frame):
+    return panel_of(_frame)
+
+
+@pytest.fixture(scope="session")
+def constant_fit(panel):
+    return mb.MarkovModel(panel, CONSTANT).fit()
+
+
+@pytest.fixture(scope="session")
+def fit(panel):
+    """A fit of the true model."""
+    return mb.MarkovModel(panel, **GOMPERTZ).fit()
