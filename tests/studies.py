@@ -1,5 +1,7 @@
 """Simulated studies, from a simulator that shares no code with the package."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
@@ -109,4 +111,4 @@ def intervals(frame):
     """Yield the first and second row of each interval."""
     for _, rows in frame.sort_values(["id", "age"]).groupby("id"):
         records = list(rows.itertuples())
-        yield from zip(records, records[1:], strict=False)
+        yield from pairwise(records)

@@ -24,7 +24,7 @@ def rates_of(fit):
 
 @pytest.fixture(scope="module", params=["constant", "gompertz"])
 def case(request, constant_fit, fit):
-    """A fit, its keywords, and every stay (person, state, from, to) of people who start well at 70."""
+    """A fit, its keywords, and every stay in a state of people who start well at 70."""
     chosen, keywords = (constant_fit, {}) if request.param == "constant" else (fit, X)
     moves = paths(
         rates_of(chosen), np.full(PEOPLE, 70), np.inf, 0, 1, np.random.default_rng(0), window=3

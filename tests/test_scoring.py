@@ -330,9 +330,9 @@ def test_summary_shows_the_figures(fit):
 
 
 def test_scoring_imports_neither_pymc_nor_matplotlib():
-    code = (
-        "import sys, msmbayes as mb;mb.MarkovModel(mb.datasets.elsa_like(200), "
-        "{'1->2, 2->3, 3->4, 2->1, 3->2, 4->3, 4->5': '1'}).fit();sys.exit(bool({'pymc', 'pytensor', 'arviz', 'matplotlib'} "
-        "& set(sys.modules)))"
-    )
+    code = """
+import sys, msmbayes as mb
+mb.MarkovModel(mb.datasets.elsa_like(200), {"1->2, 2->3, 3->4, 2->1, 3->2, 4->3, 4->5": "1"}).fit()
+sys.exit(bool({"pymc", "pytensor", "arviz", "matplotlib"} & set(sys.modules)))
+"""
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

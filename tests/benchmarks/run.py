@@ -21,7 +21,8 @@ library(msm)
 write.csv(cav, commandArgs(TRUE)[1], row.names = FALSE)
 q <- rbind(c(0, .25, 0, .25), c(.166, 0, .166, .166), c(0, .25, 0, .25), c(0, 0, 0, 0))
 seconds <- system.time(fit <- msm(state ~ years, subject = PTNUM, data = cav, qmatrix = q,
-  deathexact = 4, covariates = ~ years + dage, control = list(maxit = 1000)))[["elapsed"]]
+  deathexact = 4, covariates = ~ years + dage,
+  control = list(fnscale = 4000, maxit = 1000)))[["elapsed"]]
 cat(seconds, fit$minus2loglik)
 """
 
