@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from studies import ALL, CONSTANT, GOMPERTZ, TRUTH, gompertz, panel_of, study
+from studies import ALL, CONSTANT, GOMPERTZ, TRUTH, gompertz, panel_of, small, study
 
 import msmbayes as mb
 
@@ -78,6 +78,34 @@ def test_the_p_value_is_uniform_under_the_true_model():
     assert 0.02 <= np.mean(np.array(values) <= 0.05) <= 0.085
 
 
+def test_deaths_of_unknown_cause_are_simulated_too():
+    rng = np.random.default_rng(0)
+    times = np.minimum(rng.exponential(10, 1500), 6)
+    causes = np.where(
+        rng.random(1500) < 0.2, "either", rng.choice(["dead", "other"], 1500, p=[0.9, 0.1])
+    )
+    rows = [
+        r
+        for i, t in enumerate(times)
+        for r in [(i, 0, "well"), (i, t, causes[i] if t < 6 else "well")]
+    ]
+    panel = small(
+        rows,
+        states=["well", "dead", "other"],
+        exact=["dead", "other"],
+        censored={"either": ["dead", "other"]},
+    )
+    fit = mb.MarkovModel(panel, {"well->dead, well->other": "1"}).fit()
+    assert mb.checks.transitions(fit, n_simulations=50).p_value > 0.05
+    row = mb.checks.prevalence(fit, [5], n_simulations=50).table.loc["other"].iloc[0]
+    assert row["lower"] < row["observed"] < row["upper"]
+
+
+def test_kaplan_meier_warns_of_undated_deaths(frame):
+    with pytest.warns(mb.DataWarning, match="Undated deaths"):
+        mb.checks.survival(mb.MarkovModel(panel_of(frame, exact=[]), CONSTANT).fit())
+
+
 def test_influence_against_leaving_a_subject_out(fit, frame):
     top = mb.checks.influence(fit).table.iloc[:1]
     without = mb.MarkovModel(panel_of(frame[frame["id"] != top.index[0]]), **GOMPERTZ).fit()
@@ -107,6 +135,8 @@ def test_loglik_of_new_subjects(frame):
     pd.testing.assert_frame_equal(new, own.loc[new.index], atol=1e-8)
     with pytest.raises(mb.MsmBayesError, match="never took the value 'east'"):
         mb.checks.loglik(fit, panel_of(some.assign(region="east")))
+    with pytest.raises(mb.DataError, match="same unit"):
+        mb.checks.loglik(fit, panel_of(some.assign(age=365 * some["age"])))
     with pytest.raises(mb.DataError, match="declared as the fitted one"):
         mb.checks.loglik(fit, panel_of(some, exact=[]))
 

@@ -81,6 +81,16 @@ def test_selection_sums_and_numbers(fit):
             mistake()
 
 
+def test_numpy_functions(fit):
+    log_ratio = np.log(at(fit, 1) / at(fit, 0))
+    assert (float(log_ratio), float(log_ratio.se)) == pytest.approx(
+        (fit.params["well->ill: x"], fit.se["well->ill: x"])
+    )
+    assert log_ratio.name == "log of ratio of hazard"
+    with pytest.raises(mb.PredictionError, match="not with ndarray"):
+        log_ratio * np.ones(2)
+
+
 def test_no_draws(fit):
     table = at(fit, 1, n_draws=0).to_frame()
     assert table.notna().iloc[0].tolist() == [True, False, False, False]

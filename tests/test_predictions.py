@@ -11,6 +11,7 @@ from studies import ALL, EDGES, GOMPERTZ, STATES, TRUTH, gompertz, panel_of, pat
 import msmbayes as mb
 
 X = {"covariates": {"x": 1}}
+PAIR = pd.DataFrame({"x": [0, 1], "region": "west", "score": 0})
 PEOPLE = 60_000
 pytestmark = pytest.mark.filterwarnings("ignore:Extrapolation")
 
@@ -220,6 +221,12 @@ def test_a_covariate_path(fit):
     np.testing.assert_allclose(path.point, np.linalg.multi_dot(matrices), atol=3e-6)
 
 
+def test_discounting_with_a_path_reaches_its_tolerance(fit):
+    found = fit.life_expectancy([70, 85], changes={80: {"x": 0}}, discount=np.log(1.03), **X)
+    later = fit.life_expectancy(85, covariates={"x": 0}, discount=np.log(1.03))
+    np.testing.assert_allclose(found.point[1], later.point, rtol=1e-5)
+
+
 def test_start_states(fit, frame):
     by_start = fit.life_expectancy(70, **X)
     fixed = fit.life_expectancy(70, start_states={"well": 0.8, "ill": 0.2}, **X)
@@ -292,6 +299,7 @@ def test_extrapolation_is_quantified(fit, frame):
     assert f"{share:.1%} of this time lies outside" in whole.notes[0]
     with pytest.warns(mb.PredictionWarning, match="75.0% of the period"):
         fit.survival(oldest - 5, oldest + 15, **X)
+    assert not fit.reach_probability(60.1, oldest + 0.01, **X).notes
     assert "3.0 lies outside" in fit.hazard(70, covariates={"x": 3}).notes[0]
 
 
@@ -326,6 +334,8 @@ def test_a_covariate_that_is_held_fixed_is_mentioned(frame):
         ({"start_states": {"dead": 1}}, "living states"),
         ({"start_states": "well"}, "To start everyone in one state"),
         ({"average": True}, "DataFrame"),
+        ({"covariates": PAIR, "average": pd.Series([1, 2], [1, 0])}, "same index"),
+        ({"covariates": PAIR.assign(score=[0, None])}, "'score' is missing in rows 1"),
         ({"changes": {75: {"age": 3}}}, "covariates that can change"),
         ({"weights": {"well": 1}}, "no value for 'ill'"),
         ({"discount": -0.1}, "zero or more"),

@@ -254,6 +254,8 @@ def test_a_group_with_no_events_spoils_nothing_else(frame):
     with pytest.warns(mb.PredictionWarning, match="no bound"):
         spared, others = (fit.hazard(70, covariates={"x": 0, "spared": s}).se[:, 0] for s in (1, 0))
     assert np.isnan(spared).values.tolist() == [False, True, False, True]
+    with pytest.warns(mb.PredictionWarning, match="no bound"):
+        assert np.isnan(fit.survival(70, 80, covariates={"x": 0, "spared": 1}).se).all()
     assert np.isfinite(others).all()
 
 

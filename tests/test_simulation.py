@@ -62,7 +62,9 @@ def test_schedules_continue_for_those_who_outlive_their_real_selves():
     assert len(real_visits.merge(simulated)) == len(real_visits)
     follow_up = simulated.groupby("id")["age"].agg(np.ptp)
     assert follow_up.mean() == pytest.approx(10, abs=0.1)
-    assert simulated.groupby("id").size().mean() == pytest.approx(6, abs=0.1)
+    assert simulated.groupby("id").size().mean() == pytest.approx(6, abs=0.01)
+    gaps = simulated.groupby("id")["age"].diff().dropna()
+    assert stats.kstest(gaps, stats.uniform(1, 2).cdf).pvalue > 0.01
 
 
 def test_a_fit_recovers_its_own_simulation_with_clocks_and_censoring(frame):

@@ -11,10 +11,12 @@ from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.checks.base import require_fit
 from msmbayes.data.labels import as_text
+from msmbayes.data.rows import SCHEMES
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.results.fit import Fit
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
+from msmbayes.terms.parameters import HAZARDS
 
 _BLOCK = 20_000
 
@@ -66,20 +68,19 @@ def _observations(fit: Fit) -> tuple[list[str], Array, Array, Array]:
     data, codes = fit.model._data, fit.model.panel._codes
     members = codes.members(codes.states)
     texts = [
-        repr(
-            (
-                sorted(as_text(s) for s, inside in zip(codes.states, row, strict=True) if inside),
-                bool(dated),
-            )
-        )
-        for row, dated in zip(members, data.dated, strict=True)
+        repr(sorted(as_text(s) for s, inside in zip(codes.states, row, strict=True) if inside))
+        for row in members
     ]
-    return (
-        list(map(as_text, data.subjects)),
-        data.rows.subject,
-        data.rows.lengths,
-        np.array(texts, dtype=object)[data.rows.code],
+    barred = repr(
+        sorted(
+            as_text(s) for s, marked in zip(fit.model.states, data.barred, strict=True) if marked
+        )
     )
+    states = (
+        np.array(texts, dtype=object)[data.rows.code]
+        + np.array([f"{scheme}{barred}" for scheme in SCHEMES], dtype=object)[data.rows.scheme]
+    )
+    return list(map(as_text, data.subjects)), data.rows.subject, data.rows.lengths, states
 
 
 def _require_comparable(fits: Mapping[Any, Fit]) -> None:
@@ -99,6 +100,20 @@ def _require_comparable(fits: Mapping[Any, Fit]) -> None:
             raise ModelError(
                 f"The rows of {quoted(first)} and {quoted(name)} differ in their states, the unit "
                 "of time or exact=, so their likelihoods do not compare. Fit both to one Panel."
+            )
+        ours, theirs = reference.model._data, fit.model._data
+        if not np.array_equal(ours.modelled, theirs.modelled):
+            raise ModelError(
+                f"Of {quoted(first)} and {quoted(name)}, one models first observations that the "
+                "other conditions on, so their likelihoods do not compare. If first rows are "
+                "free of error, mark them in the panel's known=."
+            )
+        if ours.survey.columns.keys() != theirs.survey.columns.keys() or not np.allclose(
+            ours.weights, theirs.weights
+        ):
+            raise ModelError(
+                f"{quoted(first)} and {quoted(name)} have different survey designs, so they do "
+                "not compare."
             )
     grids = {name: kind for name, fit in fits.items() if (kind := fit._likelihood.approximation)}
     if len(set(grids.values())) > 1:
@@ -139,7 +154,11 @@ def _by_aic(fits: Mapping[Any, ScoringFit]) -> pd.DataFrame:
         ["parameters", "edf", "minus2loglik", "aic", "penalised_minus2loglik", "penalised_aic"],
     )
     table["delta_aic"] = table["aic"] - table["aic"].min()
-    regular = {n: f for n, f in fits.items() if f.converged and not f.weak and not len(f.smoothing)}
+    regular = {
+        n: f
+        for n, f in fits.items()
+        if f.converged and not (f.weak or len(f.smoothing) or f._likelihood.survey.columns)
+    }
     tests = []
     for name, fit in fits.items():
         inside = [n for n, other in regular.items() if name in regular and _is_nested(other, fit)]
@@ -158,6 +177,30 @@ def _by_aic(fits: Mapping[Any, ScoringFit]) -> pd.DataFrame:
     return table.join(pd.DataFrame(tests, table.index, ["against", "lr", "df", "p_value"]))
 
 
+def _observes_alike(small: Fit, large: Fit) -> bool:
+    """Tell whether two models have the same errors and entry, but for terms that one adds."""
+
+    def outline(fit: Fit) -> tuple[Any, set[str], dict[str, float]]:
+        observation, table = fit.model._observation, fit._coordinates.table
+        choices = [
+            {
+                (as_text(fit.model.states[a]), as_text(fit.model.states[b])): p
+                for (a, b), p in zip(c.pairs, c.fixed, strict=True)
+            }
+            for c in (observation.errors, observation.entry)
+        ]
+        names = {
+            name for name, part in zip(table.names, table.parts, strict=True) if part != HAZARDS
+        }
+        held = {
+            table.names[i]: v for i, v in fit._coordinates.fixed.items() if table.names[i] in names
+        }
+        return (choices, fit.model._data.prone.tobytes()), names, held
+
+    (ours, names, held), (theirs, more, still_held) = outline(small), outline(large)
+    return bool(ours == theirs and names <= more and still_held.items() <= held.items())
+
+
 def _is_nested(small: Fit, large: Fit) -> bool:
     """Tell whether every set of log hazards that one model can have, the other can too."""
     transitions = large.model.transitions
@@ -165,20 +208,24 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         transitions
     ):
         return False
-    rows, size = large.model._data.rows, len(large._coordinates)
+    if not _observes_alike(small, large):
+        return False
+    rows = large.model._data.rows
+    own = [fit._coordinates.table.parts[fit._coordinates.free] == HAZARDS for fit in (large, small)]
+    size = int(own[0].sum())
 
-    def predictors(fit: Fit, which: Array) -> Array:
+    def predictors(fit: Fit, hazards: Array, which: Array) -> Array:
         """Return the derivatives of the log hazards by each coordinate, then their values."""
         design, middle = fit.model._process.design, rows.lengths[which] / 2
-        slopes = fit._coordinates.coefficients.jacobian(fit._uncertainty.point)
+        slopes = fit._coordinates.coefficients.jacobian(fit._uncertainty.point)[hazards]
         weights = design.weights(np.vstack([slopes, fit._coefficients]))
         weights = weights[:, [fit.model.transitions.index(name) for name in transitions]]
         matrix = design.matrix(fit.model._data.frame, rows.starts[which], middle, middle)
         return np.tensordot(matrix, weights, 1).reshape(-1, len(slopes) + 1)
 
-    factor: Any = np.empty((0, size + len(small._coordinates) + 1))
+    factor: Any = np.empty((0, size + own[1].sum() + 1))
     for which in np.array_split(np.arange(len(rows.starts)), len(rows.starts) // _BLOCK + 1):
-        big, little = predictors(large, which), predictors(small, which)
+        big, little = predictors(large, own[0], which), predictors(small, own[1], which)
         little[:, -1] -= big[:, -1]
         factor = np.linalg.qr(np.vstack([factor, np.hstack([big[:, :-1], little])]), mode="r")
     outside, whole = (
@@ -191,6 +238,10 @@ def _is_nested(small: Fit, large: Fit) -> bool:
 def _by_loo(fits: Mapping[Any, NutsFit]) -> pd.DataFrame:
     from msmbayes.inference.compat import pointwise_loo  # ArviZ takes seconds to import
 
+    if any(fit._likelihood.survey.columns for fit in fits.values()):
+        raise ModelError(
+            "LOO does not allow for a survey design. Compare scoring fits, whose AIC does."
+        )
     if absent := [name for name, fit in fits.items() if "log_likelihood" not in fit.idata]:
         raise ModelError(
             f"LOO needs each subject's log-likelihood. Refit {listed(absent)} with "

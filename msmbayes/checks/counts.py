@@ -11,10 +11,10 @@ from msmbayes._progress import progress
 from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
 from msmbayes.checks.base import Check, require_fit
-from msmbayes.data.rows import Rows
 from msmbayes.inference.objective import invert
 from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.scoring import FLAT
+from msmbayes.models.intervals import Intervals
 from msmbayes.prediction.request import read_times
 from msmbayes.results.fit import Fit
 
@@ -64,26 +64,26 @@ def transitions(
     shape = (len(cuts) + 1, len(labels), len(labels))
     jacobian = fit._coordinates.coefficients.jacobian(fit._uncertainty.point)
 
-    def tally(rows: Rows, likelihood: Likelihood) -> tuple[Array, Array, Array, Array]:
+    def tally(data: Intervals, likelihood: Likelihood) -> tuple[Array, Array, Array, Array]:
         """Return the counts, the score, and the sums over subjects of their products."""
+        rows = data.rows
         length = np.searchsorted(cuts * (1 + 1e-9), rows.lengths)
         cell = np.ravel_multi_index(
             (length, rows.code[rows.starts], rows.code[rows.starts + 1]), shape
         )
         scores = np.vstack(list(likelihood.subject_scores(coefficients))) @ jacobian.T
         counts = csr_array(
-            (np.ones(len(cell)), (cell, rows.subject[rows.starts])), (np.prod(shape), len(scores))
+            (data.weights[rows.starts], (cell, rows.subject[rows.starts])),
+            (np.prod(shape), len(scores)),
         )
         return counts.sum(axis=1), scores.sum(axis=0), counts @ scores, scores.T @ scores
 
-    counts, scores, _, _ = ([part] for part in tally(model._data.rows, fit._likelihood))
+    counts, scores, _, _ = ([part] for part in tally(model._data, fit._likelihood))
     response, information = np.zeros((len(counts[0]), len(jacobian))), FLAT * np.eye(len(jacobian))
     with serial_blas():
         for _ in progress(range(n_simulations), "Simulating", progressbar):
-            rows, source = model._simulate_rows(coefficients, None, rng)
-            count, score, cross, products = tally(
-                rows, fit._likelihood.of(model._data.moved(rows, source))
-            )
+            simulated = model._simulator.study(coefficients, None, rng)
+            count, score, cross, products = tally(simulated, fit._likelihood.of(simulated))
             counts.append(count)
             scores.append(score)
             # Expected counts respond to the parameters as the counts covary with the score.
@@ -104,13 +104,15 @@ def transitions(
     )
     lower, upper = np.quantile(counts[1:], [0.025, 0.975], axis=0)
     table = pd.DataFrame(
-        {"observed": counts[0].astype(int), "expected": expected, "lower": lower, "upper": upper},
+        {"observed": counts[0], "expected": expected, "lower": lower, "upper": upper},
         index,
     )
+    surveyed = bool(model._data.survey.columns)
     return Check(
         "transitions",
         "Observed and simulated counts of successive states",
         table[counts[0] + expected > 0],
         {"Pearson statistic": float(statistics[0]), "Simulated studies": n_simulations},
-        p_value=float(np.mean(statistics >= statistics[0])),
+        ["There is no p-value, as simulated studies cannot copy the survey design."] * surveyed,
+        None if surveyed else float(np.mean(statistics >= statistics[0])),
     )

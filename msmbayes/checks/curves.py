@@ -10,7 +10,8 @@ from msmbayes._progress import progress
 from msmbayes._types import Array, Seed
 from msmbayes.checks.base import Check, require_fit
 from msmbayes.data.rows import Rows
-from msmbayes.errors import ModelError, PredictionError
+from msmbayes.data.survey import Survey
+from msmbayes.errors import DataWarning, ModelError, PredictionError, _warn
 from msmbayes.prediction.estimate import normal_quantile
 from msmbayes.prediction.protocol import PROBABILITY, Cases, Query
 from msmbayes.prediction.request import read_times
@@ -33,12 +34,47 @@ def _read_times(times: Any, rows: Rows, count: int) -> Array:
     return times
 
 
-def _product_limit(follow_up: Array, died: Array) -> tuple[Array, Array, Array, Array]:
-    """Return the times of exit, the number at risk, Kaplan–Meier survival and Greenwood's sum."""
+def _product_limit(
+    follow_up: Array, died: Array, weights: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the times of exit, and the weight at risk, of deaths and surviving at each."""
     times, place = np.unique(follow_up, return_inverse=True)
-    at_risk, deaths = np.bincount(place)[::-1].cumsum()[::-1], np.bincount(place, died)
-    greenwood = np.cumsum(deaths / (at_risk * np.maximum(at_risk - deaths, 1)))
-    return times, at_risk, np.cumprod(1 - deaths / at_risk), greenwood
+    at_risk, deaths = (
+        np.bincount(place, weights)[::-1].cumsum()[::-1],
+        np.bincount(place, weights * died),
+    )
+    return times, at_risk, deaths, np.cumprod(np.maximum(1 - deaths / at_risk, 0))
+
+
+def _kaplan_meier(
+    survey: Survey, who: Array, follow_up: Array, died: Array, times: Array, reach: float
+) -> pd.DataFrame:
+    """Return some subjects' curve with log–log limits, at these times and at its own steps."""
+    follow_up, died, weights = follow_up[who], died[who], survey.weights[who]
+    exits, at_risk, deaths, surviving = _product_limit(follow_up, died, weights)
+    steps = np.union1d(times, np.quantile(exits, np.linspace(0, 1, 200), method="nearest"))
+    place = np.searchsorted(exits, steps, "right")
+    left = np.where(surviving > 1e-12, at_risk - deaths, np.inf)
+    variance = greenwood = np.append(0, np.cumsum(deaths / (at_risk * left)))
+    if survey.columns:  # from each subject's influence on the log of the curve
+        own = np.searchsorted(exits, follow_up)[:, None]
+        influence = np.zeros((len(survey.weights), len(steps)))
+        influence[who] = weights[:, None] * (
+            died[:, None] * (own < place) / left[own] - greenwood[np.minimum(own + 1, place)]
+        )
+        variance = (survey.spread(influence) ** 2).sum(axis=0)
+    curve = np.append(1, surviving)[place]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        power = np.exp(
+            np.nan_to_num(
+                reach * np.sqrt(variance if survey.columns else variance[place]) / -np.log(curve)
+            )
+        )
+    table = pd.DataFrame(
+        {"kaplan_meier": curve, "lower": curve**power, "upper": curve ** (1 / power)}, steps
+    )
+    table[steps > exits[-1]] = np.nan
+    return table
 
 
 def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
@@ -65,42 +101,40 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     if graph.living.all():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")
     times = _read_times(times, rows, 41)
-    follow_up, first = _since_entry(rows)[rows.last], data.state[rows.first]
+    follow_up, first = _since_entry(rows)[rows.last], rows.code[rows.first]
     died = data.members[:, graph.living].sum(axis=1)[rows.code[rows.last]] == 0
-    living = tuple(np.flatnonzero(graph.living).tolist())
+    living, weights = tuple(np.flatnonzero(graph.living).tolist()), data.survey.weights
+    at_entry = data.possible[rows.first] * 1.0
+    if data.models_entry:
+        at_entry = fit._likelihood.state_probabilities(fit._coefficients)[0, rows.first]
     tables, curves, notes = {}, {}, []
-    for state in np.unique(first):
-        who = np.flatnonzero(first == state)
-        exits, at_risk, surviving, greenwood = _product_limit(follow_up[who], died[who])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            power = np.exp(np.nan_to_num(reach * np.sqrt(greenwood) / -np.log(surviving)))
-        steps = pd.DataFrame(
-            {
-                "kaplan_meier": surviving,
-                "lower": surviving**power,
-                "upper": surviving ** (1 / power),
-            },
-            exits,
+    for code in np.unique(first[weights > 0]):
+        who, name = (
+            np.flatnonzero((first == code) & (weights > 0)),
+            fit.model.panel._codes.labels[code],
         )
-        steps = pd.concat([pd.DataFrame(1.0, [0.0], steps.columns), steps])
-        if len(who) > _MOST_SUBJECTS:
+        steps, count = _kaplan_meier(data.survey, who, follow_up, died, times, reach), len(who)
+        table = steps.loc[times].assign(
+            at_risk=count - np.searchsorted(np.sort(follow_up[who]), times)
+        )
+        if count > _MOST_SUBJECTS:
             who = np.random.default_rng(0).choice(who, _MOST_SUBJECTS, replace=False)
             notes.append(
-                f"From state {graph.states[state]}, the model's curve is the mean of "
-                f"{_MOST_SUBJECTS:,} random subjects."
+                f"From {name}, the model's curve is the mean of {len(who):,} random subjects."
             )
+        origins = np.flatnonzero(at_entry[who].any(axis=0))
         cases = Cases([data.frame[rows.first].take(who)], np.empty(0))
-        query, ends = Query(PROBABILITY, (state,), living), np.tile(times, (len(who), 1))
-        own = process.follow(fit._coefficients[None], cases, query, ends)[0][0].sum(axis=(-1, -2))
-        table = steps.iloc[np.searchsorted(steps.index, times, "right") - 1].set_axis(times)
-        table[times > exits[-1]] = np.nan
-        table.insert(0, "model", own.mean(axis=0))
-        table["at_risk"] = np.append(at_risk, 0)[np.searchsorted(exits, times)]
-        tables[graph.states[state]], curves[graph.states[state]] = table, (steps, own, at_risk[0])
-    if not data.dated[rows.code[rows.last]][died].all():
+        query = Query(PROBABILITY, tuple(origins.tolist()), living)
+        found = process.follow(fit._coefficients[None], cases, query, np.tile(times, (len(who), 1)))
+        own = np.einsum("ctos,co->ct", found[0][0], at_entry[who][:, origins])
+        table.insert(0, "model", np.average(own, axis=0, weights=weights[who]))
+        tables[name], curves[name] = table, (steps, own, count)
+    if not rows.dated[rows.last][died].all():
         notes.append(
-            "Undated deaths count from the visit that found them, so Kaplan–Meier is too high."
+            "Undated deaths count from the visit that found them, so Kaplan–Meier is too high "
+            "between visits. checks.prevalence allows for that."
         )
+        _warn(notes[-1], DataWarning)
     if any(variable.varies for variable in data.variables.values()):
         notes.append("Covariates that varied within subjects are held at their values at entry.")
     table = pd.concat(tables, names=["from_state", "time"])
@@ -113,7 +147,9 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     )
 
 
-def _prevalence(rows: Rows, members: Array, living: Array, group: Array, times: Array) -> Array:
+def _prevalence(
+    rows: Rows, members: Array, living: Array, group: Array, weights: Array, times: Array
+) -> Array:
     """Estimate the share in each state, as (group, time, state), from a study's rows.
 
     Absorbing states get their Aalen–Johansen incidence. The survivors are divided among the living
@@ -126,15 +162,22 @@ def _prevalence(rows: Rows, members: Array, living: Array, group: Array, times: 
     followed = np.where(died[:, None], follow_up[:, None] > times, follow_up[:, None] >= times)
     subject, time = np.nonzero(followed)
     seen = last_before(rows.subject[single], since[single], subject, times[time])
+    subject, time, seen = subject[seen >= 0], time[seen >= 0], seen[seen >= 0]
     counts = np.zeros((group.max() + 1, len(times), len(living)))
-    np.add.at(counts, (group[subject], time, members.argmax(axis=1)[rows.code[single][seen]]), 1)
+    np.add.at(
+        counts,
+        (group[subject], time, members.argmax(axis=1)[rows.code[single][seen]]),
+        weights[subject],
+    )
     with np.errstate(invalid="ignore"):
         shares = counts / counts.sum(axis=2, keepdims=True)
     for number, own in enumerate(shares):
-        who = group == number
-        exits, at_risk, surviving, _ = _product_limit(follow_up[who], died[who])
+        who = (group == number) & (weights > 0)
+        exits, at_risk, _, surviving = _product_limit(follow_up[who], died[who], weights[who])
         events = np.zeros((len(exits) + 1, len(living)))
-        np.add.at(events, np.searchsorted(exits, follow_up[who]) + 1, causes[who])
+        np.add.at(
+            events, np.searchsorted(exits, follow_up[who]) + 1, (causes * weights[:, None])[who]
+        )
         events[1:] *= (np.append(1, surviving[:-1]) / at_risk)[:, None]
         dead = events.cumsum(axis=0)[np.searchsorted(exits, times, "right")]
         alive = 1 - dead.sum(axis=1, keepdims=True)
@@ -188,11 +231,15 @@ def prevalence(
         )
 
     def shares(rows: Rows) -> Array:
-        return _prevalence(rows, data.members, graph.living, group, times).swapaxes(1, 2).ravel()
+        return (
+            _prevalence(rows, data.members, graph.living, group, data.survey.weights, times)
+            .swapaxes(1, 2)
+            .ravel()
+        )
 
     simulated = pd.DataFrame(
         [
-            shares(model._simulate_rows(fit._coefficients, None, rng)[0])
+            shares(model._simulator.study(fit._coefficients, None, rng).rows)
             for _ in progress(range(n_simulations), "Simulating", progressbar)
         ]
     )
@@ -211,4 +258,11 @@ def prevalence(
     )
     table = table.droplevel("group") if by is None else table
     facts = {"Simulated studies": n_simulations}
-    return Check("prevalence", "Observed and expected prevalence", table, facts, by=by)
+    return Check(
+        "prevalence",
+        "Observed and expected prevalence",
+        table,
+        facts,
+        ["The band ignores clusters and strata."] * data.survey.grouped,
+        by=by,
+    )

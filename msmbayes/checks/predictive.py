@@ -106,7 +106,7 @@ def _simulate(
     for draw in progress(z, "Simulating", progressbar):
         try:
             studies.append(
-                _describe(model._simulate_rows(coordinates.coefficients(draw), None, rng)[0])
+                _describe(model._simulator.study(coordinates.coefficients(draw), None, rng).rows)
             )
         except ModelError:
             continue

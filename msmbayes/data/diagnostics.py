@@ -4,17 +4,16 @@ import numpy as np
 
 from msmbayes._messages import counted
 from msmbayes._types import Array
-from msmbayes.data.rows import Rows
+from msmbayes.data.rows import VISIT, Rows
 
 # Fewer cases than this show nothing either way.
 _ENOUGH = 10
 
 
-def dated_moves(rows: Rows, at_visit: Array) -> list[str]:
-    """Warn if rows seem to record changes of state; ``at_visit`` marks codes seen at visits."""
+def dated_moves(rows: Rows, n_states: int) -> list[str]:
+    """Warn if rows that are declared as visits seem to record changes of state."""
     ends = rows.starts + 1
-    seen = at_visit[rows.code[ends]]
-    changed = rows.code[ends] != rows.code[rows.starts]
+    seen, changed = (rows.scheme[ends] == VISIT) & (rows.code[ends] < n_states), rows.changed[ends]
     # A history of dated moves closes with a row that repeats the state, so last rows say little.
     inner = seen & ~rows.last[ends]
     judged = inner if inner.sum() >= _ENOUGH else seen
@@ -23,7 +22,7 @@ def dated_moves(rows: Rows, at_visit: Array) -> list[str]:
     return [
         f"Nearly every row is a change of state ({changed[judged].sum():,} of {judged.sum():,}). "
         "If rows record the exact times of moves and not visits, the rates will be far too high: "
-        "only the states listed in exact= are treated as dated."
+        "declare exact='all', or mark such rows in a scheme= column."
     ]
 
 

@@ -45,6 +45,7 @@ class StateCodes:
     ordered: bool  # false if a model's keys are to set the order
     censored: dict[Any, tuple[Any, ...]]
     exact: tuple[Any, ...]
+    all_exact: bool  # whether histories are fully observed
 
     @property
     def labels(self) -> tuple[Any, ...]:
@@ -99,16 +100,14 @@ def encode_states(
             "exact must list the states whose time of entry is known, as in exact=['dead'], or be "
             "[] if there are none."
         )
-    if isinstance(exact, str) and exact == "all":
-        raise DataError(
-            "exact='all' is not supported: only entry into absorbing states can be dated. List "
-            "those states."
-        )
+    all_exact = isinstance(exact, str) and exact == "all"
+    exact = list(by_text.values()) if all_exact else exact
     codes = StateCodes(
         states=tuple(by_text.values()),
         ordered=ordered,
         censored={c: tuple(find(s, "censored") for s in group) for c, group in groups.items()},
         exact=tuple(dict.fromkeys(find(state, "exact") for state in as_list(exact))),
+        all_exact=all_exact,
     )
     index = {text: code for code, text in enumerate([*by_text, *code_texts])}
     return codes, np.array([*(index.get(text, -1) for text in texts), -1])[positions]

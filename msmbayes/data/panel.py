@@ -12,7 +12,8 @@ from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics
 from msmbayes.data.describe import describe, state_table
 from msmbayes.data.labels import as_list, encode_states
-from msmbayes.data.rows import Rows, encode_subjects, numbers, require_column
+from msmbayes.data.rows import CONTINUOUS, Rows, encode_subjects, numbers, require_column
+from msmbayes.data.schemes import read_known, read_scheme, resolve_schemes
 from msmbayes.errors import DataError, DataWarning, _warn
 from msmbayes.summary import Summary
 
@@ -26,9 +27,9 @@ class Panel:
         The data. Messages name rows by their index labels.
     subject, time, state : str
         The columns that say who was seen, when (a number), and in which state.
-    exact : list
-        The absorbing states whose time of entry is known, such as ``["dead"]``; ``[]`` for none.
-        It has no default, because a wrong guess would bias every estimate.
+    exact : list or "all"
+        The states whose time of entry is known, such as ``["dead"]``; ``[]`` for none; ``"all"``
+        for fully observed histories. It has no default, because a wrong guess biases everything.
     states : list, optional
         The states in order. By default the order is that of the numbers or of an ordered
         categorical, and otherwise that in which a model's keys name them.
@@ -37,6 +38,16 @@ class Panel:
     clocks : list of str, optional
         Other columns that advance with time, in the same unit, such as age when time is years
         since entry.
+    known : str, optional
+        A column that is true on the rows whose state is free of misclassification.
+    scheme : str, optional
+        A column that overrides ``exact`` row by row: ``"visit"``, ``"exact"`` (the state was
+        entered at this time) or ``"continuous"`` (and the state before held until then).
+    every_entry_dated : bool, optional
+        For living states in ``exact``: whether every entry has a row, or some may go unseen.
+    weights, cluster, strata : str, optional
+        The columns of a survey design. Weights may differ between a subject's rows, if no state
+        is hidden; each then applies to the interval that its row starts.
 
     Attributes
     ----------
@@ -66,6 +77,12 @@ class Panel:
         states: Sequence[Any] | None = None,
         censored: Mapping[Any, Sequence[Any]] | None = None,
         clocks: Sequence[str] | str | None = None,
+        known: str | None = None,
+        scheme: str | None = None,
+        every_entry_dated: bool | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        strata: str | None = None,
     ) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(
@@ -81,10 +98,31 @@ class Panel:
         if len({name for name, _ in roles}) < len(roles):
             raise DataError("subject, time, state and clocks must all name different columns.")
 
+        if every_entry_dated not in (None, True, False):
+            raise DataError("every_entry_dated must be True or False.")
+        self.every_entry_dated = every_entry_dated
+        optional = {
+            "known": known,
+            "scheme": scheme,
+            "weights": weights,
+            "cluster": cluster,
+            "strata": strata,
+        }
+        self._columns = {role: name for role, name in optional.items() if name is not None}
+        extra = {
+            role: require_column(frame, name, f"{role}=") for role, name in self._columns.items()
+        }
+
         who, self._subjects = encode_subjects(columns[0])
         when = numbers(columns[1])
         self._codes, code = encode_states(columns[2], exact, states, censored)
-        rows = Rows(np.arange(len(frame)), who, when, code)[np.lexsort((code, when, who))]
+        how = (
+            read_scheme(extra["scheme"]) if "scheme" in extra else np.full(len(frame), -1, np.int8)
+        )
+        sure = read_known(extra["known"]) if "known" in extra else np.zeros(len(frame), bool)
+        rows = Rows(np.arange(len(frame)), who, when, code, how, sure)[
+            np.lexsort((code, when, who))
+        ]
         complete = (rows.code >= 0) & ~np.isnan(rows.time)
         self._incomplete, rows = rows[~complete], rows[complete]
 
@@ -92,19 +130,23 @@ class Panel:
         again &= rows.code == np.roll(rows.code, 1)
         # A model checks that each duplicate agrees with its twin in the covariates it uses.
         self._twins = rows.position[np.flatnonzero(again) - np.array([[1], [0]])]
-        rows = rows[~again]
-        self._dated = self._codes.only(self._codes.exact)
-        self._rows = rows[~rows.repeats(self._dated)]
-        if not len(self._rows.starts):
+        self._rows = rows = resolve_schemes(rows[~again], self._codes)
+        # Only a model knows which states are absorbing. Until then: dated ones that nobody leaves.
+        self._final = self._codes.only(self._codes.exact) | np.isin(
+            np.arange(len(self._codes.labels)), rows.code[rows.dated]
+        )
+        self._final[rows.code[np.flatnonzero(rows.changed) - 1]] = False
+        self._described = rows[~rows.repeats(self._final)]
+        if not len(self._described.starts):
             raise DataError(
                 f"No subject has two rows with a time and a state, so there is nothing to model. "
                 f"Check that column {quoted(subject)} identifies subjects, with a row per visit."
             )
-        self._require_dated_deaths(self._dated)
+        self._require_dated_deaths(self._final)
+        self._require_whole_histories()
         self._require_running_clocks()
-        at_visit = ~self._dated & (np.arange(len(self._dated)) < len(self.states))
-        self._warnings = diagnostics.dated_moves(self._rows, at_visit)
-        self._warnings += diagnostics.unseen_survivors(self._rows, self._dated)
+        self._warnings = diagnostics.dated_moves(self._described, len(self.states))
+        self._warnings += diagnostics.unseen_survivors(self._described, self._final)
         for message in self._warnings:
             _warn(message, DataWarning)
 
@@ -140,7 +182,7 @@ class Panel:
         pandas.DataFrame
             The earlier state in rows and the later one in columns.
         """
-        return state_table(self._rows, self._codes)
+        return state_table(self._described, self._codes)
 
     def summary(self) -> Summary:
         """Describe subjects, visits, intervals, ages, person-time and how follow-up ends.
@@ -152,9 +194,9 @@ class Panel:
         """
         for message in self._warnings:
             _warn(message, DataWarning)
-        facts, tables = describe(self._rows, self._codes, self._ages())
+        facts, tables = describe(self._described, self._codes, self._ages())
         facts["Rows with no time or state"] = len(self._incomplete)
-        facts["Repeated rows"] = len(self._frame) - len(self._incomplete) - len(self._rows)
+        facts["Repeated rows"] = len(self._frame) - len(self._incomplete) - len(self._described)
         return Summary("Panel", facts, tables, self._warnings)
 
     def plot(
@@ -193,24 +235,34 @@ class Panel:
             f"states {listed(self.states)}; exact: {listed(self.exact)}>"
         )
 
-    def _like(self, frame: pd.DataFrame) -> "Panel":
+    @property
+    def _design(self) -> dict[str, str]:
+        """The keywords of the survey design that were given."""
+        return {
+            r: name for r, name in self._columns.items() if r in ("weights", "cluster", "strata")
+        }
+
+    def _like(self, frame: pd.DataFrame, **changes: Any) -> "Panel":
         """Declare other rows as these are, without repeating the warnings."""
+        keywords: dict[str, Any] = {
+            "subject": self.subject,
+            "time": self.time,
+            "state": self.state,
+            "exact": "all" if self._codes.all_exact else self.exact,
+            "states": self.states,
+            "censored": self.censored,
+            "clocks": self.clocks,
+            "every_entry_dated": self.every_entry_dated,
+        }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            return Panel(
-                frame,
-                subject=self.subject,
-                time=self.time,
-                state=self.state,
-                exact=self.exact,
-                states=self.states,
-                censored=self.censored,
-                clocks=self.clocks,
-            )
+            keywords.update(self._columns | changes)
+            return Panel(frame, **keywords)
 
     def _ages(self) -> dict[str, Array]:
         return {
-            name: self._numbers(name)[self._rows.position] for name in (self.time, *self.clocks)
+            name: self._numbers(name)[self._described.position]
+            for name in (self.time, *self.clocks)
         }
 
     def _numbers(self, name: str) -> Array:
@@ -236,8 +288,17 @@ class Panel:
                 f"{counted(len(undated), 'death')} with no time in column {quoted(self.time)}: "
                 f"{self._where(undated.position)}. Leaving deaths out would make life look longer. "
                 "Fill in the dates, or a best estimate such as the middle of the period in which "
-                "each fell. Or give every death the time by which it was known, and leave that "
-                "state out of exact=."
+                "each fell. Or give the time by which each was known, and mark those rows 'visit' "
+                "in a scheme= column."
+            )
+
+    def _require_whole_histories(self) -> None:
+        watched = self._rows.subject[self._rows.scheme == CONTINUOUS]
+        if len(gaps := self._incomplete[np.isin(self._incomplete.subject, watched)]):
+            raise DataError(
+                "A continuously observed history has a row with no time or no state: "
+                f"{self._where(gaps.position)}. Fill it in; or remove it, and give the next row "
+                "the scheme 'exact' or 'visit' in a scheme= column."
             )
 
     def _require_running_clocks(self) -> None:

@@ -1,6 +1,6 @@
 """A panel's rows as arrays, sorted by subject and time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -11,21 +11,26 @@ from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._types import Array
 from msmbayes.errors import DataError
 
+SCHEMES = ("visit", "exact", "continuous")
+VISIT, EXACT, CONTINUOUS = range(3)
+
 
 @dataclass(frozen=True)
 class Rows:
-    """One entry for each row: its position in the frame, and its subject, time and state code."""
+    """One entry for each row."""
 
-    position: Array
+    position: Array  # in the frame
     subject: Array
     time: Array
-    code: Array
+    code: Array  # of the state
+    scheme: Array
+    known: Array  # whether it is marked as free of error
 
     def __len__(self) -> int:
         return len(self.position)
 
     def __getitem__(self, which: Array) -> "Rows":
-        return Rows(self.position[which], self.subject[which], self.time[which], self.code[which])
+        return Rows(*(getattr(self, field.name)[which] for field in fields(self)))
 
     @cached_property
     def first(self) -> Array:
@@ -47,6 +52,16 @@ class Rows:
         """The length of each interval."""
         return self.time[self.starts + 1] - self.time[self.starts]
 
+    @cached_property
+    def changed(self) -> Array:
+        """Marks the rows whose code differs from that of the subject's row before."""
+        return ~self.first & (self.code != np.roll(self.code, 1))
+
+    @cached_property
+    def dated(self) -> Array:
+        """Marks the rows that record a move at its own time."""
+        return (self.scheme == EXACT) | ((self.scheme == CONTINUOUS) & self.changed)
+
     @property
     def waits(self) -> Array:
         """The time from each row to the subject's next; zero for a last row."""
@@ -54,7 +69,7 @@ class Rows:
 
     def repeats(self, absorbing: Array) -> Array:
         """Mark rows that only say again that a subject is in an absorbing state."""
-        return ~self.first & absorbing[self.code] & (self.code == np.roll(self.code, 1))
+        return ~self.first & ~self.changed & absorbing[self.code]
 
 
 def require_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from msmbayes._types import Array
+from msmbayes.data.survey import Survey
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import definite
 from msmbayes.inference.penalised import Search
@@ -21,16 +22,15 @@ class Refit:
     """One bootstrap replicate as a function of its seed, and so a task of its own."""
 
     mode: Mode
-    strata: Array  # a number for each subject
+    survey: Survey
     smoothing: Criterion | list[list[float]] | None  # None keeps the fit's λ
 
     def __call__(self, seed: np.random.SeedSequence) -> Array | None:
         """Return the coordinates, or None if the refit failed."""
-        mode, order = self.mode, np.argsort(self.strata, kind="stable")
-        sizes = np.bincount(self.strata)
-        firsts = (np.cumsum(sizes) - sizes)[self.strata[order]]
-        chosen = order[firsts + np.random.default_rng(seed).integers(sizes[self.strata[order]])]
-        likelihood = mode.objective.likelihood.reweighted(np.bincount(chosen, minlength=len(order)))
+        mode = self.mode
+        likelihood = mode.objective.likelihood.reweighted(
+            self.survey.resample(np.random.default_rng(seed))
+        )
         if self.smoothing is None:
             objective = replace(mode.objective, likelihood=likelihood)
             quick = maximise(objective, mode.smoothing, mode.z, definite(mode.observed))

@@ -1,9 +1,11 @@
 """The covariance of a scoring fit, and the directions in which it has none."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import qr
 
 from msmbayes._types import Array
 from msmbayes.inference.objective import RIDGE, invert
@@ -29,6 +31,7 @@ class Covariance:
     kind: str
     matrix: Array
     flat: Array
+    probes: Array  # rows: how far along them the estimate can go before the data object
 
     @cached_property
     def root(self) -> Array:
@@ -44,11 +47,44 @@ class Covariance:
         return along > 0.1 * np.linalg.norm(self.root @ jacobian, axis=0)
 
 
+def score_variance(mode: Mode) -> Array:
+    """Estimate the variance of the score from its spread over subjects, or over clusters."""
+    likelihood, coefficients = mode.objective.likelihood, mode.objective.coordinates.coefficients
+    blocks: Iterable[Array] = likelihood.subject_scores(coefficients(mode.z))
+    if likelihood.survey.grouped:
+        blocks = [likelihood.survey.spread(np.vstack(list(blocks)))]
+    jacobian = coefficients.jacobian(mode.z)
+    return jacobian @ sum(block.T @ block for block in blocks) @ jacobian.T
+
+
+def _probes(mode: Mode, flat: Array) -> Array:
+    """Go each way along each flat direction, to the edge of a 95% likelihood interval."""
+    if not flat.size:
+        return np.empty((0, len(mode.z)))
+    # Eigenvectors mix the runaway parameters arbitrarily; this basis keeps them apart.
+    leading = qr(flat.T, mode="r", pivoting=True)[1][: flat.shape[1]]
+    directions, probes = np.linalg.solve(flat[leading].T, flat.T), []
+    for direction in [*directions, *-directions]:
+        near, far = 0.0, 64.0
+        for _ in range(9):
+            z = mode.z + (middle := (near + far) / 2) * direction
+            inside = mode.objective.evaluate(z).value - mode.penalty(z)[0] > mode.value - 1.92
+            near, far = (middle, far) if inside else (near, middle)
+        probes.append(min(far, 60.0) * direction)
+    return np.array(probes)
+
+
 def estimate_covariance(mode: Mode, kind: str) -> tuple[Covariance, list[str]]:
     """Return the covariance that was asked for or, with a warning, the scoring one."""
     values, vectors = mode.curvature
     flat, penalty, warnings = vectors[:, np.abs(values) < FLAT], mode.penalty.matrix, []
-    kind = "observed" if kind == "auto" else kind
+    probes, survey = _probes(mode, flat), mode.objective.likelihood.survey
+    if survey.columns and kind in ("observed", "scoring"):
+        warnings.append(
+            f"covariance={kind!r} ignores the survey design, so the standard errors are not valid. "
+            "Use the default, which is the sandwich."
+        )
+    kind = kind if kind != "auto" else "sandwich" if survey.columns else "observed"
     if kind != "scoring" and values.min(initial=1.0) <= -FLAT:
         kind = "scoring"
         warnings.append(
@@ -56,13 +92,10 @@ def estimate_covariance(mode: Mode, kind: str) -> tuple[Covariance, list[str]]:
             "covariance='scoring' instead, and may be too small."
         )
     if kind == "scoring":
-        return Covariance(kind, invert(mode.information + penalty)[0], flat), warnings
+        return Covariance(kind, invert(mode.information + penalty)[0], flat, probes), warnings
     matrix = (vectors / np.maximum(values, RIDGE)) @ vectors.T
     if kind == "sandwich":
-        coefficients = mode.objective.coordinates.coefficients
-        jacobian = coefficients.jacobian(mode.z)
-        scores = mode.objective.likelihood.subject_scores(coefficients(mode.z))
         # J joins the filling so that, as with the other two, intervals allow for smoothing bias.
-        filling = jacobian @ sum(block.T @ block for block in scores) @ jacobian.T + penalty
+        filling = score_variance(mode) + penalty
         matrix = matrix @ filling @ matrix
-    return Covariance(kind, (matrix + matrix.T) / 2, flat), warnings
+    return Covariance(kind, (matrix + matrix.T) / 2, flat, probes), warnings

@@ -75,6 +75,12 @@ def fit_by_nuts(
         np.random.default_rng(random_seed),
         [],
     )
+    if problem.likelihood.survey.columns:
+        warnings.append(
+            "Under a survey design NUTS gives a pseudo-posterior: it uses the weights, but its "
+            "spread ignores their variation, clusters and strata. For valid intervals use scoring, "
+            "with its sandwich or its bootstrap."
+        )
     settings = {"draws": draws, "tune": tune, "chains": chains, "cores": min(cores, chains)}
 
     for attempt in range(1, _GRID_ATTEMPTS + 1):

@@ -1,6 +1,7 @@
 """Draws from the prior."""
 
 import numpy as np
+from scipy.special import logit
 
 from msmbayes._types import Array
 from msmbayes.inference.priors import Prior, Priors, half_normal_sd
@@ -14,7 +15,8 @@ def prior_draws(priors: Priors, count: int, rng: np.random.Generator) -> Array:
             return default
         import pymc as pm  # it takes seconds to import, and the defaults do not need it
 
-        return np.reshape(pm.draw(prior.distribution, count, rng, mode="FAST_COMPILE"), count)
+        values = np.reshape(pm.draw(prior.distribution, count, rng, mode="FAST_COMPILE"), count)
+        return logit(values) if prior.logit else values
 
     columns = [p.unit * draw(p, rng.normal(p.mean, p.sd, count)) for p in priors.components]
     for prior, spline in zip(priors.scales, priors.coordinates.splines, strict=True):

@@ -10,16 +10,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from msmbayes._messages import is_number, listed, quoted, suggestion
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import Penalty
 from msmbayes.inference.protocol import Problem
-from msmbayes.terms.parameters import EFFECT, INTERCEPT, SHAPE, SPLINE, Coordinates, Spline
+from msmbayes.terms.parameters import (
+    AT_ENTRY,
+    EFFECT,
+    ERRORS,
+    INTERCEPT,
+    SHAPE,
+    SPLINE,
+    Coordinates,
+    Spline,
+)
 
 # Standard deviations in coordinates, that is, on the log scale for a typical contrast.
 _DEFAULT_SD = {INTERCEPT: 2.5, EFFECT: 2.5, SHAPE: 1.5}
+# Log odds are bounded in effect; and an error that was likely would swap the states' meanings.
+_INTERCEPT_SD = {ERRORS: 1.25, AT_ENTRY: 2.0}
 _TREND_SD = 5.0
 # The typical distance of a spline from its trend, on the log scale, when its scale is one prior SD.
 _WIGGLE = 1.0
@@ -40,6 +52,7 @@ class Prior:
     unit: float = 1.0  # a component is the user's value times this
     distribution: Any = None  # the user's, if it is not the normal above
     bounded: bool = False
+    logit: bool = False  # whether the distribution is that of the inverse logit
     bulk: tuple[float, float] = (-np.inf, np.inf)  # a range well inside any bounds
 
 
@@ -100,6 +113,12 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
             "priors must map names to distributions: {'Intercept': pm.Normal.dist(-2, 2)}."
         )
     given, table = dict(given or {}), problem.parameters
+    # A prior that is named after an error is about its probability, and not its log odds.
+    on_probability = set()
+    for i in np.flatnonzero((table.kinds == INTERCEPT) & (table.parts == ERRORS)):
+        if (key := table.names[i].removesuffix(": Intercept")) in given:
+            given[table.names[i]] = given.pop(key)
+            on_probability.add(table.names[i])
     # A user's prior on an intercept is about the intercept as it is reported.
     uncentred = [
         i
@@ -117,6 +136,7 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
                 "its value at mean time and covariates" if kind == INTERCEPT else "the parameter"
             )
             sd, unit = _DEFAULT_SD[kind] / table.units[i], table.units[i]
+            sd = _INTERCEPT_SD.get(table.parts[i], sd) if kind == INTERCEPT else sd
             components.append(_normal(table.names[i], table.terms[i], centres[i], sd, about, unit))
             rows.append(identity[j])
     for spline in coordinates.splines:
@@ -143,7 +163,10 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
             )
     return Priors(
         coordinates,
-        [_replace(prior, given, is_scale=False) for prior in components],
+        [
+            _replace(replace(p, logit=p.name in on_probability), given, is_scale=False)
+            for p in components
+        ],
         [_replace(prior, given, is_scale=True) for prior in scales],
         np.vstack([identity[:0], *rows, *differences]),
     )
@@ -154,10 +177,10 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
     if key not in given:
         return prior
     value = given[key]
-    if prior.term == "Intercept":
-        prior = replace(prior, about="the parameter")
+    if prior.term.endswith("Intercept"):
+        prior = replace(prior, about="its probability" if prior.logit else "the parameter")
     is_pair = isinstance(value, tuple | list) and len(value) == 2 and all(map(is_number, value))
-    if is_pair and value[1] > 0 and not is_scale:
+    if is_pair and value[1] > 0 and not is_scale and not prior.logit:
         return _normal(prior.name, prior.term, value[0], value[1], prior.about, prior.unit)
 
     import pymc as pm  # it takes seconds to import, and listing the defaults does not need it
@@ -197,7 +220,13 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
         raise ModelError(
             f"The prior for {quoted(key)} must be positive, such as pm.HalfNormal.dist(0.5)."
         )
+    if prior.logit and not (bounded and 0 <= draws.min() <= draws.max() <= 1):
+        raise ModelError(
+            f"A prior on the probability of {quoted(key)} must lie within 0 and 1, such as "
+            "pm.Beta.dist(2, 38)."
+        )
     quantiles = np.quantile(draws, [0.16, 0.5, 0.84])
+    quantiles = logit(quantiles.clip(1e-12, 1 - 1e-12)) if prior.logit else quantiles
     low, middle, high = np.log(np.maximum(quantiles, [1e-5, 1e-4, 1e-3])) if is_scale else quantiles
     text = str_for_dist(value).split("~")[-1].strip()
     bulk = np.quantile(draws, 0.01), np.quantile(draws, 0.99)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import pandas as pd
 
 from msmbayes._types import Array
+from msmbayes.data.survey import Survey
 from msmbayes.terms.parameters import Parameters
 
 
@@ -31,10 +32,12 @@ class Compiled(NamedTuple):
 class Likelihood(Protocol):
     """A log-likelihood as a function of the coefficients.
 
-    Scoring needs only `evaluate` and `refined`.
+    Scoring needs only ``survey``, `evaluate`, `subject_scores` and `refined`. Values and scores
+    carry the survey weights.
     """
 
     subjects: pd.Index
+    survey: Survey
 
     def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
         """Return the total, −∞ where it cannot be computed, with its gradient, and M on request."""
@@ -48,6 +51,12 @@ class Likelihood(Protocol):
 
     def subject_values(self, coefficients: Array) -> Array:
         """Return each subject's log-likelihood."""
+
+    def state_probabilities(self, coefficients: Array) -> Array:
+        """Return each row's true state given the rows so far and given all, as (2, row, state)."""
+
+    def row_matrices(self, coefficients: Array) -> Array:
+        """Return log P(true state, what is seen | the state before), as (row, from, to)."""
 
     def compiled(self) -> Compiled:
         """Return the same computation in the form that the Op takes."""

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from scipy.special import expit
 
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
@@ -92,18 +93,26 @@ class Posterior:
         components = self.priors.transform @ self.mode.z
         for i in self._bounded:
             prior = self.priors.components[i]
-            point[f"bounded_{i}"] = _inside(prior, components[i] / prior.unit)
+            point[f"bounded_{i}"] = _inside(
+                prior, expit(components[i]) if prior.logit else components[i] / prior.unit
+            )
         return point
 
     def draws(self, values: Any) -> tuple[Array, Array]:
         """Turn draws of the free variables into draws of the coordinates and of the scales."""
         stacked = [[np.asarray(values[name]) for name in names] for names in self._names()]
+        stacked[1] = self._linked(stacked[1], np)
         if self.whitening.size:
             white = np.asarray(values["whitened"])
         else:  # every parameter is bounded
             white = np.empty((*stacked[1][0].shape, 0))
         scales, bounded = (np.stack(part, axis=-1) if part else white[..., :0] for part in stacked)
         return self.whitening(white, scales, bounded)[0], scales
+
+    def _linked(self, values: list[Any], xp: Any) -> list[Any]:
+        """Turn the bounded variables that are probabilities into log odds."""
+        flags = [self.priors.components[i].logit for i in self._bounded]
+        return [xp.log(v / (1 - v)) if flag else v for v, flag in zip(values, flags, strict=True)]
 
     def _names(self) -> tuple[list[str], list[str]]:
         return [f"scale_{j}" for j in range(len(self.priors.scales))], [
@@ -139,7 +148,9 @@ class Posterior:
                 variable(name, priors.components[i].distribution)
                 for name, i in zip(bounded_names, self._bounded, strict=True)
             ]
-            stacked = [pt.stack(part) if part else None for part in (scales, bounded)]
+            stacked = [
+                pt.stack(part) if part else None for part in (scales, self._linked(bounded, pt))
+            ]
             z, log_prior = self.whitening(white, stacked[0], stacked[1], pt, _shared)
 
             normal = priors.normal

@@ -18,14 +18,14 @@ _UNKNOWN = 5.0
 def weak_parameters(coordinates: Coordinates, z: Array, covariance: Covariance) -> list[str]:
     """Name the parameters, other than splines', with a huge standard error or none."""
     jacobian = coordinates.parameters.jacobian(z)[:, coordinates.free]
-    # An intercept is weak only if it is so both at the centre of the data and as it is reported.
-    reported = (
-        np.einsum("ip,ij,jp->p", jacobian, covariance.matrix, jacobian) * coordinates.units**2
-    )
-    variance = np.minimum(covariance.matrix.diagonal(), reported)
+    variance, intercept = covariance.matrix.diagonal(), coordinates.kinds == INTERCEPT
+    vague = variance > _WEAK**2
+    # An intercept is taken at the mean of its covariates, so a vague effect makes it look vague.
+    linked = coordinates.table.centres[np.ix_(coordinates.free, coordinates.free)] != 0
+    inherited = linked @ (vague & (coordinates.kinds != SPLINE))
     # A steep effect has a large standard error too, but is not in doubt.
-    evident = (coordinates.kinds != INTERCEPT) & (z**2 > 9 * variance)
-    weak = (variance > _WEAK**2) & ~evident | covariance.unbounded(jacobian)
+    evident = ~intercept & (z**2 > 9 * variance)
+    weak = vague & ~inherited & ~evident | covariance.unbounded(jacobian)
     return [coordinates.names[i] for i in np.flatnonzero(weak & (coordinates.kinds != SPLINE))]
 
 

@@ -2,7 +2,8 @@
 
 A *chain* runs from one known state to the next. Each lane of a block carries one chain through the
 block's *stages*. A stage has a row of the design matrix, whose product with the coefficients gives
-the log rates, and may end with an observation, which keeps only the states that agree with it.
+log rates or log odds, and may end with an observation, which weights each state by how well it
+agrees. A lane whose length is zero passes through a stage unchanged.
 """
 
 import math
@@ -11,15 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from msmbayes._types import Array
+from msmbayes.kernels.choices import choice_product, choice_shares, choice_slopes
+from msmbayes.kernels.dated import jump, jump_slopes, stay, stay_slopes
 from msmbayes.kernels.jit import entry, inner, whole
 from msmbayes.kernels.lanes import LANES, blocks, exponentiate, fill, load, store, where_above
 from msmbayes.kernels.magnus import mix, mix_backward
 from msmbayes.kernels.piece import advance, retreat, workspace
 
-#: Kinds of stage: constant rates, the two halves of a fourth-order step, and a dated move.
-CONSTANT, FIRST_HALF, SECOND_HALF, JUMP = range(4)
-#: How much to compute: values only, the gradient too, or each chain's score too.
-VALUES, GRADIENT, SCORES = range(3)
+#: Kinds of stage: constant rates; the two halves of a fourth-order step; no move at all; a dated
+#: move; an observation that may be wrong; and the choice of the state at entry.
+CONSTANT, FIRST_HALF, SECOND_HALF, STAY, JUMP, REPORT, ENTRY = range(7)
+#: How much to compute: values only; the gradient too; and each chain's score, or the states.
+VALUES, GRADIENT, SCORES, STATES = range(4)
 
 # Stages whose series terms are kept for the backward pass; earlier ones are computed again.
 _SLOTS = 8
@@ -28,84 +32,80 @@ _SMALLEST = 1e-290
 
 
 class Chunk(NamedTuple):
-    """The arguments of `forward_backward` that hold the model and the data."""
+    """The arguments of `forward_backward` that hold the model and the data.
+
+    ``pairs`` lists the transitions, the same as they act between rows, the errors, and the choices
+    at entry. ``wiring`` lists the links of the transitions, of the errors and of those choices.
+    """
 
     method: int  # the kernel setting
-    edges: Array  # (transition, 2) source and target
-    wiring: Array  # (link, 3) a transition, a design column and the coefficient that joins them
+    pairs: Array  # (pair, 2) source and target
+    fixed: Array  # (pair,) a probability that is given, or zero
+    wiring: Array  # (link, 3) a pair, counted within its group; a design column; a coefficient
+    bounds: Array  # (2, 3) where the second to fourth groups start, in pairs and in wiring
     agree: Array  # (code, state) one where a state agrees with an observed code; code 0 is none
     offsets: Array  # (block + 1,) each block's first stage
     kinds: Array  # (stage,)
     design: Array  # (stage, column, lane)
-    lengths: Array  # (stage, lane) zero pads a chain that is shorter than its block
+    lengths: Array  # (stage, lane) one, for a stage that takes no time
     codes: Array  # (stage, lane)
     first: Array  # (block, lane) the state at the start
     weights: Array  # (block, lane) zero pads a block
 
 
 @inner
-def _hazards(coefficients: Array, wiring: Array, design: Array, hazards: Array) -> None:
-    fill(hazards, 0.0)
+def _exponentials(coefficients: Array, wiring: Array, design: Array, out: Array) -> None:
+    fill(out, 0.0)
     for link in range(wiring.shape[0]):
-        row, column = hazards[wiring[link, 0]], design[wiring[link, 1]]
+        row, column = out[wiring[link, 0]], design[wiring[link, 1]]
         store(row, load(row) + coefficients[wiring[link, 2]] * load(column))
-    for edge in range(hazards.shape[0]):
-        exponentiate(hazards[edge])
+    for pair in range(out.shape[0]):
+        exponentiate(out[pair])
 
 
 @inner
-def _add_scores(wiring: Array, design: Array, hazards: Array, slope: Array, scores: Array) -> None:
-    """Add a stage's share of the scores, given the derivative by its hazards."""
-    for edge in range(hazards.shape[0]):
-        store(slope[edge], load(slope[edge]) * load(hazards[edge]))
+def _add_scores(wiring: Array, design: Array, factors: Array, slope: Array, scores: Array) -> None:
+    """Add a stage's share of the scores; its predictors' derivatives are slope times factors."""
+    for pair in range(factors.shape[0]):
+        store(slope[pair], load(slope[pair]) * load(factors[pair]))
     for link in range(wiring.shape[0]):
         row, column = scores[wiring[link, 2]], design[wiring[link, 1]]
         store(row, load(row) + load(slope[wiring[link, 0]]) * load(column))
 
 
 @inner
-def _jump(edges: Array, rates: Array, start: Array, end: Array) -> None:
-    fill(end, 0.0)
-    for edge in range(edges.shape[0]):
-        source, target = edges[edge, 0], edges[edge, 1]
-        store(end[target], load(end[target]) + load(start[source]) * load(rates[edge]))
-
-
-@inner
-def _jump_backward(
-    edges: Array, rates: Array, start: Array, end: Array, before: Array, slope: Array
-) -> None:
-    fill(before, 0.0)
-    for edge in range(edges.shape[0]):
-        source, target = edges[edge, 0], edges[edge, 1]
-        store(before[source], load(before[source]) + load(rates[edge]) * load(end[target]))
-        store(slope[edge], load(start[source]) * load(end[target]))
-
-
-@inner
-def _observe(
-    agree: Array, codes: Array, reached: Array, after: Array, factors: Array, values: Array
-) -> None:
-    """Condition on the observations, leaving in ``factors`` what each state was multiplied by."""
-    n_states = reached.shape[0]
+def _agreement(agree: Array, codes: Array, out: Array) -> bool:
+    """Look up which states agree with each lane's code; return whether anything was observed."""
     observed = 0
     for lane in range(LANES):
         observed |= codes[lane]
+    if not observed:
+        fill(out, 1.0)
+        return False
+    for lane in range(LANES):
+        for state in range(out.shape[0]):
+            out[state, lane] = agree[codes[lane], state]
+    return True
+
+
+@inner
+def _condition(
+    observed: bool, reached: Array, factors: Array, after: Array, inverse: Array, values: Array
+) -> None:
+    """Weight the states by ``factors``, which are then rescaled so that the result sums to one."""
+    store(inverse, 1.0)
     if observed:
+        total = load(reached[0]) * load(factors[0])
+        for state in range(1, reached.shape[0]):
+            total += load(reached[state]) * load(factors[state])
+        store(inverse, total)
         for lane in range(LANES):
-            code, total = codes[lane], 0.0
-            for state in range(n_states):
-                total += agree[code, state] * reached[state, lane]
-            possible = _SMALLEST < total < math.inf
-            values[lane] += math.log(total) if possible else -math.inf
-            inverse = 1.0 / total if possible else 0.0
-            for state in range(n_states):
-                factors[state, lane] = agree[code, state] * inverse
-    else:
-        fill(factors, 1.0)
-    for state in range(n_states):
+            possible = _SMALLEST < inverse[lane] < math.inf
+            values[lane] += math.log(inverse[lane]) if possible else -math.inf
+            inverse[lane] = 1.0 / inverse[lane] if possible else 0.0
+    for state in range(reached.shape[0]):
         # Zero for an empty state, whose backward weight could otherwise overflow.
-        factor = where_above(load(reached[state]), 0.0, load(factors[state]), 0.0)
+        factor = where_above(load(reached[state]), 0.0, load(factors[state]) * load(inverse), 0.0)
         store(factors[state], factor)
         store(after[state], load(reached[state]) * factor)
 
@@ -115,8 +115,10 @@ def forward_backward(
     coefficients: Array,
     detail: int,
     method: int,
-    edges: Array,
+    pairs: Array,
+    fixed: Array,
     wiring: Array,
+    bounds: Array,
     agree: Array,
     offsets: Array,
     kinds: Array,
@@ -125,28 +127,37 @@ def forward_backward(
     codes: Array,
     first: Array,
     weights: Array,
-) -> tuple[float, Array, Array, Array]:
-    """Return the weighted total, its gradient, each chain's value and each chain's score.
+) -> tuple[float, Array, Array, Array, Array]:
+    """Return the weighted total, its gradient, each chain's value and score, and the states.
 
-    The arguments after ``detail`` are the fields of a `Chunk`. Where a chain's likelihood
-    underflows, its value and the total are −∞ and the derivatives mean nothing.
+    The arguments after ``detail`` are the fields of a `Chunk`. The states are their probabilities
+    after each stage, given the chain so far and given all of it. Where a chain's likelihood
+    underflows, its value and the total are −∞ and the rest means nothing.
     """
+    edges, flows = pairs[: bounds[0, 0]], pairs[bounds[0, 0] : bounds[0, 1]]
     n_states, n_edges, size = agree.shape[1], edges.shape[0], coefficients.shape[0]
-    n_blocks, depth = first.shape[0], 1
-    one = whole(1)
+    n_blocks, depth, zero, one = first.shape[0], 1, whole(0), whole(1)
     for block in range(n_blocks):
         depth = max(depth, offsets[block + 1] - offsets[block])
-    work = workspace(edges, n_states, min(depth, _SLOTS))
+    work = workspace(flows, n_states, min(depth, _SLOTS))
     by_edge = blocks(3 * one, depth, n_edges)
     hazards, mixed, slopes = by_edge[0], by_edge[1], by_edge[2]
-    by_state = blocks(4 * one, depth + 1, n_states)
-    forward, reached, factors, backward = by_state[0], by_state[1], by_state[2], by_state[3]
+    by_choice = blocks(one, depth + 1, pairs.shape[0] - bounds[0, 1])[0]
+    by_state = blocks(5 * one, depth + 3, n_states)
+    forward, reached, factors, stays = by_state[0], by_state[1], by_state[2], by_state[3]
+    end, before, agreed, spare = by_state[4, 0], by_state[4, 1], by_state[4, 2], by_state[4, 3]
+    inverses = blocks(one, one, depth)[0, 0]
     by_coefficient = blocks(one, 2 * one, size)[0]
     block_scores, summed = by_coefficient[0], by_coefficient[1]
     values = blocks(one, one, n_blocks)[0, 0]
     scores = blocks(one, size, n_blocks if detail == SCORES else 0)[0]
+    states = blocks(2 * one, kinds.shape[0] if detail == STATES else 0, n_states)
     fill(values, 0.0)
     fill(summed, 0.0)
+    # The pairs and links of a stage that reports a state, and of one that chooses it at entry.
+    low, high = (bounds[0, 1], bounds[0, 2]), (bounds[0, 2], whole(pairs.shape[0]))
+    links = (wiring[bounds[1, 1] : bounds[1, 2]], wiring[bounds[1, 2] :])
+    hazard_links = wiring[: bounds[1, 1]]
 
     total = 0.0
     for block in range(n_blocks):
@@ -155,18 +166,30 @@ def forward_backward(
         for lane in range(LANES):
             forward[0, first[block, lane], lane] = 1.0
         for k in range(count):
-            _hazards(coefficients, wiring, design[base + k], hazards[k])
+            if kinds[base + k] < REPORT:
+                _exponentials(coefficients, hazard_links, design[base + k], hazards[k])
             if kinds[base + k] == SECOND_HALF:
                 mix(hazards[k - 1], hazards[k], mixed[k - 1], mixed[k])
         for k in range(count):
-            kind = kinds[base + k]
-            if kind == JUMP:
-                _jump(edges, hazards[k], forward[k], reached[k])
-            else:
+            kind, length, start = kinds[base + k], lengths[base + k], forward[k]
+            observed = _agreement(agree, codes[base + k], agreed if kind == REPORT else factors[k])
+            if kind < STAY:
                 rates = hazards[k] if kind == CONSTANT else mixed[k]
-                length = lengths[base + k]
-                advance(work, k % _SLOTS, method, edges, rates, length, forward[k], reached[k])
-            _observe(agree, codes[base + k], reached[k], forward[k + 1], factors[k], values[block])
+                advance(work, k % _SLOTS, method, flows, rates, length, start, reached[k])
+            elif kind == STAY:
+                stay(edges, hazards[k], length, start, reached[k])
+            elif kind == JUMP:
+                jump(edges, hazards[k], length, one, start, reached[k])
+            else:
+                group = kind - REPORT
+                own, given = pairs[low[group] : high[group]], fixed[low[group] : high[group]]
+                shares = by_choice[k][: own.shape[0]]
+                _exponentials(coefficients, links[group], design[base + k], shares)
+                choice_shares(own, given, shares, stays[k])
+                vector, out = (start, reached[k]) if kind == ENTRY else (agreed, factors[k])
+                choice_product(own, given, shares, stays[k], length, group, vector, out)
+            arrived = start if kind == REPORT else reached[k]
+            _condition(observed, arrived, factors[k], forward[k + 1], inverses[k], values[block])
         block_total = 0.0
         for lane in range(LANES):
             if weights[block, lane] > 0.0:
@@ -175,27 +198,49 @@ def forward_backward(
         if detail == VALUES:
             continue
 
-        end, before = backward[0], backward[1]
         fill(before, 1.0)
         fill(block_scores, 0.0)
         for k in range(count - 1, -1, -1):
-            kind, slope = kinds[base + k], slopes[k]
+            kind, length, start, slope = kinds[base + k], lengths[base + k], forward[k], slopes[k]
             for state in range(n_states):
                 store(end[state], load(before[state]) * load(factors[k, state]))
-            if kind == JUMP:
-                _jump_backward(edges, hazards[k], forward[k], end, before, slope)
-                continue
-            rates = hazards[k] if kind == CONSTANT else mixed[k]
-            length, slot = lengths[base + k], k % _SLOTS
-            if k + _SLOTS < count:
-                advance(work, slot, method, edges, rates, length, forward[k], reached[k])
-            retreat(work, slot, edges, rates, length, forward[k], reached[k], end, before, slope)
-            for edge in range(n_edges):
-                store(slope[edge], load(slope[edge]) * load(length))
-            if kind == FIRST_HALF:
-                mix_backward(hazards[k], hazards[k + 1], slope, slopes[k + 1])
+                if detail == STATES:
+                    so_far = load(forward[k + 1, state])
+                    store(states[0, base + k, state], so_far)
+                    store(states[1, base + k, state], so_far * load(before[state]))
+            if kind < STAY:
+                rates, slot = hazards[k] if kind == CONSTANT else mixed[k], k % _SLOTS
+                if k + _SLOTS < count:
+                    advance(work, slot, method, flows, rates, length, start, reached[k])
+                retreat(work, slot, flows, rates, length, start, reached[k], end, before, slope)
+                for edge in range(n_edges):
+                    store(slope[edge], load(slope[edge]) * load(length))
+                if kind == FIRST_HALF:
+                    mix_backward(hazards[k], hazards[k + 1], slope, slopes[k + 1])
+            elif kind == STAY:
+                stay(edges, hazards[k], length, end, before)
+                stay_slopes(edges, length, reached[k], end, slope)
+            elif kind == JUMP:
+                jump(edges, hazards[k], length, zero, end, before)
+                jump_slopes(edges, length, start, end, slope)
+            else:
+                group = kind - REPORT
+                own, given = pairs[low[group] : high[group]], fixed[low[group] : high[group]]
+                shares, slope = by_choice[k][: own.shape[0]], by_choice[depth]
+                if kind == ENTRY:
+                    choice_product(own, given, shares, stays[k], length, zero, end, before)
+                    choice_slopes(own, given, shares, length, start, end, spare, slope)
+                else:
+                    _agreement(agree, codes[base + k], agreed)
+                    for state in range(n_states):
+                        weight = load(start[state]) * load(before[state]) * load(inverses[k])
+                        store(before[state], load(end[state]))
+                        store(end[state], weight)
+                    choice_slopes(own, given, shares, length, end, agreed, spare, slope)
+                _add_scores(links[group], design[base + k], shares, slope, block_scores)
         for k in range(count):
-            _add_scores(wiring, design[base + k], hazards[k], slopes[k], block_scores)
+            if kinds[base + k] < REPORT:
+                _add_scores(hazard_links, design[base + k], hazards[k], slopes[k], block_scores)
         for i in range(size):
             weight = load(weights[block])
             score = where_above(weight, 0.0, load(block_scores[i]), 0.0)
@@ -210,4 +255,4 @@ def forward_backward(
             gradient[i] += summed[i, lane]
         if not math.isfinite(coefficients[i] + gradient[i]):
             total = -math.inf
-    return total, gradient, values, scores
+    return total, gradient, values, scores, states

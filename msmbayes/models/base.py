@@ -13,15 +13,17 @@ from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
 from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
-from msmbayes.data.rows import Rows, require_column
+from msmbayes.data.rows import require_column
 from msmbayes.errors import DataError, FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import fit_by_scoring
 from msmbayes.inference.priors import build_priors
 from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.refinement import settle
-from msmbayes.models.intervals import Intervals, build_intervals
-from msmbayes.prediction import schedule as schedules
-from msmbayes.prediction.protocol import Paths, Process
+from msmbayes.models.decoding import extend_history, most_likely_path
+from msmbayes.models.intervals import Intervals, Needs, build_intervals
+from msmbayes.models.observation import Observation
+from msmbayes.models.simulator import Simulator
+from msmbayes.prediction.protocol import Process
 from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
@@ -35,10 +37,21 @@ class Model:
     """A multi-state model of a panel."""
 
     _TITLE: str
+    _needs: Needs
 
-    def __init__(self, panel: Panel, data: Intervals, problem: Problem, process: Process) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        data: Intervals,
+        problem: Problem,
+        process: Process,
+        observation: Observation,
+    ) -> None:
         self.panel, self._data, self._problem, self._process = panel, data, problem, process
-        self._distributions: dict[str, StateDistribution] = {}
+        self._observation, self._simulator = (
+            observation,
+            Simulator(panel, data, process, observation),
+        )
 
     @property
     def states(self) -> tuple[Any, ...]:
@@ -101,7 +114,8 @@ class Model:
             Scoring. A criterion for λ; one λ; candidates to search in every combination; or a λ
             or candidates for each spline by name.
         covariance : {"auto", "observed", "scoring", "sandwich"}
-            Scoring. ``"auto"`` is the observed information or, with a warning, ``"scoring"``.
+            Scoring. ``"auto"`` is the sandwich under a survey design; otherwise the observed
+            information or, with a warning, ``"scoring"``.
         starts : int, default 1
             Scoring. With more, the rest start at random, and ``fit.modes`` lists the maxima found.
         max_iterations : int, default 500
@@ -202,7 +216,8 @@ class Model:
             With the same columns, and the exact time of entry into each ``exact`` state.
         """
         coefficients = self._problem.parameters.coefficients(params)
-        return self._simulate_panel(coefficients, visits, np.random.default_rng(random_seed))
+        simulated = self._simulator.study(coefficients, visits, np.random.default_rng(random_seed))
+        return self._simulator.to_panel(simulated)
 
     def simulate_paths(
         self,
@@ -226,21 +241,8 @@ class Model:
         pandas.DataFrame
             Subject, time and state: a row for the entry, then one for each move.
         """
-        rows, panel = self._data.rows, self.panel
-        schedule = schedules.regular_schedule(rows, [follow_up])
         coefficients = self._problem.parameters.coefficients(params)
-        first, paths = self._simulate_paths(
-            coefficients, schedule, np.random.default_rng(random_seed)
-        )
-        subject = np.append(np.arange(len(first)), paths.subject)
-        order = np.argsort(subject, kind="stable")
-        return pd.DataFrame(
-            {
-                panel.subject: self._data.subjects.take(subject[order]),
-                panel.time: np.append(rows.time[rows.first], paths.time)[order],
-                panel.state: pd.Index(self.states).take(np.append(first, paths.state)[order]),
-            }
-        )
+        return self._simulator.moves(coefficients, follow_up, np.random.default_rng(random_seed))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the states and the transitions between them.
@@ -289,16 +291,25 @@ class Model:
         exact = [
             {as_text(s) for s in p.exact} & {*map(as_text, graph.states)} for p in (own, panel)
         ]
-        if panel.time != own.time or clocks[0] != clocks[1] or exact[0] != exact[1]:
+        alike = (panel.time, bool(panel.every_entry_dated)) == (
+            own.time,
+            bool(own.every_entry_dated),
+        )
+        if not alike or clocks[0] != clocks[1] or exact[0] != exact[1]:
             raise DataError(
                 f"The new panel must be declared as the fitted one was: time={own.time!r}, "
                 f"exact={list(own.exact)} and clocks={list(own.clocks)}."
             )
         labels = {as_text(state): state for state in panel.states}
         graph = replace(graph, states=tuple(labels.get(as_text(s), s) for s in graph.states))
-        data = build_intervals(panel, graph, list(design.variables))
-        frame = read_people(data.frame, design.variables, None)
-        return replace(data, frame=frame)
+        data, span = build_intervals(panel, graph, self._needs), design.variables[own.time]
+        if np.ptp(np.append(data.rows.time, [span.low, span.high])) > 10 * (span.high - span.low):
+            raise DataError(
+                f"The new times, {data.rows.time.min():g} to {data.rows.time.max():g}, lie far "
+                f"outside the fitted {span.describe(own.time)}. Use the same unit and origin."
+            )
+        data = replace(data, frame=read_people(data.frame, design.variables, None))
+        return self._observation.adopt(data, self._data.models_entry)
 
     @staticmethod
     def _subject_values(likelihood: Likelihood, coefficients: Array) -> Array:
@@ -318,50 +329,61 @@ class Model:
             )
         return values
 
-    def _start_distribution(self, formula: str) -> StateDistribution:
-        if formula not in self._distributions:
-            panel, graph = self.panel, self._process.graph
+    def _decode(
+        self, likelihood: Likelihood, coefficients: Array, panel: Panel | None
+    ) -> pd.DataFrame:
+        data = self._data if panel is None else self._intervals_of(panel)
+        likelihood, panel = (
+            likelihood if panel is None else likelihood.of(data),
+            panel or self.panel,
+        )
+        self._subject_values(likelihood, coefficients)  # warns of any subject that is impossible
+        table = panel._frame[[panel.subject, panel.time, panel.state]].take(data.rows.position)
+        path = most_likely_path(data.rows, likelihood.row_matrices(coefficients))
+        chances = likelihood.state_probabilities(coefficients)[1].T
+        columns = {f"p_{state}": values for state, values in zip(self.states, chances, strict=True)}
+        return table.assign(most_likely=pd.Index(self.states).take(path), **columns)
+
+    def _start_distribution(
+        self, likelihood: Likelihood, coefficients: Array, formula: str
+    ) -> StateDistribution:
+        """Regress the true state at entry on a formula, weighing hidden ones by the later rows."""
+        panel, data, graph = self.panel, self._data, self._process.graph
+        if data.models_entry:
+            first, drawn = data.rows[data.rows.first], data.modelled[data.rows.first]
+            evidence = likelihood.state_probabilities(coefficients)[1, data.rows.first]
+            prior = self._observation.entry.probabilities(
+                coefficients[None], data.own[data.rows.first][drawn]
+            )
+            evidence[drawn] /= np.maximum(prior[0, :, self._observation.reference], 1e-300)
+        else:  # subjects with one row count too
             first = panel._rows[panel._rows.first]
-            living = [state for state in graph.states if state not in graph.absorbing]
-            known = np.isin(first.code, [panel.states.index(state) for state in living])
-            frame = panel._frame.take(first.position[known])
-            self._distributions[formula] = StateDistribution(
-                frame, formula, state=panel.state, states=living
-            )
-        return self._distributions[formula]
-
-    def _simulate_paths(
-        self, coefficients: Array, schedule: schedules.Schedule, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
-        """Return first states and moves up to each subject's last visit, as covariates change."""
-        data, rows = self._data, self._data.rows
-        end = schedule.time[np.diff(schedule.subject, append=-1) != 0][rows.subject]
-        lengths = np.minimum(np.where(rows.last, np.inf, np.roll(rows.time, -1)), end) - rows.time
-        used, first = np.flatnonzero(lengths > 0), data.state[rows.first]
-        frame = data.frame.take(used)
-        return first, self._process.simulate(
-            coefficients, frame, rows.subject[used], lengths[used], first, rng
+            evidence = data.members[first.code] * 1.0
+        alive = evidence[:, graph.living].any(axis=1)
+        living = [state for state in graph.states if state not in graph.absorbing]
+        frame = panel._frame.take(first.position[alive])
+        return StateDistribution._from_evidence(
+            frame, formula, living, evidence[alive][:, graph.living], panel._design
         )
 
-    def _simulate_rows(
-        self, coefficients: Array, visits: Sequence[float] | None, rng: np.random.Generator
-    ) -> tuple[Rows, Array]:
-        rows, panel, graph = self._data.rows, self.panel, self._process.graph
-        if visits is None:
-            schedule = schedules.study_schedule(
-                rows, panel._codes.only(graph.absorbing), panel._dated, rng
-            )
-        else:
-            schedule = schedules.regular_schedule(rows, visits)
-        return schedules.observe(
-            panel, graph, rows, schedule, *self._simulate_paths(coefficients, schedule, rng)
+    def _history(
+        self, likelihood: Likelihood, rows: Any, start: Any
+    ) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
+        """Return people as they are at the start, and their state probabilities by coefficients."""
+        span = self._data.variables[self.panel.time]
+        panel, people = extend_history(
+            self.panel, self._process.graph, rows, start, 1e-9 * (span.high - span.low)
         )
+        read_people(people, self._data.variables, self.panel.time)
+        data = self._intervals_of(panel)
+        own = likelihood.of(data)
 
-    def _simulate_panel(
-        self, coefficients: Array, visits: Sequence[float] | None, rng: np.random.Generator
-    ) -> Panel:
-        seen, source = self._simulate_rows(coefficients, visits, rng)
-        return schedules.to_panel(self.panel, self._data.rows, self._data.frame, seen, source)
+        def shares(draws: Array) -> Array:
+            return np.array(
+                [own.state_probabilities(np.ascontiguousarray(c))[0, data.rows.last] for c in draws]
+            )
+
+        return people.loc[data.subjects], shares
 
 
 def _require_keywords(

@@ -1,7 +1,7 @@
-"""The rows that a model can use, checked against its transitions and paired into intervals."""
+"""The rows that a model can use, paired into intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,21 +12,68 @@ from msmbayes._messages import counted, joined, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import diagnostics
 from msmbayes.data.panel import Panel
-from msmbayes.data.rows import Rows, require_column
-from msmbayes.errors import DataError, DataWarning, ModelError, _warn
+from msmbayes.data.rows import VISIT, Rows, require_column
+from msmbayes.data.schemes import bridge
+from msmbayes.data.survey import Survey, read_weights
+from msmbayes.errors import DataError, DataWarning, _warn
+from msmbayes.models import validation
 from msmbayes.terms.covariates import Variable, read_covariate
 from msmbayes.terms.graph import Graph
 
 
 @dataclass(frozen=True)
-class Intervals:
-    """A model's data. Subjects with a single row add nothing, and are not among them."""
+class Needs:
+    """The columns that a model reads, and the errors that it allows."""
 
-    rows: Rows  # with subjects numbered from zero
-    frame: pd.DataFrame  # the time and covariates of each row; a last row repeats the one before
+    hazards: Sequence[str]
+    errors: Sequence[str] = ()
+    entry: Sequence[str] = ()
+    confusions: Array = field(default_factory=lambda: np.empty((0, 2), dtype=np.int64))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What each row says about the true state."""
+
+    rows: Rows
+    members: Array  # (code, state): the observed states that each code may stand for
+    confusions: Array  # rows of (true state, observed state)
+
+    @cached_property
+    def prone(self) -> Array:
+        """Marks the rows to which the misclassification model applies."""
+        # A code that covers both sides of an error or neither, such as "alive", is blind to it.
+        split = (
+            self.members[:, self.confusions[:, 0]] != self.members[:, self.confusions[:, 1]]
+        ).any(axis=1)
+        return split[self.rows.code] & ~self.rows.known & (self.rows.scheme == VISIT)
+
+    @cached_property
+    def possible(self) -> Array:
+        """Marks the true states that each row may stand for."""
+        seen_as = np.eye(self.members.shape[1], dtype=bool)
+        seen_as[self.confusions[:, 0], self.confusions[:, 1]] = True
+        return np.vstack([self.members, self.members @ seen_as.T])[
+            self.rows.code + len(self.members) * self.prone
+        ]
+
+    @cached_property
+    def state(self) -> Array:
+        """Each row's true state, or −1 where it is one of several."""
+        return np.where(self.possible.sum(axis=1) == 1, self.possible.argmax(axis=1), -1)
+
+
+@dataclass(frozen=True)
+class Intervals(Evidence):
+    """A model's data, with subjects numbered from zero. Those with one row are not among them."""
+
+    frame: pd.DataFrame  # the hazards' columns at each row; a last row repeats the one before
+    own: pd.DataFrame  # the columns of the errors and of the state at entry, as each row has them
     subjects: pd.Index
-    members: Array  # (code, state): the states that each code may stand for
-    dated: Array  # marks the codes whose time of entry is known
+    survey: Survey
+    weights: Array  # of the interval that each row starts
+    barred: Array  # marks the states that are never entered between rows
+    models_entry: bool  # whether first rows are modelled, and not conditioned on
     variables: dict[str, Variable]
     advancing: list[str]
     ranges: dict[str, Array]  # every value that each numeric column takes
@@ -34,35 +81,43 @@ class Intervals:
     warnings: list[str]
 
     @cached_property
-    def state(self) -> Array:
-        """Each row's state, or −1 where it is one of several."""
-        known = self.members.sum(axis=1) == 1
-        return np.where(known, self.members.argmax(axis=1), -1)[self.rows.code]
+    def modelled(self) -> Array:
+        """Marks the rows that add to the likelihood."""
+        given = self.rows.known & (self.state >= 0) if self.models_entry else True
+        return ~(self.rows.first & given)
 
     def moved(self, rows: Rows, source: Array) -> "Intervals":
         """Return other rows of the same subjects, each with the covariates of a real row."""
-        frame, elapsed = self.frame.take(source), rows.time - self.rows.time[source]
-        frame = frame.assign(**{name: frame[name].to_numpy() + elapsed for name in self.advancing})
-        return replace(self, rows=rows, frame=frame)
+        elapsed = rows.time - self.rows.time[source]
+        frame, own = self.frame.take(source), self.own.take(source)
+        frame, own = (
+            table.assign(**{n: table[n].to_numpy() + elapsed for n in self.advancing if n in table})
+            for table in (frame, own)
+        )
+        return replace(self, rows=rows, frame=frame, own=own, weights=self.weights[source])
 
 
-def build_intervals(panel: Panel, graph: Graph, names: Sequence[str]) -> Intervals:
-    """Select and check the rows of a model that has this graph and reads these columns."""
-    _require_matching_states(panel, graph, names)
-    absorbing = panel._codes.only(graph.absorbing)
+def build_intervals(panel: Panel, graph: Graph, needs: Needs) -> Intervals:
+    """Select and check the rows of a model that has this graph."""
+    names = list(dict.fromkeys([panel.time, *needs.hazards, *needs.errors, *needs.entry]))
+    validation.require_matching_states(panel, graph, names)
+    absorbing, members = panel._codes.only(graph.absorbing), panel._codes.members(graph.states)
     panel._require_dated_deaths(absorbing)
+    advancing = [name for name in names if name in (panel.time, *panel.clocks)]
     columns = {
         name: panel._numbers(name)
-        if name in (panel.time, *panel.clocks)
+        if name in advancing
         else read_covariate(require_column(panel._frame, name, "the formula"))
-        for name in dict.fromkeys([panel.time, *names])
+        for name in names
     }
-    whole = panel._rows[~panel._rows.repeats(absorbing)]
-    members = panel._codes.members(graph.states)
-    _require_possible_histories(panel, graph, whole, members, columns)
+    whole = Evidence(panel._rows[~panel._rows.repeats(absorbing)], members, needs.confusions)
+    barred = graph.living & [
+        bool(panel.every_entry_dated) and s in panel.exact for s in graph.states
+    ]
+    validation.require_possible_histories(panel, graph, whole.rows, whole.possible, barred, columns)
 
-    gaps = {name: pd.isna(values)[whole.position] & ~whole.last for name, values in columns.items()}
-    usable = whole[~np.any(list(gaps.values()), axis=0)]
+    gaps = _find_gaps(whole, columns, needs)
+    usable = bridge(whole.rows, ~np.any(list(gaps.values()), axis=0))
     rows = usable[~(usable.first & usable.last)]
     if not len(rows):
         empty = [name for name, gap in gaps.items() if gap.any()]
@@ -71,115 +126,83 @@ def build_intervals(panel: Panel, graph: Graph, names: Sequence[str]) -> Interva
             if empty
             else "No subject is followed up from a state that can be left."
         )
-    if (unknown := rows.first & (members.sum(axis=1) > 1)[rows.code]).any():
-        raise DataError(
-            f"The first usable row is a censored code for {panel._where(rows.position[unknown])}. "
-            "The model conditions on the first state, so it must be known. Remove those rows."
-        )
-    dropped, warnings = _account_for_losses(panel, whole, rows, gaps, absorbing)
-    if not panel.exact:
-        warnings += diagnostics.unseen_survivors(whole, absorbing)
-
-    advancing = [name for name in columns if name in (panel.time, *panel.clocks)]
-    frame, variables = _covariates(panel, rows, columns, advancing, warnings)
+    kept = Evidence(rows, members, needs.confusions)
+    if barred.any() and len(usable) < len(whole.rows):  # a dated entry may be among the lost rows
+        validation.require_possible_histories(panel, graph, rows, kept.possible, barred, {})
+    dropped, warnings = _account_for_losses(panel, whole.rows, rows, gaps, absorbing)
+    if not panel._final.any():
+        warnings += diagnostics.unseen_survivors(whole.rows, absorbing)
+    warnings += validation.unseen_entries(panel, graph, rows, kept.possible)
+    timed = {name: columns[name] for name in dict.fromkeys([panel.time, *needs.hazards])}
+    frame, variables = _covariates(panel, rows, timed, advancing, warnings)
+    own = {name: columns[name][rows.position] for name in [*needs.errors, *needs.entry]}
+    survey, weights = _read_design(panel, kept)
     for message in warnings:
         _warn(message, DataWarning)
     return Intervals(
-        Rows(rows.position, np.cumsum(rows.first) - 1, rows.time, rows.code),
-        frame,
-        panel._subjects[rows.subject[rows.first]],
+        replace(rows, subject=np.cumsum(rows.first) - 1),
         members,
-        panel._dated,
+        needs.confusions,
+        frame,
+        pd.DataFrame(own, index=frame.index),
+        panel._subjects[rows.subject[rows.first]],
+        survey,
+        weights,
+        barred,
+        bool((kept.state[rows.first] < 0).any()),
         variables,
         advancing,
-        {name: v[usable.position] for name, v in columns.items() if isinstance(v, np.ndarray)},
+        {name: v[usable.position] for name, v in timed.items() if isinstance(v, np.ndarray)},
         dropped,
         [*panel._warnings, *warnings],
     )
 
 
-def _require_matching_states(panel: Panel, graph: Graph, names: Sequence[str]) -> None:
-    if panel.state in names:
-        raise ModelError(
-            f"The state column {quoted(panel.state)} cannot be a covariate: each transition "
-            "already has its own hazard."
-        )
-    if living := [
-        state for state in panel.exact if state in graph.states and state not in graph.absorbing
-    ]:
-        raise ModelError(
-            f"exact= lists {listed(living)}, which the model lets subjects leave. Only entry into "
-            "an absorbing state can be dated. Remove it from exact=, or remove its transitions."
-        )
-    rows = panel._rows
-    foreign = panel._codes.members(graph.states).sum(axis=1)[rows.code] == 0
-    if foreign.any():
-        labels = [panel._codes.labels[code] for code in np.unique(rows.code[foreign])]
-        raise DataError(
-            f"Column {quoted(panel.state)} holds {listed(labels)}, which no transition of the "
-            f"model names: {panel._where(rows.position[foreign], 5)}. Add its transitions, "
-            "correct the rows, or, if it is a code for an unknown state, declare it in the "
-            "panel's censored=."
-        )
+def _find_gaps(whole: Evidence, columns: dict[str, Any], needs: Needs) -> dict[str, Array]:
+    """Mark, for each column, the rows that need a value in it and have none."""
+    rows = whole.rows
+    missing = {name: pd.isna(values)[rows.position] for name, values in columns.items()}
+    gaps = {
+        name: empty & (~rows.last * (name in needs.hazards) | whole.prone * (name in needs.errors))
+        for name, empty in missing.items()
+    }
+    if needs.entry:  # each subject begins at the first row that has everything
+        complete = ~np.any([*gaps.values(), *(missing[name] for name in needs.entry)], axis=0)
+        counts = np.cumsum(complete)
+        early = counts == np.maximum.accumulate(np.where(rows.first, counts - complete, 0))
+        gaps |= {name: gaps[name] | (missing[name] & early) for name in needs.entry}
+    return gaps
 
 
-def _require_possible_histories(
-    panel: Panel, graph: Graph, rows: Rows, members: Array, columns: dict[str, Any]
-) -> None:
-    """Raise one error that lists every row that the model could not have produced."""
-    starts, ends = rows.starts, rows.starts + 1
-    reach = np.isfinite(graph.distances)
-    # After a censored code, only the states that also fit the earlier rows are still possible.
-    possible = members[rows.code]
-    pending = ends[(members.sum(axis=1) > 1)[rows.code[ends]]]
-    while len(pending):
-        narrowed = (possible[pending - 1] @ reach) & possible[pending]
-        changed = narrowed.any(axis=1) & (narrowed != possible[pending]).any(axis=1)
-        if not changed.any():
-            break
-        possible[pending[changed]] = narrowed[changed]
-    alive = possible[starts] & graph.living
-    source = np.where(panel._dated[rows.code[ends], None], alive, possible[starts])
-    tied = rows.lengths == 0
-    impossible = ~((source @ reach) & possible[ends]).any(axis=1) & ~tied
-    after_death = impossible & ~alive.any(axis=1)
-    impossible &= ~after_death
-
-    def where(marked: Array) -> str:
-        return panel._where(rows.position[np.union1d(starts[marked], ends[marked])])
-
-    faults = []
-    if tied.any():
-        faults.append(
-            f"Two states at one time: {where(tied)}. Keep the right row. If a death fell on the "
-            "day of a visit, put it a little later."
-        )
-    if after_death.any():
-        faults.append(
-            f"Rows after death (an absorbing state): {where(after_death)}. Correct the times or "
-            "remove the later rows. If the state can be left, add that transition."
-        )
-    if impossible.any():
-        labels = panel._codes.labels
-        pairs = np.unique(rows.code[[starts[impossible], ends[impossible]]], axis=1).T
-        faults.append(
-            "Moves that the model does not allow "
-            f"({joined(f'{labels[a]}->{labels[b]}' for a, b in pairs)}): {where(impossible)}. Add "
-            "the transitions if they are real, or correct the rows."
-        )
-    twins = panel._twins[
-        :,
-        np.isin(panel._twins[0], rows.position[starts]) | np.isin(panel._twins[0], panel._twins[1]),
-    ]
-    for name, values in columns.items() if twins.size else ():
-        a, b = values[twins[0]], values[twins[1]]
-        if (differ := (a != b) & ~(pd.isna(a) & pd.isna(b))).any():
-            faults.append(
-                f"Repeated rows that differ in {quoted(name)}: "
-                f"{panel._where(twins[:, differ].T.ravel())}. Keep the right row."
+def _read_design(panel: Panel, kept: Evidence) -> tuple[Survey, Array]:
+    """Return the survey design, and the weight of the interval that each row starts."""
+    rows, design = kept.rows, panel._design
+    subject = np.cumsum(rows.first) - 1
+    survey = Survey.read(
+        panel._frame[list(set(design.values()))].take(rows.position[rows.first]), design
+    )
+    for role in {"cluster", "strata"} & set(design):
+        codes = pd.factorize(panel._frame[design[role]])[0][rows.position]
+        if (moves := (codes != codes[rows.first][subject]) & (codes >= 0)).any():
+            raise DataError(
+                f"Column {quoted(design[role])} changes within "
+                f"{panel._where(rows.position[moves])}. Give each subject the value that they "
+                "were sampled with."
             )
-    if faults:
-        raise DataError("\n- ".join(["The data do not fit the model's transitions.", *faults]))
+    if "weights" not in design:
+        return survey, survey.weights[subject]
+    by_interval = read_weights(panel._frame[design["weights"]].iloc[rows.position[rows.starts]])
+    weights = by_interval[np.cumsum(~rows.last) - 1]
+    varies = ~np.isclose(weights, weights[rows.first][subject], rtol=1e-9, atol=0)
+    if not varies.any():
+        return survey, survey.weights[subject]
+    if (kept.state[rows.starts] < 0).any():
+        raise DataError(
+            f"Column {quoted(design['weights'])} changes within "
+            f"{panel._where(rows.position[varies], 5)}. Where states are hidden, intervals are "
+            "not independent, so give each subject one weight."
+        )
+    return survey, weights
 
 
 def _account_for_losses(

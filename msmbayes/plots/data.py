@@ -12,7 +12,7 @@ from msmbayes.plots.style import GREY, colour, label, legend, panels, text
 
 def plot_trajectories(panel: Panel, ax: Any, count: int, rng: np.random.Generator) -> Any:
     """Draw a line for each of some subjects, with a mark for the state seen at each visit."""
-    rows, labels = panel._rows, panel._codes.labels
+    rows, labels = panel._described, panel._codes.labels
     entry = rows.time[rows.first]
     chosen = rng.choice(len(entry), min(count, len(entry)), replace=False)
     chosen = chosen[np.lexsort((rows.time[rows.last][chosen], entry[chosen]))]
@@ -31,7 +31,7 @@ def plot_trajectories(panel: Panel, ax: Any, count: int, rng: np.random.Generato
     for code, name in enumerate(labels):
         if (seen := (y >= 0) & (rows.code == code)).any():
             censored = code >= len(panel.states)
-            marker = "|" if censored else "X" if panel._dated[code] else "os^Dv<>p"[code % 8]
+            marker = "|" if censored else "X" if panel._final[code] else "os^Dv<>p"[code % 8]
             shade = GREY if censored else colour(code)
             axis.plot(
                 rows.time[seen],
@@ -49,7 +49,9 @@ def plot_trajectories(panel: Panel, ax: Any, count: int, rng: np.random.Generato
 
 def plot_histograms(panel: Panel, ax: Any) -> Any:
     """Draw the distributions that the panel's summary tabulates."""
-    spreads = {n: v[np.isfinite(v)] for n, v in distributions(panel._rows, panel._ages()).items()}
+    spreads = {
+        n: v[np.isfinite(v)] for n, v in distributions(panel._described, panel._ages()).items()
+    }
     # A value that everyone shares, such as entry at time zero, has no distribution to show.
     spreads = {
         n: v

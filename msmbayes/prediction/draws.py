@@ -15,7 +15,6 @@ from msmbayes.inference.covariance import symmetric_root
 DEFAULT_DRAWS = 1000
 #: The delta method differentiates by moving this many standard errors.
 NUDGE = 1e-4
-_PROBE = 0.1
 
 
 @dataclass(frozen=True)
@@ -24,14 +23,14 @@ class Uncertainty:
 
     point: Array
     root: Array
-    flat: Array  # directions (columns) with no finite variance, along which draws do not move
+    probes: Array  # rows: moves that the data allow, but that draws do not make
     sample: Array | None = None
 
     @classmethod
-    def from_sample(cls, point: Array, sample: Array, flat: Array | None = None) -> "Uncertainty":
+    def from_sample(cls, point: Array, sample: Array, probes: Array | None = None) -> "Uncertainty":
         """Describe posterior or bootstrap draws."""
         root = symmetric_root(np.atleast_2d(np.cov(sample.T)))
-        return cls(point, root, np.zeros((len(point), 0)) if flat is None else flat, sample)
+        return cls(point, root, np.zeros((0, len(point))) if probes is None else probes, sample)
 
     @cached_property
     def fingerprint(self) -> int:
@@ -73,7 +72,7 @@ def read_seed(seed: Seed) -> int | None:
 class Stack:
     """For independent fits, aligned rows of coordinates: the estimate, probes, then the draws.
 
-    A probe moves along a flat direction; whatever it changes has no interval. Under the delta
+    Whatever a probe moves by more than a standard error has no interval. Under the delta
     method the last rows are nudges, which `split` turns into draws of the linearised result.
     """
 
@@ -90,7 +89,7 @@ class Stack:
         self.source = {parts[0].fingerprint: seed}
         sizes = np.cumsum([len(part.point) for part in parts])[:-1]
         point = np.concatenate([part.point for part in parts])
-        probes = _diagonal([part.flat.T for part in parts]) * _PROBE
+        probes = _diagonal([part.probes for part in parts])
         if self.linear and count:
             self._normals = np.hstack([part.normals(count, seed) for part in parts])
             nudges = _diagonal([part.root for part in parts]) * NUDGE
@@ -107,8 +106,13 @@ class Stack:
             if self.linear and len(draws):
                 up, down = np.split(draws, 2)
                 draws = point + np.tensordot(self._normals, (up - down) / (2 * NUDGE), 1)
-            unbounded = (np.abs(probed - point) > 0.01 * _PROBE * np.abs(point)).any(axis=0)
-        return point, np.where(unbounded, np.nan, draws) if unbounded.any() else draws
+            if len(probed) and len(draws):
+                low, high = np.quantile(draws, [0.16, 0.84], axis=0, method="nearest")
+                unbounded = (np.abs(probed - point) > (high - low) / 2 + 1e-9 * np.abs(point)).any(
+                    axis=0
+                )
+                draws = np.where(unbounded, np.nan, draws)
+        return point, draws
 
 
 def _diagonal(blocks: Sequence[Array]) -> Array:

@@ -28,7 +28,7 @@ def normal_quantile(level: float) -> float:
 
 def quantiles(draws: Array, shares: Sequence[float]) -> Array:
     """Return quantiles over the first axis, allowing for infinite draws and for none."""
-    if not len(draws):
+    if len(draws) < 2:
         return np.full((len(shares), *draws.shape[1:]), np.nan)
     return np.quantile(
         draws, shares, axis=0, method="nearest" if np.isinf(draws).any() else "linear"
@@ -63,8 +63,6 @@ class Estimate:
     notes : tuple of str
         What was assumed or extrapolated.
     """
-
-    __array_ufunc__ = None  # so that NumPy's numbers leave arithmetic to this class
 
     def __init__(
         self,
@@ -257,9 +255,13 @@ class Estimate:
                 notes += ("The two fits are taken to be independent, as for separate subjects.",)
             name = f"{name} of {self.name}" if self.name == other.name else name
         elif isinstance(other, xr.DataArray) or is_number(other):
-            point, draws, name = other, other, self.name
+            point, draws = other, other
+            name = f"function of {self.name}" if name in ("power", "inverse") else self.name
         else:
-            return NotImplemented
+            raise PredictionError(
+                "An Estimate combines with another, a number, or an xarray.DataArray whose "
+                f"dimensions say what goes with what; not with {type(other).__name__}."
+            )
         try:
             with xr.set_options(arithmetic_join="exact"), np.errstate(all="ignore"):
                 result = function(self.point, point)
@@ -288,6 +290,26 @@ class Estimate:
                 "interval. Compute both with the same n_draws, random_seed and intervals."
             )
 
+    def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        """Apply NumPy's functions, such as ``np.log``, draw by draw."""
+        if method != "__call__" or keywords or len(inputs) > 2:
+            return NotImplemented
+        if len(inputs) == 1:
+            found = self._combine(0, lambda a, _: function(a), "")
+            name = f"{function.__name__} of {self.name}"
+            return Estimate(found.point, found.draws, name, found.notes, found._origin)
+        if inputs[0] is self:
+            return self._combine(inputs[1], function, function.__name__)
+        return self._combine(inputs[0], lambda a, b: function(b, a), function.__name__)
+
+    def __float__(self) -> float:
+        if self.point.size != 1:
+            raise PredictionError("This estimate has several entries. Choose one with sel().")
+        return float(self.point.item())
+
+    def __abs__(self) -> "Estimate":
+        return self.__array_ufunc__(np.abs, "__call__", self)
+
     def __add__(self, other: Any) -> "Estimate":
         return self._combine(other, operator.add, "sum")
 
@@ -307,7 +329,7 @@ class Estimate:
         return self._combine(other, lambda a, b: b - a, "difference")
 
     def __rtruediv__(self, other: Any) -> "Estimate":
-        return self._combine(other, lambda a, b: b / a, "ratio")
+        return self._combine(other, lambda a, b: b / a, "inverse")
 
     def __neg__(self) -> "Estimate":
         return self * -1

@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.data.labels import as_text
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
 from msmbayes.prediction import caveats
 from msmbayes.prediction.draws import Stack, Uncertainty
 from msmbayes.prediction.estimate import Estimate, Origin
-from msmbayes.prediction.protocol import PROBABILITY, TIME, Cases, Process, Query
+from msmbayes.prediction.protocol import PROBABILITY, TIME, Process, Query
 from msmbayes.prediction.request import (
     Options,
     Request,
+    Study,
     read_request,
     read_rule,
     read_times,
@@ -49,7 +51,7 @@ class Predictor:
     coordinates: Coordinates
     uncertainty: Uncertainty
     converged: bool
-    fit_distribution: Callable[[str], StateDistribution]
+    study: Study
 
     def stack(self, options: Options, start_states: Any = None) -> Stack:
         """Return the coordinates to compute at: the fit's, and those of a starting-state model."""
@@ -66,9 +68,9 @@ class Predictor:
 
     def hazard(self, times: Any, options: Options) -> Estimate:
         """Estimate the hazards."""
-        require_known(options, ["start_states", "step", "rule"])
+        require_known(options, ["start_states", "history", "step", "rule"])
         times = np.atleast_1d(read_times(times, "times"))
-        request = read_request(self.process, times[0], times, options, self.fit_distribution, True)
+        request = read_request(self.process, times[0], times, options, self.study, True)
         assert request.ends is not None
         ends, stack, names = request.ends, self.stack(options), self.process.graph.names
         coefficients = self.coefficients(stack)
@@ -87,20 +89,27 @@ class Predictor:
         slack = 1e-9 * np.abs(leaves - enters)[:, None]
         share = np.mean((ends < enters[:, None] - slack) | (ends > leaves[:, None] + slack))
         notes = self._caveats(request, float(share), "these times")
+        if clocks := [name for name in self.process.design.advancing if name != self.process.time]:
+            notes.append(
+                f"{listed(clocks)} has the given value at {times[0]:g}, the first of the times, "
+                "and advances from there."
+            )
         return self.present("hazard", stack, values.swapaxes(-1, -2), axes, {}, notes)
 
     def follow(self, quantity: Quantity, start: Any, end: Any, options: Options) -> Estimate:
         """Estimate a quantity from a start to an end, or for ever."""
         from_dim, state_dim = quantity.dims
-        require_known(options, [] if from_dim else ["start_states"])
+        require_known(options, [] if from_dim else ["start_states", "history"])
         step, rule = read_rule(options)
         queries = [replace(query, step=step, rule=rule) for query in quantity.queries]
-        request = read_request(self.process, start, end, options, self.fit_distribution)
+        request = read_request(self.process, start, end, options, self.study)
         stack = self.stack(options, request.start_states)
         coefficients, origins = self.coefficients(stack), queries[0].origins
         states = quantity.states or [state for query in queries for state in query.states]
         mixed = request.start_states is not None
         accurate: list[bool] = []
+        if callable(request.start_states):  # each person's own, given their history
+            request = replace(request, start_states=request.start_states(coefficients))
 
         def measure(rows: slice, ends: Array | None) -> Array:
             def compute(which: Array) -> Array:
@@ -113,7 +122,7 @@ class Predictor:
                 values = quantity.finish(values) if quantity.finish else values
                 if not mixed:
                     return values
-                shares = self._start_shares(request, stack, rows, cases)[..., list(origins)]
+                shares = self._start_shares(request, stack, rows, which)[..., list(origins)]
                 return _weighted_sum(shares[:, :, None, :, None], values, axis=3)
 
             legs = 1 if ends is None else ends.shape[1]
@@ -123,26 +132,15 @@ class Predictor:
 
         values = measure(slice(None), request.ends)
         notes = _describe_endless(quantity.name, values, stack)
-        enters, leaves = caveats.observed_window(self.process, request.cases)
-        last = np.full(len(enters), np.inf) if request.ends is None else request.ends.max(axis=1)
-        window = np.clip(np.column_stack([enters, np.maximum(enters, leaves)]), 0, last[:, None])
-        if not (window[:, 0] > 0).any() and not (window[:, 1] < last).any():
-            share, what = 0.0, ""
-        elif queries[0].measure == PROBABILITY:
-            share, what = (
-                1 - (np.diff(window)[:, 0] / np.where(last > 0, last, np.inf))[last > 0].min(),
-                "the period",
-            )
-        else:  # the share of the result itself that accrues outside
-            inside = np.diff(measure(slice(1), window)[0], axis=2)[:, :, 0].sum(axis=(-1, -2))
-            whole = values[0].sum(axis=(-1, -2)).max(axis=2)
-            share = np.max(1 - np.divide(inside, whole, out=np.ones_like(whole), where=whole > 0))
-            what = "this time" if queries[0].measure == TIME else "the total"
+        share, what = self._extrapolated(
+            request, queries[0].measure, values[0], lambda ends: measure(slice(1), ends)[0]
+        )
         most = " (at most)" * (len(request.cases) > 1 and request.shares is None)
         notes += self._caveats(request, float(share), what + most)
         if not all(accurate):
             notes.append(
-                "The numerical solution did not reach its tolerance: a hazard changes too abruptly."
+                "The numerical solution did not reach its tolerance: a hazard changes too "
+                "abruptly. Write any jump in time with piecewise(), or give step=."
             )
             _warn(notes[-1], PredictionWarning)
 
@@ -153,13 +151,35 @@ class Predictor:
         }
         return self.present(quantity.name, stack, values, axes, request.coords, notes)
 
-    def _start_shares(self, request: Request, stack: Stack, rows: slice, cases: Cases) -> Array:
+    def _extrapolated(
+        self, request: Request, measure: str, point: Array, until: Callable[[Array], Array]
+    ) -> tuple[float, str]:
+        """Return the largest share of a result that lies outside the data's times, and of what."""
+        enters, leaves = caveats.observed_window(self.process, request.cases)
+        last = np.full(len(enters), np.inf) if request.ends is None else request.ends.max(axis=1)
+        marks = np.clip(
+            np.column_stack([0 * enters, enters, np.maximum(enters, leaves)]), 0, last[:, None]
+        )
+        if not (marks[:, 1] > 0).any() and not (marks[:, 2] < last).any():
+            return 0.0, ""
+        if measure == PROBABILITY:
+            inside, whole, what = marks[:, 2] - marks[:, 1], last, "the period"
+        else:
+            at_start, entering, leaving = np.moveaxis(until(marks).sum(axis=(-1, -2)), 2, 0)
+            inside, whole = leaving - entering, point.sum(axis=(-1, -2)).max(axis=2) - at_start
+            what = "this time" if measure == TIME else "the total"
+        return float(
+            np.max(1 - np.divide(inside, whole, out=np.ones_like(whole), where=whole > 0))
+        ), what
+
+    def _start_shares(self, request: Request, stack: Stack, rows: slice, which: Array) -> Array:
         """Return the probability of starting in each state, as (draw, case, state)."""
         given = request.start_states
         if not isinstance(given, StateDistribution):
-            return np.reshape(given, (1, 1, -1))  # type: ignore[arg-type]
+            assert isinstance(given, np.ndarray)
+            return given[None, None] if given.ndim == 1 else given[rows][:, which]
         texts = [as_text(state) for state in self.process.graph.states]
-        found = given._probabilities(stack.rows[1][rows], cases.periods[0])
+        found = given._probabilities(stack.rows[1][rows], request.cases.periods[0].take(which))
         shares = np.zeros((*found.shape[:2], len(texts)))
         shares[..., [texts.index(as_text(state)) for state in given.states]] = found
         return shares
@@ -189,10 +209,10 @@ class Predictor:
         serious = []
         if not self.converged:
             serious.append("The fit did not converge, so this result must not be used.")
-        if stack.probes:
+        if stack.probes and len(draws) and np.isnan(draws[0])[~np.isnan(point)].any():
             serious.append(
-                "The data put no bound on some parameters. Results that depend on them have no "
-                "interval, and the other intervals take them as known."
+                "The data put no bound on some parameters (see fit.weak). Results that depend on "
+                "them have no interval."
             )
         for message in serious:
             _warn(message, PredictionWarning)

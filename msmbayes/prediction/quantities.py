@@ -46,7 +46,7 @@ def time_in_state(graph: Graph, living_only: bool, discount: Any, weights: Any) 
         raise PredictionError(f"discount must be a rate of zero or more, not {quoted(discount)}.")
     states = _living(graph) if living_only else _every(graph)
     name = "life expectancy" if living_only else "time in state"
-    name = "discounted " * (discount > 0) + "weighted " * (weights is not None) + name
+    name = "discounted " * bool(discount) + "weighted " * (weights is not None) + name
     query = Query(TIME, states, states, discount=float(discount))
     if weights is None:
         return Quantity(name, [query])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any, Protocol, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ import pandas as pd
 from msmbayes._messages import is_number, listed, quoted, require_choice, suggestion
 from msmbayes._types import Array, Seed
 from msmbayes.data.labels import as_text
-from msmbayes.errors import PredictionError
+from msmbayes.data.panel import Panel
+from msmbayes.errors import MsmBayesError, PredictionError
 from msmbayes.prediction.protocol import RULES, Cases, Process
 from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.terms.covariates import read_people
@@ -23,6 +24,7 @@ class Options(TypedDict, total=False):
     changes: Mapping[float, Mapping[str, Any]] | None
     average: bool | str | Sequence[float]
     start_states: Mapping[Any, float] | str | StateDistribution | None
+    history: pd.DataFrame | Panel | None
     step: float | None
     rule: str | None
     intervals: str
@@ -71,22 +73,18 @@ def read_rule(options: Options) -> tuple[float | None, str]:
     return step, rule or "midpoint"
 
 
-def read_by_state(given: Any, states: Sequence[Any], keyword: str) -> Array:
+def read_by_state(
+    given: Any, states: Sequence[Any], keyword: str, error: type[MsmBayesError] = PredictionError
+) -> Array:
     """Check a mapping from states to numbers; a state that it leaves out gets NaN."""
     if not isinstance(given, Mapping | pd.Series):
-        raise PredictionError(
-            f"{keyword} must map states to numbers, as in {{{quoted(states[0])}: 1.0}}."
-        )
+        raise error(f"{keyword} must map states to numbers, as in {{{quoted(states[0])}: 1.0}}.")
     texts, values = [as_text(state) for state in states], np.full(len(states), np.nan)
     for state, value in given.items():
         if as_text(state) not in texts:
-            raise PredictionError(
-                f"{keyword} names {quoted(state)}, which is not among {listed(states)}."
-            )
+            raise error(f"{keyword} names {quoted(state)}, which is not among {listed(states)}.")
         if not is_number(value):
-            raise PredictionError(
-                f"{keyword} gives {quoted(state)} {quoted(value)}, not a finite number."
-            )
+            raise error(f"{keyword} gives {quoted(state)} {quoted(value)}, not a finite number.")
         values[texts.index(as_text(state))] = value
     return values
 
@@ -101,7 +99,21 @@ class Request:
     axes: dict[str, Array | None]  # person, start and end: their labels, or None if not shown
     coords: dict[str, Any]
     shares: Array | None  # each person's share of an average
-    start_states: Array | StateDistribution | None
+    start_states: Array | StateDistribution | Callable[[Array], Array] | None
+
+
+class Study(Protocol):
+    """What a prediction may ask of the data behind a fit."""
+
+    @property
+    def weights(self) -> str | None:
+        """The column of survey weights."""
+
+    def start_distribution(self, formula: str) -> StateDistribution:
+        """Regress the true state at entry on a formula."""
+
+    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
+        """Return people as they are at the start, and their state probabilities by coefficients."""
 
 
 def read_request(
@@ -109,12 +121,22 @@ def read_request(
     start: Any,
     end: Any,
     options: Options,
-    fit_distribution: Callable[[str], StateDistribution],
+    study: Study,
     backwards: bool = False,
 ) -> Request:
     """Check a prediction's arguments. ``backwards`` lets an end precede the start."""
     given, time = options.get("covariates"), process.time
-    start_states = _read_start_states(process, options.get("start_states"), fit_distribution)
+    start_states: Any = _read_start_states(
+        process, options.get("start_states"), study.start_distribution
+    )
+    if options.get("history") is not None:
+        if given is not None or start_states is not None:
+            raise PredictionError(
+                "history= sets the covariates and the starting state, so leave those out. Use "
+                "changes= to alter covariates."
+            )
+        given, start_states = study.history(options["history"], start)
+        start = time
     variables = process.design.variables
     if isinstance(start_states, StateDistribution):
         variables = start_states._variables | variables
@@ -139,7 +161,7 @@ def read_request(
 
     ends = None
     if end is not None:
-        ends = read_times(end, "end")
+        ends = read_times(end, "end (or until)")
         if listed_starts and ends.ndim:
             if len(ends) != len(starts):
                 raise PredictionError(
@@ -154,7 +176,7 @@ def read_request(
                 f"The end comes before the start. Both are values of {quoted(time)}, not durations."
             )
 
-    shares = _read_shares(options.get("average", False), given)
+    shares = _read_shares(options.get("average", False), given, study.weights)
     if shares is not None:
         axes["person"] = None
     changes, periods = _read_changes(process, options.get("changes"), people)
@@ -187,13 +209,22 @@ def _read_start_states(
     return shares / shares.sum()
 
 
-def _read_shares(average: Any, given: Any) -> Array | None:
+def _read_shares(average: Any, given: Any, column: str | None) -> Array | None:
     if average is False or average is None:
         return None
     if not isinstance(given, pd.DataFrame):
         raise PredictionError(
             "average= needs covariates= as a DataFrame, with a row for each person."
         )
+    if average is True and column is not None:
+        if column not in given:
+            raise PredictionError(
+                f"The panel has survey weights, but covariates has no column {quoted(column)}. Add "
+                "it, or give average= a weight for each person."
+            )
+        average = column
+    if isinstance(average, pd.Series) and not average.index.equals(given.index):
+        raise PredictionError("The weights in average= must have the same index as covariates.")
     if isinstance(average, str) and average not in given:
         raise PredictionError(f"average={average!r} is not a column of covariates.")
     chosen = given[average] if isinstance(average, str) else average

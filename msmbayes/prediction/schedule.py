@@ -1,18 +1,14 @@
-"""When simulated subjects are seen, and what is then recorded."""
+"""When simulated subjects are seen."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from msmbayes._messages import is_number, quoted
 from msmbayes._types import Array
-from msmbayes.data.panel import Panel
-from msmbayes.data.rows import Rows
+from msmbayes.data.rows import CONTINUOUS, Rows
 from msmbayes.errors import ModelError
-from msmbayes.prediction.protocol import Paths
-from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import ranks
 
 _MAX_ROWS = 100_000_000
@@ -37,18 +33,16 @@ class Schedule:
 
     subject: Array
     time: Array
-    source: Array  # the real row whose covariates hold from this visit on
-    code: Array  # the code seen at the visit that this copies, or −1
+    model: Array  # the real row that this visit copies, or −1
+    watched: Array  # whether every move since the visit before is seen
 
-    @classmethod
-    def of(cls, rows: Rows, subject: Array, time: Array, code: Array) -> "Schedule":
-        """Sort visits, and find each one's covariates among the real rows."""
-        order = np.lexsort((time, subject))
-        subject, time = subject[order], time[order]
-        return cls(subject, time, last_before(rows.subject, rows.time, subject, time), code[order])
+    @property
+    def last(self) -> Array:
+        """Marks each subject's last visit."""
+        return np.diff(self.subject, append=-1) != 0
 
 
-def regular_schedule(rows: Rows, visits: Any) -> Schedule:
+def regular_schedule(rows: Rows, visits: Any, watched: bool) -> Schedule:
     """See everyone at entry and at these times after it."""
     times = np.asarray(
         visits if np.ndim(visits) == 1 and all(map(is_number, visits)) else [], dtype=float
@@ -57,85 +51,54 @@ def regular_schedule(rows: Rows, visits: Any) -> Schedule:
         raise ModelError(
             f"visits must list times since entry, such as [2, 4, 6], not {quoted(visits)}."
         )
-    times, entry = np.union1d(times, 0.0), rows.time[rows.first]
-    if len(times) * len(entry) > _MAX_ROWS:
+    times, firsts = np.union1d(times, 0.0), np.flatnonzero(rows.first)
+    if len(times) * len(firsts) > _MAX_ROWS:
         raise ModelError(f"That would be more than {_MAX_ROWS:,} rows. Give fewer visits.")
-    subject = np.arange(len(entry)).repeat(len(times))
-    return Schedule.of(rows, subject, (entry[:, None] + times).ravel(), np.full(len(subject), -1))
+    model = np.where(times == 0, firsts[:, None], -1).ravel()
+    subject = np.arange(len(firsts)).repeat(len(times))
+    return Schedule(
+        subject, (rows.time[firsts, None] + times).ravel(), model, (model < 0) & watched
+    )
 
 
-def study_schedule(
-    rows: Rows, absorbing: Array, dated: Array, rng: np.random.Generator
-) -> Schedule:
+def study_schedule(rows: Rows, absorbing: Array, rng: np.random.Generator) -> Schedule:
     """Copy the study's visits, and continue them for those who died.
 
-    Each takes over the later visits, in time since entry, of a random subject who was followed for
-    longer, and so on if that one died too. The end of follow-up is then a draw from its reverse
-    Kaplan–Meier distribution, which allows for staggered entry and for dropout.
+    Someone who died a time g after their j-th visit takes over the later gaps between visits of a
+    random subject who waited longer than g after their own j-th, and so on if that one died too.
+    That keeps the distributions of the gaps and of follow-up, with deaths as censoring.
     """
-    entry, died = rows.time[rows.first], absorbing[rows.code[rows.last]]
-    since, follow_up = rows.time - entry[rows.subject], rows.time[rows.last] - entry
-    visit, code = ~dated[rows.code], np.where(absorbing[rows.code], -1, rows.code)
-    parts = [(rows.subject[visit], rows.time[visit], code[visit])]
-    firsts, counts = np.flatnonzero(rows.first), np.bincount(rows.subject)
-    by_length = np.argsort(follow_up, kind="stable")
-    pending = donor = np.flatnonzero(died)
-    while len(pending):
-        reached = follow_up[donor]
-        shortest = np.searchsorted(follow_up[by_length], reached * (1 + 1e-9), side="right")
-        # Nobody was followed for longer, so the study ends here.
-        ended = shortest == len(entry)
-        closing = ended & dated[rows.code[rows.last]][donor]
-        parts.append(
-            (
-                pending[closing],
-                entry[pending[closing]] + reached[closing],
-                np.full(closing.sum(), -1),
-            )
-        )
-        pending, reached = pending[~ended], reached[~ended]
-        donor = by_length[rng.integers(shortest[~ended], len(entry))]
-        which, rank = ranks(counts[donor])
-        row = firsts[donor][which] + rank
-        later = visit[row] & (since[row] > reached[which] * (1 + 1e-9))
-        taker, row = pending[which[later]], row[later]
-        parts.append((taker, entry[taker] + since[row], code[row]))
-        pending, donor = pending[died[donor]], donor[died[donor]]
-    return Schedule.of(rows, *map(np.concatenate, zip(*parts, strict=True)))
+    dead, watched = absorbing[rows.code], rows.scheme == CONTINUOUS
+    # A dated move is no visit, unless follow-up, or a spell of continuous watch, ends with it.
+    visit = ~rows.dated | (~dead & (rows.last | (watched & ~np.roll(watched, -1))))
+    real = np.flatnonzero(visit | dead)
+    marks, visit, dead, watched = rows[real], visit[real], dead[real], watched[real]
+    number, final = ranks(np.bincount(marks.subject))[1], np.flatnonzero(marks.last)[marks.subject]
+    keys = number + 0.5 * marks.waits / marks.waits.max()
+    donors = np.flatnonzero(~dead)[np.argsort(keys[~dead], kind="stable")]
 
-
-def observe(
-    panel: Panel, graph: Graph, rows: Rows, schedule: Schedule, first: Array, paths: Paths
-) -> tuple[Rows, Array]:
-    """Return the rows that a study would record, and the real row behind each one's covariates."""
-    codes = panel._codes
-    own_code = np.array([codes.states.index(state) for state in graph.states])
-    move = last_before(paths.subject, paths.time, schedule.subject, schedule.time)
-    state = np.where(move < 0, first[schedule.subject], np.append(paths.state, 0)[move])
-    dead = ~graph.living[state]
-    new_subject = np.diff(schedule.subject, prepend=-1) != 0
-    keep = ~(dead & np.roll(dead, 1) & ~new_subject)
-    # A visit that did not show the state hides the simulated one too, if the code allows it.
-    hidden = (schedule.code >= len(codes.states)) & codes.members(graph.states)[
-        schedule.code, state
-    ]
-    dated = panel._dated[own_code[state]]
-    code = np.where(hidden & ~dated, schedule.code, own_code[state])
-    time = np.where(dated, np.append(paths.time, 0.0)[move], schedule.time)[keep]
-    subject = schedule.subject[keep]
-    source = last_before(rows.subject, rows.time, subject, time)
-    return Rows(np.arange(len(time)), subject, time, code[keep]), source
-
-
-def to_panel(panel: Panel, rows: Rows, frame: pd.DataFrame, seen: Rows, source: Array) -> Panel:
-    """Give simulated rows the columns of the real ones; ``frame`` holds the model's own."""
-    table = panel._frame.take(rows.position[source]).reset_index(drop=True)
-    for name in frame.columns:
-        if table[name].isna().any():  # a last row needs no covariates, but a later visit does
-            table[name] = frame[name].array[source]
-    for clock in panel.clocks:
-        start = frame[clock].to_numpy() if clock in frame else panel._numbers(clock)[rows.position]
-        table[clock] = start[source] + (seen.time - rows.time[source])
-    table[panel.time] = seen.time
-    table[panel.state] = pd.Index(panel._codes.labels).take(seen.code)
-    return panel._like(table)
+    parts = [(marks.subject[visit], marks.time[visit], np.flatnonzero(visit))]
+    death = np.flatnonzero(dead)
+    taker, shift = marks.subject[death], np.zeros(len(death))
+    while len(death):
+        # Carry on from the last visit: the one before a dated death, or the one that found it.
+        since = death - ~visit[death]
+        low = np.searchsorted(keys[donors], keys[since] + np.where(visit[death], -1e-9, 1e-9))
+        high = np.searchsorted(keys[donors], number[since] + 0.75)
+        closing = (low == high) & ~visit[death]  # nobody waited longer, so the study ends here
+        parts.append((taker[closing], (marks.time[death] + shift)[closing], death[closing]))
+        going = low < high
+        donor = donors[rng.integers(low[going], high[going])]
+        taker, shift = taker[going], (shift + marks.time[since])[going] - marks.time[donor]
+        which, rank = ranks(final[donor] - donor)
+        later = donor[which] + 1 + rank
+        which, later = which[visit[later]], later[visit[later]]
+        parts.append((taker[which], marks.time[later] + shift[which], later))
+        again = dead[final[donor]]
+        taker, shift, death = taker[again], shift[again], final[donor][again]
+    subject, time, model = map(np.concatenate, zip(*parts, strict=True))
+    order = np.lexsort((time, subject))
+    model = model[order]
+    return Schedule(
+        subject[order], time[order], np.where(dead[model], -1, real[model]), watched[model]
+    )

@@ -1,17 +1,18 @@
 """The distribution of the starting state: a multinomial regression (van den Hout et al., eq. 5)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import log_softmax, softmax
+from scipy.special import softmax
 
 from msmbayes._messages import counted, listed, quoted
 from msmbayes._types import Array, Seed
 from msmbayes.data.labels import as_text, encode_states
 from msmbayes.data.rows import require_column
+from msmbayes.data.survey import Survey
 from msmbayes.errors import DataError, DataWarning, FitWarning, _warn
 from msmbayes.inference.penalised import fit_by_scoring
 from msmbayes.inference.protocol import Evaluation, Likelihood, Problem
@@ -28,18 +29,30 @@ class _Multinomial:
 
     refined = None
 
-    def __init__(self, design: Design, frame: pd.DataFrame, outcome: Array) -> None:
-        self._design = design
-        self._outcomes = outcome[:, None] == np.arange(len(design.predictors) + 1)
+    def __init__(
+        self, design: Design, frame: pd.DataFrame, evidence: Array, survey: Survey
+    ) -> None:
+        self._design, self._evidence, self.survey = design, evidence, survey
         self._matrix = design.matrix(frame, np.arange(len(frame)), 0.0, 0.0)
 
-    def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
+    def _rows(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return each row's log-likelihood and score."""
         predictors = self._matrix @ self._design.weights(coefficients[None])[..., 0]
-        logs = log_softmax(np.pad(predictors, ((0, 0), (1, 0))), axis=1)
+        chances = softmax(np.pad(predictors, ((0, 0), (1, 0))), axis=1)
+        joint = chances * self._evidence
+        totals = np.maximum(joint.sum(axis=1), 1e-300)
         predictor, column, _ = self._design.wiring.T  # one link for each coefficient, in order
-        scores = (self._outcomes - np.exp(logs))[:, predictor + 1] * self._matrix[:, column]
-        products = scores.T @ scores if information else None
-        return Evaluation(float(logs[self._outcomes].sum()), scores.sum(axis=0), products)
+        return np.log(totals), (joint / totals[:, None] - chances)[:, predictor + 1] * self._matrix[
+            :, column
+        ]
+
+    def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
+        (values, scores), weights = self._rows(coefficients), self.survey.weights
+        products = scores.T * weights @ scores if information else None
+        return Evaluation(float(weights @ values), weights @ scores, products)
+
+    def subject_scores(self, coefficients: Array) -> Iterator[Array]:
+        yield self._rows(coefficients)[1] * self.survey.weights[:, None]
 
 
 class StateDistribution:
@@ -58,6 +71,8 @@ class StateDistribution:
         The column of states.
     states : list, optional
         Their order.
+    weights, cluster, strata : str, optional
+        The columns of a survey design.
 
     Attributes
     ----------
@@ -68,20 +83,60 @@ class StateDistribution:
     """
 
     def __init__(
-        self, frame: pd.DataFrame, formula: str, *, state: str, states: Sequence[Any] | None = None
+        self,
+        frame: pd.DataFrame,
+        formula: str,
+        *,
+        state: str,
+        states: Sequence[Any] | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        strata: str | None = None,
     ) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"StateDistribution takes a DataFrame, not {type(frame).__name__}.")
         codes, code = encode_states(require_column(frame, state, "state="), [], states, None)
+        design = {"weights": weights, "cluster": cluster, "strata": strata}
+        evidence = code[:, None] == np.arange(len(codes.states))
+        self._learn(
+            frame,
+            formula,
+            codes.states,
+            evidence,
+            {k: v for k, v in design.items() if v is not None},
+        )
+
+    @classmethod
+    def _from_evidence(
+        cls,
+        frame: pd.DataFrame,
+        formula: str,
+        states: Sequence[Any],
+        evidence: Array,
+        design: dict[str, str],
+    ) -> "StateDistribution":
+        """Fit to the likelihood of each row's data under each state, which may be hidden."""
+        distribution = cls.__new__(cls)
+        distribution._learn(frame, formula, states, evidence, design)
+        return distribution
+
+    def _learn(
+        self,
+        frame: pd.DataFrame,
+        formula: str,
+        states: Sequence[Any],
+        evidence: Array,
+        design: dict[str, str],
+    ) -> None:
         syntax = parse_formula(formula, frame.columns)
         columns = {
             name: read_covariate(require_column(frame, name, "the formula"))
             for name in syntax.variables
         }
         data = pd.DataFrame(columns, index=frame.index)
-        complete = (code >= 0) & data.notna().all(axis=1).to_numpy()
+        complete = evidence.any(axis=1) & data.notna().all(axis=1).to_numpy()
         if not complete.any():
-            raise DataError(f"No row has a value for each of {listed([state, *columns])}.")
+            raise DataError(f"No row has a value for each of {listed(['the state', *columns])}.")
         self._warnings = []
         if not complete.all():
             self._warnings.append(
@@ -92,34 +147,33 @@ class StateDistribution:
         data = data[complete].apply(
             lambda c: c.cat.remove_unused_categories() if hasattr(c, "cat") else c
         )
-        present, outcome, counts = np.unique(
-            code[complete], return_inverse=True, return_counts=True
-        )
-        self.states, self._counts, self._formula = (
-            tuple(codes.states[i] for i in present),
-            counts,
-            formula,
-        )
+        evidence = evidence[complete] / evidence[complete].sum(axis=1, keepdims=True)
+        present = np.flatnonzero(evidence.any(axis=0))
+        self.states, self._formula = tuple(states[i] for i in present.tolist()), formula
+        self._counts = evidence.sum(axis=0)[present]
         self._variables = {name: Variable.learn(data[name], False) for name in columns}
         self._design: Design | None = None
         self.params, self.se = pd.Series(dtype=float), pd.Series(dtype=float)
         self._uncertainty = Uncertainty(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
         if len(present) > 1:
-            self._fit(syntax, data, outcome)
+            self._fit(syntax, data, evidence[:, present], Survey.read(frame[complete], design))
 
-    def _fit(self, syntax: Any, data: pd.DataFrame, outcome: Array) -> None:
+    def _fit(self, syntax: Any, data: pd.DataFrame, evidence: Array, survey: Survey) -> None:
         names = [as_text(state) for state in self.states[1:]]
         assignments = [Assignment(name, (i,), syntax) for i, name in enumerate(names)]
         self._design = design = Design(names, assignments, data, self._variables)
         odds = np.log(self._counts[1:] / self._counts[0])
         scored = fit_by_scoring(
             Problem(
-                cast(Likelihood, _Multinomial(design, data, outcome)), design.parameters, odds, odds
+                cast(Likelihood, _Multinomial(design, data, evidence, survey)),
+                design.parameters,
+                odds,
+                odds,
             )
         )
         self._coordinates = scored.mode.objective.coordinates
         self._uncertainty = Uncertainty(
-            scored.mode.z, scored.covariance.root, scored.covariance.flat
+            scored.mode.z, scored.covariance.root, scored.covariance.probes
         )
         self.params, self.se, _ = scored.reported()
         if scored.weak or not scored.mode.converged:
@@ -186,7 +240,7 @@ class StateDistribution:
         """
         facts = {
             "Formula": self._formula,
-            "Rows": int(self._counts.sum()),
+            "Rows": round(self._counts.sum()),
             "Reference state": str(self.states[0]),
         }
         tables = {

@@ -1,6 +1,7 @@
 """What every fit has."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,15 +15,40 @@ from msmbayes.inference.scoring import Mode
 from msmbayes.prediction.draws import Uncertainty, read_seed
 from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.start_states import StateDistribution
+from msmbayes.results.hidden import HiddenStates
 from msmbayes.results.predictions import Predictions
 from msmbayes.summary import Summary
-from msmbayes.terms.parameters import EFFECT, SPLINE
+from msmbayes.terms.parameters import AT_ENTRY, EFFECT, ERRORS, HAZARDS, SPLINE
 
 if TYPE_CHECKING:
     from msmbayes.models.base import Model
 
 
-class Fit(Predictions):
+@dataclass
+class _Study:
+    """Implements `prediction.request.Study`."""
+
+    model: "Model"
+    likelihood: Likelihood
+    coefficients: Array
+    distributions: dict[str, StateDistribution] = field(default_factory=dict)
+
+    @property
+    def weights(self) -> str | None:
+        return self.model.panel._design.get("weights")
+
+    def start_distribution(self, formula: str) -> StateDistribution:
+        if formula not in self.distributions:
+            self.distributions[formula] = self.model._start_distribution(
+                self.likelihood, self.coefficients, formula
+            )
+        return self.distributions[formula]
+
+    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
+        return self.model._history(self.likelihood, rows, start)
+
+
+class Fit(Predictions, HiddenStates):
     """A fitted model. A model's ``fit`` returns a `ScoringFit` or a `NutsFit`.
 
     Attributes
@@ -51,6 +77,9 @@ class Fit(Predictions):
     start_states : mapping, str or StateDistribution
         Average ``from_state`` away: by these probabilities, by a multinomial regression with this
         formula on subjects' first rows, or by one that was fitted to other rows.
+    history : pandas.DataFrame or Panel
+        People's rows so far, in place of ``covariates`` and ``start_states``. ``start`` is then
+        the time column's name, for each one's last row, or a later time at which all are alive.
     step : float
         Use steps of this length. By default, results are converged to the smooth model.
     rule : {"midpoint", "simpson", "step"}
@@ -83,7 +112,11 @@ class Fit(Predictions):
         self.warnings = [*warnings, *model._data.warnings]
         self._uncertainty = uncertainty
         self._predictor = Predictor(
-            model._process, coordinates, uncertainty, converged, model._start_distribution
+            model._process,
+            coordinates,
+            uncertainty,
+            converged,
+            _Study(model, likelihood, self._coefficients),
         )
 
     def start_distribution(self, formula: str) -> StateDistribution:
@@ -98,7 +131,7 @@ class Fit(Predictions):
         -------
         StateDistribution
         """
-        return self.model._start_distribution(formula)
+        return self._predictor.study.start_distribution(formula)
 
     def simulate(
         self,
@@ -124,7 +157,8 @@ class Fit(Predictions):
         rng, coefficients = np.random.default_rng(random_seed), self._coefficients
         if uncertainty:
             coefficients = self._coordinates.coefficients(self._draws(1, rng)[0])
-        return self.model._simulate_panel(coefficients, visits, rng)
+        simulator = self.model._simulator
+        return simulator.to_panel(simulator.study(coefficients, visits, rng))
 
     def summary(self, level: float = 0.95) -> Summary:
         """Describe the fit: its warnings, its parameters, its hazard ratios and its splines.
@@ -139,15 +173,28 @@ class Fit(Predictions):
         Summary
         """
         title, facts, parameters, tables = self._describe(level)
-        kinds = self._coordinates.table.kinds
+        kinds, parts = self._coordinates.table.kinds, self._coordinates.table.parts
         with np.errstate(over="ignore"):
-            ratios = np.exp(parameters.loc[kinds == EFFECT, ["estimate", "lower", "upper"]])
-        facts = self.model._facts() | self._likelihood.describe() | facts
+            ratios = np.exp(
+                parameters.loc[
+                    (kinds == EFFECT) & (parts == HAZARDS), ["estimate", "lower", "upper"]
+                ]
+            )
+        facts = (
+            self.model._facts()
+            | self._likelihood.survey.describe()
+            | self._likelihood.describe()
+            | facts
+        )
+        shown = {
+            part: parameters[(kinds != SPLINE) & (parts == part)]
+            for part in (HAZARDS, ERRORS, AT_ENTRY)
+        }
         tables = {
-            f"Parameters of the log hazards, with {100 * level:g}% intervals": parameters[
-                kinds != SPLINE
-            ],
+            f"Parameters of the log hazards, with {100 * level:g}% intervals": shown[HAZARDS],
             "Hazard ratios": ratios,
+            "Log odds of each error, against a correct report": shown[ERRORS],
+            "Log odds of each true state at entry, against the first": shown[AT_ENTRY],
         } | tables
         return Summary(f"{self.model._TITLE}, {title}", facts, tables, self.warnings)
 

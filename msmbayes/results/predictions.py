@@ -14,7 +14,7 @@ from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.predictor import Predictor, Quantity
 from msmbayes.prediction.request import Options, read_times
 from msmbayes.terms.graph import Graph
-from msmbayes.terms.parameters import EFFECT
+from msmbayes.terms.parameters import EFFECT, HAZARDS
 
 Times: TypeAlias = float | Sequence[float] | Array
 
@@ -44,13 +44,13 @@ class Predictions:
         """
         predictor = self._predictor
         coordinates, uncertainty = predictor.coordinates, predictor.uncertainty
-        effects = coordinates.table.kinds == EFFECT
+        effects = (coordinates.table.kinds == EFFECT) & (coordinates.table.parts == HAZARDS)
         stack = predictor.stack({"n_draws": n_draws, "random_seed": random_seed})
         log_se = None
         if uncertainty.sample is None:
             slopes = coordinates.parameters.linear[:, effects]
             log_se = np.linalg.norm(uncertainty.root @ slopes, axis=0)
-            log_se[np.linalg.norm(uncertainty.flat.T @ slopes, axis=0) > 0.1 * log_se] = np.nan
+            log_se[(np.abs(uncertainty.probes @ slopes) > log_se).any(axis=0)] = np.nan
         with np.errstate(over="ignore"):
             values = np.exp(coordinates.parameters(stack.rows[0])[:, effects])
         names = np.array(coordinates.table.names, dtype=object)[effects]

@@ -12,6 +12,7 @@ from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.bootstrap import FAR, Refit
+from msmbayes.inference.covariance import score_variance
 from msmbayes.inference.penalised import Scored, label
 from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS
 from msmbayes.inference.smoothing import HIGHEST, LOWEST, search_grid
@@ -35,6 +36,7 @@ class ScoringFit(Fit):
         Each spline's share of them. A straight line has one.
     aic, penalised_aic : float
         −2 ``loglik`` + 2 ``edf``, and the same from ``penalised_loglik``, as in the paper.
+        Under a survey design, ``edf`` there gives way to its design-based counterpart.
     smoothing : pandas.Series
         Each spline's λ.
     smoothing_search : pandas.DataFrame or None
@@ -52,7 +54,7 @@ class ScoringFit(Fit):
     def __init__(self, model: "Model", scored: Scored) -> None:
         mode, spread = scored.mode, scored.covariance
         likelihood, coordinates = mode.objective.likelihood, mode.objective.coordinates
-        uncertainty = Uncertainty(mode.z, spread.root, spread.flat)
+        uncertainty = Uncertainty(mode.z, spread.root, spread.probes)
         super().__init__(
             model,
             likelihood,
@@ -65,7 +67,12 @@ class ScoringFit(Fit):
         self._scored = scored
         self.loglik, self.penalised_loglik = float(mode.at.value), float(mode.value)
         self.edf = float(mode.edf.sum())
-        self.aic, self.penalised_aic = -2 * self.loglik + 2 * self.edf, mode.penalised_aic
+        size = self.edf
+        if likelihood.survey.columns:  # the design-based AIC of Lumley and Scott
+            size = float(np.vdot(self._inverse_information(), score_variance(mode)))
+        self.aic, self.penalised_aic = (
+            2 * (size - value) for value in (self.loglik, self.penalised_loglik)
+        )
         names = pd.Index([spline.name for spline in coordinates.splines], name="spline")
         self.smoothing = pd.Series(mode.smoothing, names, float, "smoothing")
         self.spline_edf = pd.Series(
@@ -84,6 +91,8 @@ class ScoringFit(Fit):
         progressbar: bool = True,
     ) -> "BootstrapFit":
         """Refit to resamples of the subjects, and return a fit whose draws are the refits.
+
+        Under a survey design, clusters are resampled within its strata.
 
         Parameters
         ----------
@@ -112,7 +121,11 @@ class ScoringFit(Fit):
             raise ModelError(
                 f"strata={strata!r} leaves most subjects alone in a stratum. Use a few classes."
             )
-        refit = Refit(self._mode, groups, self._scored.choice if reselect_smoothing else None)
+        refit = Refit(
+            self._mode,
+            self._likelihood.survey.within(groups),
+            self._scored.choice if reselect_smoothing else None,
+        )
         entropy = [
             self._uncertainty.fingerprint,
             int(np.random.default_rng(random_seed).integers(2**63)),
@@ -207,8 +220,8 @@ class BootstrapFit(ScoringFit):
                 f"Only {len(refits)} of {n_resamples} refits converged. Simplify the model."
             )
         super().__init__(fit.model, fit._scored)
-        sample, flat = np.array(refits), self._uncertainty.flat
-        self._uncertainty = Uncertainty.from_sample(self._mode.z, sample, flat)
+        sample, flat = np.array(refits), self._scored.covariance.flat
+        self._uncertainty = Uncertainty.from_sample(self._mode.z, sample, self._uncertainty.probes)
         self._predictor = replace(self._predictor, uncertainty=self._uncertainty)
         self.refits = pd.DataFrame(self._coordinates.parameters(sample), columns=self.params.index)
         spread = (self.refits - self.params).cov().to_numpy(copy=True)

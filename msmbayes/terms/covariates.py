@@ -97,8 +97,14 @@ def read_people(given: Any, variables: Mapping[str, Variable], time: str | None)
         frame = pd.DataFrame({name: [value] for name, value in given.items()}, index=[0])
     else:
         raise PredictionError(f"covariates must be a mapping or a DataFrame. {needs}")
-    if absent := [name for name in needed if name not in frame or frame[name].isna().any()]:
+    if absent := [name for name in needed if name not in frame or frame[name].isna().all()]:
         raise PredictionError(f"covariates has no value for {listed(absent)}. {needs}")
+    for name in needed:
+        if len(gaps := frame.index[frame[name].isna()]):
+            raise PredictionError(
+                f"{quoted(name)} is missing in rows {listed(gaps)}. Fill them in, or leave those "
+                "rows out."
+            )
     columns = {name: _match(frame[name], needed[name].levels, needs) for name in needed}
     return pd.DataFrame(columns, index=frame.index)
 

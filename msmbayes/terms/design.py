@@ -13,7 +13,7 @@ from msmbayes.terms.bases import Basis, Piecewise, PSpline, Weibull
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.formula import Formula, Group, Points
 from msmbayes.terms.moments import Moments, require_full_rank, units
-from msmbayes.terms.parameters import EFFECT, INTERCEPT, SHAPE, SPLINE, Parameters, Spline
+from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters, Spline
 from msmbayes.terms.syntax import Syntax
 
 _BLOCK = 100_000
@@ -177,7 +177,16 @@ class Design:
                     )
                 )
         names = [f"{slot.key}: {slot.label}" for slot in slots]
-        return Parameters(names, [s.label for s in slots], kinds, scale, centres, shapes, splines)
+        return Parameters(
+            names,
+            [s.label for s in slots],
+            kinds,
+            scale,
+            centres,
+            shapes,
+            splines,
+            np.full(size, HAZARDS),
+        )
 
     def _evaluate(self, points: Points) -> Array:
         matrix = np.empty((len(points.frame), len(self.labels)), order="F")

@@ -4,6 +4,7 @@ formulaic codes the covariates. A basis stands in for it as a column of ones, an
 afterwards, so that its knots and its penalty stay in our hands.
 """
 
+import re
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -98,7 +99,13 @@ class Formula:
         coded = self._materialise(spec, data, ModelError)
         self._spec = coded.model_spec
         self.groups = [
-            Group(self._spec.column_names[source], str(term), variables, basis, source)
+            Group(
+                re.sub(r"(?<=\d)\.0(?=\])", "", self._spec.column_names[source]),
+                str(term),
+                variables,
+                basis,
+                source,
+            )
             for term, variables in terms.items()
             if term.degree
             for basis in [next((bases[f.expr] for f in term.factors if f.expr in bases), None)]

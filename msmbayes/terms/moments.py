@@ -96,5 +96,5 @@ def require_full_rank(parameters: Parameters, wiring: Array, moments: Moments) -
             f"These terms are collinear, so their effects cannot be told apart: "
             f"{listed(dict.fromkeys(names[involved]), 30)}. Remove one of each such set. A "
             "pspline(x) already holds the straight line in x, and a shared term repeats any that "
-            "each of its transitions has."
+            "each of its transitions has. Give cr() or cc() constraints='center'."
         )

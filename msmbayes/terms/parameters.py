@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from msmbayes._messages import is_number, listed, quoted, suggestion
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 
 INTERCEPT, EFFECT, SHAPE, SPLINE = "intercept", "effect", "shape", "spline"
+HAZARDS, ERRORS, AT_ENTRY = "hazards", "misclassification", "entry"
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,24 @@ class Parameters:
     centres: Array  # (intercept, other): the mean of the other's column in that linear predictor
     shapes: Array  # (intercept, other): one where the other is a Weibull's log shape there
     splines: list[Spline]
+    parts: Array  # what each one describes: hazards, errors or the state at entry
+
+    def joined(self, other: "Parameters", part: str) -> "Parameters":
+        """Append the parameters of another part of the model."""
+        shifted = [
+            replace(s, index=s.index + len(self.names), term=f"{part} {s.term}")
+            for s in other.splines
+        ]
+        return Parameters(
+            self.names + other.names,
+            self.terms + [f"{part} {term}" for term in other.terms],
+            np.append(self.kinds, other.kinds),
+            np.append(self.units, other.units),
+            block_diag(self.centres, other.centres),
+            block_diag(self.shapes, other.shapes),
+            self.splines + shifted,
+            np.append(self.parts, [part] * len(other.names)),
+        )
 
     def read(self, values: Any, keyword: str) -> dict[int, float]:
         """Check a mapping from names to numbers, and key it by position."""

@@ -48,6 +48,14 @@ def parse_formula(text: Any, columns: Collection[Any]) -> Syntax:
     """Parse the right-hand side of a formula, and find its variables among the columns."""
     if not isinstance(text, str) or not text.strip():
         raise ModelError(f"A formula must be text such as 'age + sex' or '1', not {quoted(text)}.")
+    outside = text
+    while (shorter := re.sub(r"\([^()]*\)|`[^`]*`|\{[^{}]*\}", " ", outside)) != outside:
+        outside = shorter
+    if power := re.search(r"([\w.]+)(?:\^|\*\*)(\d+)", outside):
+        raise ModelError(
+            f"In a formula, {power[0]} is just {power[1]}. For the power, write "
+            f"I({power[1]}**{power[2]})."
+        )
     try:
         formula = formulaic.Formula(text, _ordering="none")
     except (FormulaicError, SyntaxError, ValueError, KeyError, AttributeError) as error:
@@ -118,7 +126,8 @@ def _read_call(text: str, function: str, tree: ast.Call, aliases: dict[str, str]
     if not tree.args or not isinstance(tree.args[0], ast.Name):
         raise ModelError(
             f"The first argument of {quoted(text)} must be the name of a column. To use a "
-            "transformed variable, add it to the data."
+            "transformed variable, add it to the data. Put backticks around a name with dots or "
+            "spaces."
         )
     try:
         arguments = tuple(ast.literal_eval(node) for node in tree.args[1:])

@@ -3,16 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from msmbayes._messages import listed, quoted, require_choice
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataError, ModelError
 from msmbayes.inference.protocol import Problem
 from msmbayes.kernels.piece import METHODS
 from msmbayes.models.base import Model
-from msmbayes.models.intervals import Intervals, build_intervals
+from msmbayes.models.intervals import Intervals, Needs, build_intervals
 from msmbayes.models.markov.likelihood import MarkovLikelihood
+from msmbayes.models.markov.packing import Structure
 from msmbayes.models.markov.process import MarkovProcess
 from msmbayes.models.markov.starts import crude_log_rates
+from msmbayes.models.observation import Observation, read_entry, read_errors, variables_of
 from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph, Move, key_name, parse_key
 from msmbayes.terms.grid import Grid
@@ -42,6 +46,12 @@ class MarkovModel(Model):
         the left end under ``"visits"``.
     kernel : {"auto", "eigen", "series"}
         How matrix exponentials are computed. All three give the same answers.
+    misclassification : str or mapping, optional
+        The errors that a visit can make, as a key of true->observed states: ``"1->2, 2->1"``. A
+        mapping gives each key a formula for the log odds of the error, or its fixed probability.
+    entry : str or mapping, optional
+        Where first rows leave the true state uncertain, its distribution: a formula for a
+        multinomial regression (by default ``"1"``), or the probability of each state.
 
     Attributes
     ----------
@@ -71,6 +81,8 @@ class MarkovModel(Model):
         grid: str | float | Sequence[float] = "auto",
         evaluate: str | None = None,
         kernel: str = "auto",
+        misclassification: Any = None,
+        entry: str | Mapping[Any, float] | None = None,
     ) -> None:
         if not isinstance(panel, Panel):
             raise ModelError(
@@ -87,21 +99,41 @@ class MarkovModel(Model):
         graph = Graph.from_moves([move for moves, _ in own for move in moves], panel._codes)
         names = [name for _, syntax in own + common for name in syntax.variables]
         assignments = _assign(graph, own, common)
-        data = build_intervals(panel, graph, names)
+        errors, entering = (
+            read_errors(misclassification, panel, graph),
+            read_entry(entry, panel, graph),
+        )
+        confusions = np.array(list(errors), dtype=np.int64).reshape(-1, 2)
+        self._needs = Needs(
+            names, variables_of(list(errors.values())), variables_of([entering]), confusions
+        )
+        data = build_intervals(panel, graph, self._needs)
+        advancing = [name for name in data.advancing if name in data.variables]
         design = Design(
             graph.names,
             assignments,
             data.frame,
             data.variables,
-            data.advancing,
+            advancing,
             data.ranges,
             data.rows.waits,
         )
         self._grid = Grid.choose(design, panel.time, grid, evaluate)
-        likelihood = MarkovLikelihood(data, graph, self._grid, METHODS[kernel])
+        observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
+        likelihood = MarkovLikelihood(
+            data, Structure(graph, self._grid, observation, METHODS[kernel])
+        )
         next(likelihood.chunks())  # so that a grid that cannot be evaluated is refused now
-        problem = Problem(likelihood, design.parameters, *crude_log_rates(data, graph))
-        super().__init__(panel, data, problem, MarkovProcess(graph, design, panel.time))
+        starts, pooled = crude_log_rates(data, graph)
+        problem = Problem(
+            likelihood,
+            observation.parameters(design.parameters),
+            np.append(starts, observation.starts),
+            np.append(pooled, observation.prior_centres),
+        )
+        super().__init__(
+            panel, data, problem, MarkovProcess(graph, design, panel.time), observation
+        )
 
     def _intervals_of(self, panel: Panel) -> Intervals:
         data, points = super()._intervals_of(panel), self._grid.points

@@ -1,4 +1,8 @@
-"""Laying out a run of intervals as the kernel wants them: chains side by side in blocks."""
+"""Laying out subjects as the kernel wants them: chains side by side in blocks.
+
+Each modelled row has a *slot*: the stages that lead from the row before to it. Slots that lie
+beside each other in a block share a *cell*, which has as many stages of each kind as any needs.
+"""
 
 from dataclasses import dataclass
 
@@ -6,90 +10,171 @@ import numpy as np
 
 from msmbayes._messages import quoted
 from msmbayes._types import Array
+from msmbayes.data.rows import CONTINUOUS
 from msmbayes.errors import ModelError
 from msmbayes.kernels.lanes import LANES
-from msmbayes.kernels.likelihood import CONSTANT, FIRST_HALF, JUMP, Chunk
+from msmbayes.kernels.likelihood import CONSTANT, ENTRY, FIRST_HALF, JUMP, REPORT, STAY, Chunk
 from msmbayes.models.intervals import Intervals
+from msmbayes.models.observation import Observation
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import Grid, ranks
+
+# The kinds of stage in a slot, in order.
+_KINDS = np.array([ENTRY, CONSTANT, STAY, JUMP, REPORT])
+_ENTRY, _FLOW, _STAY, _JUMP, _REPORT = range(5)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What the kernel needs of a model, besides its data."""
+
+    graph: Graph
+    grid: Grid
+    observation: Observation
+    method: int
 
 
 @dataclass(frozen=True)
 class Packed:
-    """A chunk, with the subject of each of its lanes; a padding lane has weight zero."""
+    """A chunk, and where its chains and rows lie in it. A padding lane has weight zero."""
 
     chunk: Chunk
-    subject: Array
+    subject: Array  # of each lane of each block
+    rows: Array  # the modelled rows
+    place: Array  # each one's lane, counted through the blocks
+    stage: Array  # and the stage that ends with its observation
 
 
-def pack(data: Intervals, graph: Graph, grid: Grid, method: int, first: int, stop: int) -> Packed:
-    """Pack the intervals from ``first`` up to ``stop``, which hold whole subjects."""
-    starts, lengths = data.rows.starts[first:stop], data.rows.lengths[first:stop]
-    frame, end_codes = data.frame.take(starts), data.rows.code[starts + 1]
-    pieces = grid.pieces(frame, lengths)
-    last_piece = np.cumsum(np.bincount(pieces.row)) - 1
+@dataclass(frozen=True)
+class _Layout:
+    place: Array  # of each slot
+    begins: Array  # (slot, kind): the first stage of that kind in its cell
+    ends: Array  # the last stage of each slot's cell
+    kinds: Array
+    offsets: Array
 
-    opens = data.state[starts] >= 0
-    chain = np.cumsum(opens) - 1
-    closes = np.flatnonzero(np.append(opens[1:], True))
-    jumps, sizes = data.dated[end_codes[closes]], np.bincount(chain[pieces.row])
 
+def _lay_out(needs: Array, opens: Array, lengths: Array) -> _Layout:
+    """Place slots that need this many stages of each kind; ``opens`` marks the first of a chain."""
+    chain, firsts = np.cumsum(opens) - 1, np.flatnonzero(opens)
+    sizes, totals = np.diff(firsts, append=len(opens)), np.add.reduceat(needs, firsts)
     # A block costs as much as its worst lane, so like goes with like.
-    order = np.lexsort((np.bincount(chain, lengths), sizes, jumps))
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order))
-    place[jumps] += -np.count_nonzero(~jumps) % LANES
-    block, lane = np.divmod(place, LANES)
-    depths = np.zeros(block.max() + 1, dtype=np.int64)
-    np.maximum.at(depths, block, sizes + jumps)
-    offsets = np.append(0, np.cumsum(depths))
+    keys = np.bincount(chain, lengths), totals[:, _FLOW], totals[:, _JUMP], totals[:, _STAY], sizes
+    place = np.empty(len(firsts), dtype=np.int64)
+    place[np.lexsort(keys)] = np.arange(len(firsts))
+    block = place // LANES
+    n_cells = np.zeros(block.max() + 1, dtype=np.int64)
+    np.maximum.at(n_cells, block, sizes)
+    cell = (np.cumsum(n_cells) - n_cells)[block][chain] + np.arange(len(opens)) - firsts[chain]
+    widths = np.zeros((len(_KINDS), n_cells.sum()), dtype=np.int64)
+    for kind in np.flatnonzero(needs.any(axis=0)):
+        np.maximum.at(widths[kind], cell, needs[:, kind])
+    stops = np.cumsum(widths.T).reshape(-1, len(_KINDS))
+    kinds = np.tile(_KINDS, len(stops)).repeat(widths.T.ravel())
+    offsets = np.append(0, stops[np.cumsum(n_cells) - 1, -1])
+    return _Layout(place[chain], (stops - widths.T)[cell], stops[cell, -1] - 1, kinds, offsets)
 
-    # Chains end together, so that most stages have no observation.
-    final = offsets[block + 1] - 1
-    piece_chain, rank = ranks(sizes)
-    stage, piece_lane = (final - jumps - sizes + 1)[piece_chain] + rank, lane[piece_chain]
-    kinds = np.full(offsets[-1], CONSTANT, dtype=np.int64)
+
+def pack(
+    data: Intervals, structure: Structure, first: int, stop: int, restart: int | None = None
+) -> Packed:
+    """Pack the rows from ``first`` up to ``stop``, which hold whole subjects.
+
+    Given a state to ``restart`` from, every interval begins in it, as a chain of its own.
+    """
+    graph, grid, observation, rows = (
+        structure.graph,
+        structure.grid,
+        structure.observation,
+        data.rows,
+    )
+    slots = first + np.flatnonzero(data.modelled[first:stop])
+    entering = rows.first[slots]
+    later = np.flatnonzero(~entering)  # the slots that are intervals
+    frame = data.frame.take(slots[later] - 1)
+    lengths = np.where(entering, 0.0, rows.time[slots] - rows.time[slots - 1])
+    pieces = grid.pieces(frame, lengths[later])
+    counts = np.bincount(pieces.row)
+    needs = np.zeros((len(slots), len(_KINDS)), dtype=np.int64)
+    moving = np.where(rows.scheme[slots[later]] == CONTINUOUS, _STAY, _FLOW)
+    needs[later, moving] = counts
+    needs[:, _ENTRY], needs[:, _JUMP], needs[:, _REPORT] = (
+        entering,
+        rows.dated[slots],
+        data.prone[slots],
+    )
+    before = data.state[slots - 1] if restart is None else np.full(len(slots), restart)
+    opens = entering | (before >= 0)
+    layout = _lay_out(needs, opens, lengths)
+    kinds, lane = layout.kinds, layout.place % LANES
+
+    piece_slot, rank = later[pieces.row], ranks(counts)[1]
+    piece_stage = layout.begins[piece_slot, moving[pieces.row]] + rank
     if pieces.paired:
-        kinds[stage] = FIRST_HALF + rank % 2
-    kinds[final[jumps]] = JUMP
-
-    dated = closes[jumps]
-    at_jump = lengths[dated] if pieces.paired else pieces.at[last_piece[dated]]
-    matrix = grid.design.matrix(
+        flowing = moving[pieces.row] == _FLOW
+        kinds[piece_stage[flowing]] = FIRST_HALF + rank[flowing] % 2
+    dated = np.flatnonzero(needs[later, _JUMP])
+    last_piece = (np.cumsum(counts) - 1)[dated]
+    at_jump = lengths[later[dated]] if pieces.paired else pieces.at[last_piece]
+    hazards = grid.design.matrix(
         frame,
         np.append(pieces.row, dated),
         np.append(pieces.at, at_jump),
-        np.append(pieces.inside, pieces.inside[last_piece[dated]]),
+        np.append(pieces.inside, pieces.inside[last_piece]),
     )
-    _require_finite(matrix, grid)
-    design = np.zeros((len(kinds), matrix.shape[1], LANES))
-    design[np.append(stage, final[jumps]), :, np.append(piece_lane, lane[jumps])] = matrix
-    stage_lengths = np.zeros((len(kinds), LANES))
-    stage_lengths[stage, piece_lane] = pieces.length
-    seen_at = stage[last_piece]
-    seen_at[dated] += 1
-    codes = np.zeros((len(kinds), LANES), dtype=np.int32)
-    codes[seen_at, lane[chain]] = end_codes + 1
+    _require_finite(hazards, grid)
+    parts = [(piece_stage, piece_slot, hazards[: len(rank)], pieces.length)]
+    for kind, choices in (_JUMP, None), (_REPORT, observation.errors), (_ENTRY, observation.entry):
+        if len(own := np.flatnonzero(needs[:, kind])):
+            matrix = (
+                hazards[len(rank) :]
+                if choices is None
+                else choices.matrix(data.own.take(slots[own]))
+            )
+            parts.append((layout.begins[own, kind], own, matrix, np.ones(len(own))))
+    design = np.zeros((len(kinds), max(part[2].shape[1] for part in parts), LANES))
+    stage_lengths, codes = np.zeros((len(kinds), LANES)), np.zeros((len(kinds), LANES), np.int32)
+    for stage, slot, matrix, length in parts:
+        design[stage, : matrix.shape[1], lane[slot]] = matrix
+        stage_lengths[stage, lane[slot]] = length
+    codes[layout.ends, lane] = rows.code[slots] + 1
 
-    def by_lane(values: Array | float, dtype: type) -> Array:
-        spread: Array = np.zeros((len(depths), LANES), dtype=dtype)
-        spread[block, lane] = values
-        return spread
+    def by_lane(values: Array, dtype: type) -> Array:
+        spread: Array = np.zeros((len(layout.offsets) - 1) * LANES, dtype=dtype)
+        spread[layout.place[opens]] = values[opens]
+        return spread.reshape(-1, LANES)
 
+    # Between rows, a move into a barred state leads to an extra one that agrees with nothing.
+    barred, n = data.barred[graph.edges[:, 1]], len(graph.states)
+    flows = np.column_stack([graph.edges[:, 0], np.where(barred, n, graph.edges[:, 1])])
+    pairs = [graph.edges, flows, observation.errors.pairs, observation.entry.pairs]
+    wiring = [
+        grid.design.wiring,
+        np.empty((0, 3), np.int64),
+        observation.errors.wiring,
+        observation.entry.wiring,
+    ]
+    agree = np.pad(data.members.astype(float), ((0, 0), (0, int(barred.any()))))
     chunk = Chunk(
-        method=method,
-        edges=graph.edges,
-        wiring=grid.design.wiring,
-        agree=np.vstack([np.ones(len(graph.states)), data.members]),
-        offsets=offsets,
+        method=structure.method,
+        pairs=np.vstack(pairs),
+        fixed=np.concatenate(
+            [np.zeros(2 * len(flows)), observation.errors.fixed, observation.entry.fixed]
+        ),
+        wiring=np.vstack(wiring),
+        bounds=np.cumsum([[len(part) for part in parts[:3]] for parts in (pairs, wiring)], axis=1),
+        agree=np.vstack([np.ones(agree.shape[1]), agree]),
+        offsets=layout.offsets,
         kinds=kinds,
         design=design,
         lengths=stage_lengths,
         codes=codes,
-        first=by_lane(data.state[starts[opens]], np.int32),
-        weights=by_lane(1.0, float),
+        first=by_lane(np.where(entering, observation.reference, before), np.int32),
+        weights=by_lane(data.weights[slots - ~entering], float),
     )
-    return Packed(chunk, by_lane(data.rows.subject[starts[opens]], np.int64).ravel())
+    return Packed(
+        chunk, by_lane(rows.subject[slots], np.int64).ravel(), slots, layout.place, layout.ends
+    )
 
 
 def _require_finite(matrix: Array, grid: Grid) -> None:

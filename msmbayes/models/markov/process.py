@@ -56,6 +56,7 @@ class MarkovProcess:
             each = cases.take(np.arange(len(cases)).repeat(ends.shape[1]))
             values, accurate = self.follow(coefficients, each, query, ends.reshape(-1, 1))
             return values.reshape(len(values), *ends.shape, *values.shape[3:]), accurate
+        coefficients = coefficients[:, : len(self.design.parameters.names)]
         system = System.build(self.graph, self.design, query)
         lanes, legs = system.lanes(coefficients), 1 if ends is None else ends.shape[1]
         result = np.empty(

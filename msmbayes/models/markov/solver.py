@@ -137,6 +137,7 @@ class Solver:
         spans, frame = self._cut(spans, spans.row // legs)
         step = np.maximum(coarsest_step(self.design, self.time), spans.high / 16)
         outputs, last = self.system.outputs, None
+        matter = np.union1d(outputs, np.flatnonzero(self.system.active))
         for level in range(_MAX_HALVINGS + 1):
             plan = self._plan(
                 Pieces.halves(smooth_steps(self.design, frame, spans, step, level)), legs
@@ -149,7 +150,7 @@ class Solver:
                         found[..., outputs, :].sum(axis=-2, keepdims=True) + 1e-300
                     )
                 # What the halving changed is about fifteen times the error that remains.
-                error = change.reshape(-1, LANES).max(axis=0) / 10
+                error = change[..., matter, :].reshape(-1, LANES).max(axis=0) / 10
                 if error[0] <= _TOLERANCE and np.quantile(error, 0.9) <= _DRAW_TOLERANCE:
                     return plan
             last = found
@@ -201,8 +202,8 @@ def require_defined(design: Design, matrix: Array) -> None:
         return
     label = design.labels[finite.argmin()]
     raise PredictionError(
-        "weibull() is defined only after its origin. Ask for later times, or, in place of "
-        "rule='step', use a rule that does not evaluate hazards at the start."
+        "weibull() is defined only after its origin, where its hazard is zero or infinite. Begin "
+        "a little later; rule='step' also evaluates hazards at the start."
         if label == "log_shape"
         else f"The term {label!r} is not a finite number for these times and covariates."
     )

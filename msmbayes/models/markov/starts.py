@@ -13,9 +13,14 @@ def crude_log_rates(data: Intervals, graph: Graph) -> tuple[Array, Array]:
     Every observed change is taken to have gone by a shortest path, with the time spread along it.
     """
     n, starts = len(graph.states), data.rows.starts
-    before, after = data.state[starts], data.state[starts + 1]
-    after = np.where(after < 0, before, after)
-    known = before >= 0
+    seen = np.where(data.members.sum(axis=1) == 1, data.members.argmax(axis=1), -1)[data.rows.code]
+    before, after = (
+        np.where(seen < 0, data.members.argmax(axis=1)[data.rows.code], seen)[starts],
+        seen[starts + 1],
+    )
+    # A change that cannot be real is an error of classification, and counts as none.
+    after = np.where((after < 0) | np.isinf(graph.distances[before, after]), before, after)
+    known = graph.living[before]
     pairs = before[known] * n + after[known]
     counts, times = (
         np.bincount(pairs, w, n * n).reshape(n, n) for w in (None, data.rows.lengths[known])

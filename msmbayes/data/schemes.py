@@ -1,0 +1,59 @@
+"""How each row came to be recorded: at a visit, as a dated entry, or under continuous watch."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import listed, quoted
+from msmbayes._types import Array
+from msmbayes.data.labels import StateCodes, as_text
+from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
+from msmbayes.errors import DataError
+
+_TRUE, _FALSE = ("1", "true", "yes"), ("0", "false", "no", "")
+
+
+def _match(column: pd.Series, options: tuple[str, ...], expected: str) -> Array:
+    """Return each row's place among the options, or −1 where it is empty."""
+    positions, values = pd.factorize(column)
+    texts = [as_text(value).lower() for value in values]
+    if unknown := [
+        v for v, text in zip(values, texts, strict=True) if text and text not in options
+    ]:
+        raise DataError(
+            f"Column {quoted(column.name)} must hold {expected}, but has {listed(unknown, 5)} "
+            f"(rows {listed(column.index[column.isin(unknown)])}). Correct them."
+        )
+    return np.array([*(options.index(text) if text else -1 for text in texts), -1])[positions]
+
+
+def read_known(column: pd.Series) -> Array:
+    """Read which rows are free of error; an empty cell is not."""
+    found = _match(column, _TRUE + _FALSE, "true or false, or 1 or 0")
+    return (found >= 0) & (found < len(_TRUE))
+
+
+def read_scheme(column: pd.Series) -> Array:
+    """Read each row's scheme, or −1 where the panel's ``exact`` is to decide."""
+    return _match(column, SCHEMES, listed(SCHEMES)).astype(np.int8)
+
+
+def resolve_schemes(rows: Rows, codes: StateCodes) -> Rows:
+    """Give a scheme to each of these sorted rows that has none."""
+    single = np.arange(len(codes.labels)) < len(codes.states)
+    if codes.all_exact:
+        default = np.where(single[rows.code], CONTINUOUS, VISIT)
+    else:  # a row that repeats a dated state is a later visit, and not another entry
+        default = np.where(codes.only(codes.exact)[rows.code] & rows.changed, EXACT, VISIT)
+    scheme = np.where(rows.first, VISIT, np.where(rows.scheme < 0, default, rows.scheme))
+    return replace(rows, scheme=scheme.astype(np.int8))
+
+
+def bridge(rows: Rows, kept: Array) -> Rows:
+    """Keep some rows. The time before one that follows a gap was not all spent in one state."""
+    broken = ~np.roll(kept, 1) & (rows.scheme == CONTINUOUS)
+    left = replace(
+        rows, scheme=np.where(broken, np.where(rows.changed, EXACT, VISIT), rows.scheme)
+    )[kept]
+    return replace(left, scheme=np.where(left.first, VISIT, left.scheme))

@@ -1,0 +1,86 @@
+"""What a subject's rows say about their true states."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import is_number, listed, quoted
+from msmbayes._types import Array
+from msmbayes.data.panel import Panel
+from msmbayes.data.rows import Rows, numbers, require_column
+from msmbayes.errors import PredictionError
+from msmbayes.terms.graph import Graph
+
+_ALIVE = "(alive)"
+
+
+def most_likely_path(rows: Rows, logs: Array) -> Array:
+    """Run Viterbi's recursion for all subjects at once, given each row's (from, to) log matrix."""
+    firsts, counts = np.flatnonzero(rows.first), np.bincount(rows.subject)
+    best, came_from = np.empty(logs.shape[:2]), np.zeros(logs.shape[:2], dtype=np.int64)
+    best[firsts] = logs[firsts, 0]
+    for visit in range(1, counts.max()):
+        here = firsts[counts > visit] + visit
+        totals = best[here - 1, :, None] + logs[here]
+        best[here], came_from[here] = totals.max(axis=1), totals.argmax(axis=1)
+    path = best.argmax(axis=1)
+    for visit in range(counts.max() - 1, 0, -1):
+        here = firsts[counts > visit] + visit
+        path[here - 1] = came_from[here, path[here]]
+    return path
+
+
+def extend_history(
+    panel: Panel, graph: Graph, history: Any, start: Any, gap: float
+) -> tuple[Panel, pd.DataFrame]:
+    """Close each history with a row that says "alive at the start"; also return those rows.
+
+    That row comes at least ``gap`` after the last real one, whose covariates it has.
+    """
+    frame = history.to_frame() if isinstance(history, Panel) else history
+    if not isinstance(frame, pd.DataFrame) or not len(frame):
+        raise PredictionError(
+            "history must be a DataFrame or a Panel, with the fitted panel's columns."
+        )
+    frame = frame if panel.subject in frame else frame.assign(**{panel.subject: 0})
+    times = numbers(require_column(frame, panel.time, "time="))
+    require_column(frame, panel.state, "state=")
+    frame = frame.assign(**{panel.time: times, panel.state: frame[panel.state].astype(object)})
+    last = (
+        frame.dropna(subset=panel.time)
+        .sort_values(panel.time, kind="stable")
+        .drop_duplicates(panel.subject, keep="last")
+    )
+    if not (is_number(start) or (isinstance(start, str) and start == panel.time)):
+        raise PredictionError(
+            f"With history=, start must be one time, or {quoted(panel.time)} for each subject's "
+            "last row."
+        )
+    wait = 0.0 * last[panel.time] if isinstance(start, str) else start - last[panel.time]
+    if (wait < 0).any():
+        raise PredictionError(
+            f"start={start:g} is before the last row of subjects "
+            f"{listed(last[panel.subject][wait < 0])}."
+        )
+
+    def moved(by: Any) -> pd.DataFrame:
+        return last.assign(
+            **{n: numbers(last[n]) + by for n in (panel.time, *panel.clocks) if n in last}
+        )
+
+    roles = {
+        role: name
+        for role, name in panel._columns.items()
+        if role in ("known", "scheme") and name in frame
+    }
+    closing = moved(np.maximum(wait.to_numpy(), gap)).assign(**{panel.state: _ALIVE})
+    closing = closing.assign(**{roles["scheme"]: "visit"}) if "scheme" in roles else closing
+    living = [state for state in graph.states if state not in graph.absorbing]
+    extended = panel._like(
+        pd.concat([frame, closing]),
+        censored=panel.censored | {_ALIVE: living},
+        clocks=[clock for clock in panel.clocks if clock in frame],
+        **{role: roles.get(role) for role in panel._columns},
+    )
+    return extended, moved(wait.to_numpy()).set_index(panel.subject, drop=False).rename_axis(None)

@@ -1,0 +1,187 @@
+"""How hidden states are observed: misclassification, and the distribution of the state at entry."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import is_number, listed, quoted
+from msmbayes._types import Array
+from msmbayes.data.labels import as_text
+from msmbayes.data.panel import Panel
+from msmbayes.errors import DataError, ModelError
+from msmbayes.models.intervals import Intervals
+from msmbayes.prediction.request import read_by_state
+from msmbayes.terms.choices import Choices
+from msmbayes.terms.covariates import Variable
+from msmbayes.terms.design import Assignment, Design
+from msmbayes.terms.graph import Graph, parse_key
+from msmbayes.terms.parameters import AT_ENTRY, ERRORS, Parameters
+from msmbayes.terms.syntax import Syntax, parse_formula
+
+# The log odds from which an error starts, and on which its prior is centred: about 8%.
+_TYPICAL_ERROR = -2.5
+
+#: For each (true state, observed state): a formula for its log odds, or its probability.
+Errors = dict[tuple[int, int], Syntax | float]
+
+
+def read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
+    """Read a model's ``misclassification``."""
+    if given is None:
+        return {}
+    living = {as_text(state): i for i, state in enumerate(graph.states) if graph.living[i]}
+    errors: Errors = {}
+    by_key: Mapping[Any, Any] = (
+        given if isinstance(given, Mapping) else {tuple(parse_key(given)): "1"}
+    )
+    for key, value in by_key.items():
+        if is_number(value) and not 0 < value < 1:
+            raise ModelError(f"A fixed probability of error must lie between 0 and 1, not {value}.")
+        for move in parse_key(key):
+            if unknown := [text for text in move if text not in living]:
+                raise ModelError(
+                    f"misclassification names {listed(unknown)}. Errors can be only between the "
+                    f"living states, {listed(living)}."
+                )
+            if (pair := (living[move[0]], living[move[1]])) in errors:
+                raise ModelError(f"misclassification names {move[0]}->{move[1]} twice.")
+            errors[pair] = (
+                float(value) if is_number(value) else parse_formula(value, panel._frame.columns)
+            )
+    for text, state in living.items():
+        if sum(v for (true, _), v in errors.items() if true == state and isinstance(v, float)) >= 1:
+            raise ModelError(f"The fixed errors of state {quoted(text)} must sum to less than 1.")
+    return dict(sorted(errors.items()))
+
+
+def read_entry(given: Any, panel: Panel, graph: Graph) -> Syntax | Array | None:
+    """Read a model's ``entry``: a formula, or a probability for each state."""
+    if given is None or isinstance(given, str):
+        return None if given is None else parse_formula(given, panel._frame.columns)
+    shares = np.nan_to_num(read_by_state(given, graph.states, "entry", ModelError))
+    if (shares < 0).any() or abs(shares.sum() - 1) > 1e-6 or shares[~graph.living].any():
+        raise ModelError(
+            "entry must be a formula, or probabilities of living states that sum to 1, not "
+            f"{quoted(given)}."
+        )
+    return shares / shares.sum()
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The errors, and the choice at entry, which leads from a ``reference`` state to the others."""
+
+    errors: Choices
+    entry: Choices
+    reference: int
+    starts: Array  # of their intercepts
+    prior_centres: Array
+
+    @classmethod
+    def build(
+        cls,
+        data: Intervals,
+        graph: Graph,
+        errors: Errors,
+        entry: Syntax | Array | None,
+        offset: int,
+    ) -> "Observation":
+        """Lay out the parameters, whose coefficients follow ``offset`` others."""
+        n, texts = len(graph.states), [as_text(state) for state in graph.states]
+        names = {pair: f"{texts[pair[0]]} seen as {texts[pair[1]]}" for pair in errors}
+        if errors and not data.prone.any():
+            raise ModelError(
+                "No row can be misclassified: each is marked in known=, is dated, or is in a state "
+                "that misclassification= does not name."
+            )
+        reports = _choices(n, errors, names, data.own[data.prone], offset)
+        first = data.rows.first & data.modelled
+        if entry is not None and not data.models_entry:
+            raise ModelError(
+                "Every subject's first state is known, so entry= has nothing to describe. Remove "
+                "it."
+            )
+        # Counting each first row as observed, with a little for every state that it could hide.
+        seen = data.members[data.rows.code[first]]
+        counts = (seen / seen.sum(axis=1, keepdims=True)).sum(axis=0) + 0.5
+        counts *= data.possible[first].any(axis=0) & graph.living
+        shares: Array = entry if isinstance(entry, np.ndarray) else counts
+        reference, *others = np.flatnonzero(shares).tolist() or [0]
+        formula = entry if isinstance(entry, Syntax) else parse_formula("1", [])
+        chosen: Errors = {
+            (reference, s): float(shares[s]) if isinstance(entry, np.ndarray) else formula
+            for s in others
+        }
+        names = {pair: f"entry in {texts[pair[1]]}" for pair in chosen}
+        entering = _choices(n, chosen, names, data.own[first], offset + reports.size)
+        odds = np.log(counts[others] / counts[reference]) if entering.size else np.empty(0)
+        typical = np.full(np.count_nonzero(reports.fixed == 0), _TYPICAL_ERROR)
+        observation = cls(
+            reports, entering, reference, np.append(typical, odds), np.append(typical, 0 * odds)
+        )
+        observation.require_possible_entry(data)
+        return observation
+
+    def parameters(self, hazards: Parameters) -> Parameters:
+        """Add these parameters to those of the hazards."""
+        for choices, part in (self.errors, ERRORS), (self.entry, AT_ENTRY):
+            if choices.design is not None:
+                hazards = hazards.joined(choices.design.parameters, part)
+        return hazards
+
+    def require_possible_entry(self, data: Intervals) -> None:
+        """Refuse first rows that the distribution at entry rules out."""
+        first = data.rows.first & data.modelled
+        allowed = [self.reference, *self.entry.pairs[:, 1]]
+        if (ruled_out := ~data.possible[first][:, allowed].any(axis=1)).any():
+            raise DataError(
+                "The distribution at entry gives no probability to the first rows of subjects "
+                f"{listed(data.subjects[data.rows.subject[first][ruled_out]])}. Allow their states "
+                "in entry=, or mark those rows in the panel's known=."
+            )
+
+    def adopt(self, data: Intervals, models_entry: bool) -> Intervals:
+        """Have other subjects' first rows modelled, or not, as the fitted ones were."""
+        if data.models_entry and not models_entry:
+            raise DataError(
+                "These subjects' first states are uncertain, but the fit has no distribution at "
+                "entry, since all of its own were known. Mark the first rows in known=, or start "
+                "later."
+            )
+        data = replace(data, models_entry=models_entry)
+        self.require_possible_entry(data)
+        return data
+
+
+def _choices(
+    n_states: int,
+    given: Errors,
+    names: Mapping[tuple[int, int], str],
+    frame: pd.DataFrame,
+    offset: int,
+) -> Choices:
+    pairs = np.array(list(given), dtype=np.int64).reshape(-1, 2)
+    fixed = np.array([value if isinstance(value, float) else 0.0 for value in given.values()])
+    free = {names[pair]: value for pair, value in given.items() if isinstance(value, Syntax)}
+    if not free:
+        return Choices(n_states, pairs, fixed, None, offset)
+    for syntax in free.values():
+        if not syntax.has_intercept:
+            raise ModelError(f"The formula {quoted(syntax.text)} must keep its intercept.")
+    used = variables_of(list(free.values()))
+    frame = frame[used].apply(
+        lambda c: c.cat.remove_unused_categories() if hasattr(c, "cat") else c
+    )
+    assignments = [Assignment(name, (i,), syntax) for i, (name, syntax) in enumerate(free.items())]
+    variables = {name: Variable.learn(frame[name], False) for name in used}
+    return Choices(
+        n_states, pairs, fixed, Design(list(free), assignments, frame, variables), offset
+    )
+
+
+def variables_of(formulas: Sequence[Any]) -> list[str]:
+    """List the columns that these read; what is not a formula reads none."""
+    return list(dict.fromkeys(n for f in formulas if isinstance(f, Syntax) for n in f.variables))

@@ -1,0 +1,176 @@
+"""Simulating a study again: true paths, and what would have been recorded of them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._types import Array
+from msmbayes.data.panel import Panel
+from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
+from msmbayes.models.intervals import Intervals
+from msmbayes.models.observation import Observation
+from msmbayes.prediction.protocol import Paths, Process
+from msmbayes.prediction.schedule import Schedule, last_before, regular_schedule, study_schedule
+
+
+def _pick(probabilities: Array, rng: np.random.Generator) -> Array:
+    """Draw a column for each row."""
+    totals = probabilities.cumsum(axis=1)
+    return (totals < rng.random(len(totals))[:, None] * totals[:, -1:]).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """A model with its study, ready to be run again."""
+
+    panel: Panel
+    data: Intervals
+    process: Process
+    observation: Observation
+
+    def paths(
+        self, coefficients: Array, ends: Array, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        """Return each subject's true first state, and moves up to its end, as covariates change."""
+        data, rows, observation = self.data, self.data.rows, self.observation
+        first, drawn = data.state[rows.first], data.modelled[rows.first]
+        if drawn.any():
+            chances = observation.entry.probabilities(
+                coefficients[None], data.own[rows.first][drawn]
+            )
+            first[drawn] = _pick(chances[0, :, observation.reference], rng)
+        lengths = np.minimum(
+            np.where(rows.last, np.inf, rows.waits), ends[rows.subject] - rows.time
+        )
+        used = np.flatnonzero(lengths > 0)
+        frame = data.frame.take(used)
+        return first, self.process.simulate(
+            coefficients, frame, rows.subject[used], lengths[used], first, rng
+        )
+
+    def moves(
+        self, coefficients: Array, follow_up: float, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        """List each subject's entry and every later move."""
+        rows, panel = self.data.rows, self.panel
+        schedule = regular_schedule(rows, [follow_up], True)
+        first, paths = self.paths(coefficients, schedule.time[schedule.last], rng)
+        subject = np.append(np.arange(len(first)), paths.subject)
+        order = np.argsort(subject, kind="stable")
+        return pd.DataFrame(
+            {
+                panel.subject: self.data.subjects.take(subject[order]),
+                panel.time: np.append(rows.time[rows.first], paths.time)[order],
+                panel.state: pd.Index(self.process.graph.states).take(
+                    np.append(first, paths.state)[order]
+                ),
+            }
+        )
+
+    def study(self, coefficients: Array, visits: Any, rng: np.random.Generator) -> Intervals:
+        """Return what the study would record. Positions are those of the real rows behind it."""
+        data, real, codes, graph = self.data, self.data.rows, self.panel._codes, self.process.graph
+        if visits is None:
+            schedule = study_schedule(real, codes.only(graph.absorbing), rng)
+        else:
+            schedule = regular_schedule(real, visits, codes.all_exact)
+        rows, state, model = self._record(
+            schedule, *self.paths(coefficients, schedule.time[schedule.last], rng), rng
+        )
+        source = last_before(real.subject, real.time, rows.subject, rows.time)
+        # A real last row has no covariates to pass on, but serves a visit that is itself.
+        source -= real.last[source] & ~((model == source) & rows.last & data.prone[source])
+        simulated = data.moved(replace(rows, position=real.position[source]), source)
+
+        if (prone := simulated.prone).any():
+            own = (
+                simulated.own.groupby(rows.subject).bfill()[prone]
+                if simulated.own.shape[1]
+                else simulated.own[prone]
+            )
+            chances = self.observation.errors.probabilities(coefficients[None], own)[0]
+            state[prone] = _pick(chances[np.arange(len(own)), state[prone]], rng)
+        code = self._codes[state]
+        # A visit that did not show the state hides the simulated one too, if its code allows it.
+        copied = np.where(model < 0, code, real.code[model])
+        code = np.where((copied >= len(codes.states)) & data.members[copied, state], copied, code)
+        counts = np.bincount(real.code, minlength=len(codes.labels))
+        for vague in np.flatnonzero(codes.only(graph.absorbing))[::-1]:  # deaths of unknown cause
+            if vague >= len(codes.states) and counts[vague]:
+                share = counts[vague] / (
+                    counts[vague] + counts[self._codes[data.members[vague]]].sum()
+                )
+                code[data.members[vague, state] & (rng.random(len(code)) < share)] = vague
+        return replace(simulated, rows=replace(simulated.rows, code=code))
+
+    @property
+    def _codes(self) -> Array:
+        """The code of each of the model's states."""
+        return np.array([self.panel.states.index(state) for state in self.process.graph.states])
+
+    def _record(
+        self, schedule: Schedule, first: Array, paths: Paths, rng: np.random.Generator
+    ) -> tuple[Rows, Array, Array]:
+        """Merge visits with the moves that get dated; return rows, true states and real rows."""
+        real, members, graph = self.data.rows, self.data.members, self.process.graph
+        # Entries into a state are dated as often as the real ones were, outside continuous watch.
+        entries = real.changed & (real.scheme != CONTINUOUS)
+        seen, dated = (
+            members[real.code[marked]].sum(axis=0) for marked in (entries, entries & real.dated)
+        )
+        declared = np.array(
+            [
+                state in self.panel.exact and not self.panel._codes.all_exact
+                for state in graph.states
+            ]
+        )
+        chance = np.where(
+            ("scheme" in self.panel._columns) & (seen > 0), dated / np.maximum(seen, 1), declared
+        )
+        following = np.minimum(
+            last_before(schedule.subject, schedule.time, paths.subject, paths.time) + 1,
+            len(schedule.time) - 1,
+        )
+        watched = schedule.watched[following]
+        kept = watched | (rng.random(len(watched)) < chance[paths.state])
+        move = last_before(paths.subject, paths.time, schedule.subject, schedule.time)
+        at_visit = np.where(move < 0, first[schedule.subject], np.append(paths.state, 0)[move])
+
+        subject, time = (
+            np.append(schedule.subject, paths.subject[kept]),
+            np.append(schedule.time, paths.time[kept]),
+        )
+        state, model = (
+            np.append(at_visit, paths.state[kept]),
+            np.append(schedule.model, np.full(kept.sum(), -1)),
+        )
+        scheme = np.append(
+            np.where(schedule.watched, CONTINUOUS, VISIT),
+            np.where(watched[kept], CONTINUOUS, EXACT),
+        )
+        order = np.lexsort((time, subject))
+        order = order[
+            graph.living[np.roll(state[order], 1)] | (np.diff(subject[order], prepend=-1) != 0)
+        ]
+        rows = Rows(
+            model, subject, time, self._codes[state], scheme, (model >= 0) & real.known[model]
+        )
+        return rows[order], state[order], model[order]
+
+    def to_panel(self, simulated: Intervals) -> Panel:
+        """Give simulated rows all the columns of the real ones."""
+        panel, rows = self.panel, simulated.rows
+        table = panel._frame.take(rows.position).reset_index(drop=True)
+        elapsed = rows.time - panel._numbers(panel.time)[rows.position]
+        for clock in panel.clocks:
+            table[clock] = panel._numbers(clock)[rows.position] + elapsed
+        table[panel.time], table[panel.state] = (
+            rows.time,
+            pd.Index(panel._codes.labels).take(rows.code),
+        )
+        for role, values in ("known", rows.known), ("scheme", np.array(SCHEMES)[rows.scheme]):
+            if role in panel._columns:
+                table[panel._columns[role]] = values
+        return panel._like(table)
