@@ -11,6 +11,9 @@ from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._types import Array
 from msmbayes.errors import DataError
 
+# Past this a number is a code or a mistake, and its square would overflow.
+_LARGEST = 1e100
+
 SCHEMES = ("visit", "exact", "continuous")
 VISIT, EXACT, CONTINUOUS = range(3)
 
@@ -95,11 +98,14 @@ def numbers(column: pd.Series) -> Array:
         )
     if column.dtype.kind in "iufb":
         values = column.to_numpy(dtype=float, na_value=np.nan)
-        bad = np.isinf(values)
+        bad = np.abs(values) > _LARGEST
     else:
         raw = column.astype(object)
         values = pd.to_numeric(raw, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-        bad = ~np.isfinite(values) & (raw.notna() & (raw.astype(str).str.strip() != "")).to_numpy()
+        bad = (
+            ~(np.abs(values) <= _LARGEST)
+            & (raw.notna() & (raw.astype(str).str.strip() != "")).to_numpy()
+        )
     if bad.any():
         raise DataError(
             f"Column {name} must hold finite numbers, but has {listed(column[bad].unique(), 5)} "

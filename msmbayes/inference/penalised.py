@@ -135,7 +135,7 @@ def fit_by_scoring(
         *_describe_stop(mode, search, bool(warnings)),
         *warnings,
         *covariance_warnings,
-        *describe_weak(weak),
+        *describe_weak(problem.parameters, weak),
         *describe_splines(coordinates, mode.z, spread.matrix, [_remedy(v) for v in mode.smoothing]),
     ]
     how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"

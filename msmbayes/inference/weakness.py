@@ -5,7 +5,16 @@ import numpy as np
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.inference.covariance import Covariance
-from msmbayes.terms.parameters import INTERCEPT, SPLINE, Coordinates, Spline
+from msmbayes.terms.parameters import (
+    AT_ENTRY,
+    ERRORS,
+    HAZARDS,
+    INTERCEPT,
+    SPLINE,
+    Coordinates,
+    Parameters,
+    Spline,
+)
 
 # A standard error on the log scale at which a 95% interval spans five orders of magnitude.
 _WEAK = 3.0
@@ -13,6 +22,21 @@ _WEAK = 3.0
 _WILD = 7.0
 # Every spline is uncertain at its ends, so it takes a larger standard error to be worth a warning.
 _UNKNOWN = 5.0
+_ADVICE = {
+    HAZARDS: (
+        "a transition is rare, or a group has no events",
+        "Share such a coefficient with other transitions (shared=), drop the term or the "
+        "transition",
+    ),
+    ERRORS: (
+        "an error may never occur, at least in some group",
+        "Drop the term or the error, fix its probability in misclassification=",
+    ),
+    AT_ENTRY: (
+        "it may be that nobody enters in that state",
+        "Mark first rows in the panel's known=, give the distribution as a mapping in entry=",
+    ),
+}
 
 
 def weak_parameters(coordinates: Coordinates, z: Array, covariance: Covariance) -> list[str]:
@@ -29,16 +53,16 @@ def weak_parameters(coordinates: Coordinates, z: Array, covariance: Covariance) 
     return [coordinates.names[i] for i in np.flatnonzero(weak & (coordinates.kinds != SPLINE))]
 
 
-def describe_weak(names: list[str]) -> list[str]:
-    """Word the warning about weak parameters."""
-    if not names:
-        return []
-    return [
-        f"The data say almost nothing about {listed(names, 30)}: a transition is rare, or a group "
-        "has no events. Do not report these estimates; the others are unaffected. Share such a "
-        "coefficient with other transitions (shared=), drop the term or the transition, or give "
-        "it a prior with method='nuts'."
-    ]
+def describe_weak(table: Parameters, names: list[str]) -> list[str]:
+    """Word the warnings about weak parameters."""
+    warnings = []
+    for part, (cause, remedy) in _ADVICE.items():
+        if own := [name for name in names if table.parts[table.names.index(name)] == part]:
+            warnings.append(
+                f"The data say almost nothing about {listed(own, 30)}: {cause}. Do not report "
+                f"these estimates. {remedy}, or give it a prior with method='nuts'."
+            )
+    return warnings
 
 
 def _where(spline: Spline, marked: Array) -> str:

@@ -103,7 +103,7 @@ class Estimate:
         """
         reach = normal_quantile(level)
         if self._origin.log_se is not None:
-            factor = np.exp(reach * self._origin.log_se)
+            factor = np.exp(np.minimum(reach * self._origin.log_se, 300))
             return self.point / factor, self.point * factor
         if self._origin.linear:
             return self.point - reach * self.se, self.point + reach * self.se

@@ -63,7 +63,7 @@ class Predictor:
 
     def coefficients(self, stack: Stack) -> Array:
         """Return the coefficients of each row of a stack."""
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             return self.coordinates.coefficients(stack.rows[0])
 
     def hazard(self, times: Any, options: Options) -> Estimate:

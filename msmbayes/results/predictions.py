@@ -51,7 +51,7 @@ class Predictions:
             slopes = coordinates.parameters.linear[:, effects]
             log_se = np.linalg.norm(uncertainty.root @ slopes, axis=0)
             log_se[(np.abs(uncertainty.probes @ slopes) > log_se).any(axis=0)] = np.nan
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             values = np.exp(coordinates.parameters(stack.rows[0])[:, effects])
         names = np.array(coordinates.table.names, dtype=object)[effects]
         return predictor.present(
