@@ -23,6 +23,11 @@ class Survey:
     columns: dict[str, Any]  # the design's keywords that were given
 
     @classmethod
+    def simple(cls, count: int) -> "Survey":
+        """Describe this many subjects with no design."""
+        return cls(np.ones(count), np.arange(count), np.zeros(count, dtype=np.int64), {})
+
+    @classmethod
     def read(cls, frame: pd.DataFrame, columns: dict[str, Any]) -> "Survey":
         """Read the design from a frame with one row for each subject."""
         weights, codes = np.ones(len(frame)), {}

@@ -71,7 +71,9 @@ class Model:
     @property
     def dropped(self) -> pd.DataFrame:
         """The rows that were left out for missing values, with the reason for each."""
-        return self._data.dropped.copy()
+        panel, reasons = self.panel, self._data.dropped
+        rows = panel._frame[[panel.subject, panel.time, panel.state]].iloc[list(reasons)]
+        return rows.assign(reason=list(reasons.values()))
 
     def loglik(self, params: Mapping[str, float] | pd.Series | Sequence[float] | Array) -> float:
         """Compute the log-likelihood, with no penalty.

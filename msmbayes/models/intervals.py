@@ -77,7 +77,7 @@ class Intervals(Evidence):
     variables: dict[str, Variable]
     advancing: list[str]
     ranges: dict[str, Array]  # every value that each numeric column takes
-    dropped: pd.DataFrame
+    dropped: dict[int, str]  # the reason for leaving out the row at each position
     warnings: list[str]
 
     @cached_property
@@ -178,9 +178,9 @@ def _read_design(panel: Panel, kept: Evidence) -> tuple[Survey, Array]:
     """Return the survey design, and the weight of the interval that each row starts."""
     rows, design = kept.rows, panel._design
     subject = np.cumsum(rows.first) - 1
-    survey = Survey.read(
-        panel._frame[list(set(design.values()))].take(rows.position[rows.first]), design
-    )
+    if not design:
+        return Survey.simple(int(subject[-1]) + 1), np.ones(len(rows))
+    survey = Survey.read(panel._frame.take(rows.position[rows.first]), design)
     for role in {"cluster", "strata"} & set(design):
         codes = pd.factorize(panel._frame[design[role]])[0][rows.position]
         if (moves := (codes != codes[rows.first][subject]) & (codes >= 0)).any():
@@ -207,8 +207,8 @@ def _read_design(panel: Panel, kept: Evidence) -> tuple[Survey, Array]:
 
 def _account_for_losses(
     panel: Panel, whole: Rows, kept: Rows, gaps: dict[str, Array], absorbing: Array
-) -> tuple[pd.DataFrame, list[str]]:
-    """Tabulate the rows that gaps have cost, and word the warning."""
+) -> tuple[dict[int, str], list[str]]:
+    """List the rows that gaps have cost, and word the warning."""
     incomplete = panel._incomplete
     missing = {
         panel.time: incomplete.position[np.isnan(incomplete.time)],
@@ -220,19 +220,16 @@ def _account_for_losses(
             reasons[position] = (
                 f"{reasons[position]}, {name}" if position in reasons else f"missing {name}"
             )
-    shown = [panel.subject, panel.time, panel.state]
     if not reasons:
-        return panel._frame[shown].iloc[:0].assign(reason=""), []
+        return {}, []
     affected = np.union1d(incomplete.subject, whole.subject[np.any(list(gaps.values()), axis=0)])
     lost = np.setdiff1d(affected, kept.subject)
     stranded = whole[np.isin(whole.subject, lost)]
     for position in stranded.position.tolist():
         reasons.setdefault(position, "the subject's only usable row")
-    order = sorted(reasons)
-    table = panel._frame[shown].iloc[order].assign(reason=[reasons[i] for i in order])
     causes = joined(f"{quoted(name)} in {len(p):,}" for name, p in missing.items() if len(p))
     gap_rows = len(np.unique(np.concatenate(list(missing.values()))))
-    return table, [
+    return dict(sorted(reasons.items())), [
         f"Left out {counted(gap_rows, 'row')} of {counted(len(affected), 'subject')} with missing "
         f"values ({causes}). That leaves {counted(len(lost), 'subject')} with no interval, and "
         f"loses {counted(int(absorbing[stranded.code].sum()), 'death')}. model.dropped lists the "

@@ -91,6 +91,9 @@ class Observation:
     ) -> "Observation":
         """Lay out the parameters, whose coefficients follow ``offset`` others."""
         n, texts = len(graph.states), [as_text(state) for state in graph.states]
+        if not errors and entry is None and not data.models_entry:
+            nothing = Choices(n, np.empty((0, 2), dtype=np.int64), np.empty(0), None, offset)
+            return cls(nothing, nothing, 0, np.empty(0), np.empty(0))
         names = {pair: f"{texts[pair[0]]} seen as {texts[pair[1]]}" for pair in errors}
         if errors and not data.prone.any():
             raise ModelError(

@@ -116,7 +116,15 @@ class Formula:
                 f"{listed(empty)} in {quoted(self.text)} takes one value only, or repeats another "
                 "term, so it has no effect to estimate. Remove it."
             )
-        if any(f.eval_method.value == "python" for term in terms for f in term.factors):
+        # Columns that are only products of numbers need not pay for formulaic each time.
+        self._products: list[list[str]] | None = None
+        every = [factor for term in terms if term.degree for factor in term.factors]
+        if all(f.eval_method.value == "lookup" and data[f.expr].dtype.kind == "f" for f in every):
+            self._products = [
+                [f.expr for f in term.factors if f.expr in self.plain_variables]
+                for term in self._spec.formula
+            ]
+        if any(f.eval_method.value == "python" for f in every):
             self._check_expressions(data, np.asarray(coded, dtype=float))
 
     def _stand_in(
@@ -187,8 +195,12 @@ class Formula:
 
     def coded(self, points: Points) -> Array:
         """Return formulaic's columns, which a group's basis multiplies."""
-        if not self.plain_variables:
-            return np.ones((len(points.frame), len(self._spec.column_names)))
+        if self._products is not None:
+            matrix = np.ones((len(points.frame), len(self._products)), order="F")
+            for column, names in zip(matrix.T, self._products, strict=True):
+                for name in names:
+                    column *= np.asarray(points.column(name))
+            return matrix
         matrix = self._materialise(self._spec, self._data(points), PredictionError)
         return np.asarray(matrix, dtype=float)
 
