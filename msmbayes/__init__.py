@@ -15,6 +15,7 @@ from msmbayes.errors import (
     PredictionWarning,
 )
 from msmbayes.models.markov.model import MarkovModel
+from msmbayes.models.semi_markov.model import SemiMarkovModel
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.pymc_ops import transition_matrices
@@ -41,6 +42,7 @@ __all__ = [
     "PredictionError",
     "PredictionWarning",
     "ScoringFit",
+    "SemiMarkovModel",
     "StateDistribution",
     "Summary",
     "checks",

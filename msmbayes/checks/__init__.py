@@ -4,6 +4,7 @@ from msmbayes.checks.base import Check
 from msmbayes.checks.counts import transitions
 from msmbayes.checks.curves import prevalence, survival
 from msmbayes.checks.predictive import posterior_predictive, prior_predictive
+from msmbayes.checks.semi_markov import markov_assumption, microsimulation
 from msmbayes.checks.sensitivity import grid, influence, loglik
 
 __all__ = [
@@ -11,6 +12,8 @@ __all__ = [
     "grid",
     "influence",
     "loglik",
+    "markov_assumption",
+    "microsimulation",
     "posterior_predictive",
     "prevalence",
     "prior_predictive",

@@ -220,7 +220,10 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         slopes = fit._coordinates.coefficients.jacobian(fit._uncertainty.point)[hazards]
         weights = design.weights(np.vstack([slopes, fit._coefficients]))
         weights = weights[:, [fit.model.transitions.index(name) for name in transitions]]
-        matrix = design.matrix(fit.model._data.frame, rows.starts[which], middle, middle)
+        frame = fit.model._data.frame
+        if fit.model._process.reads_duration:  # any spread of durations shows the terms' span
+            frame = frame.assign(duration=rows.lengths.mean() * (np.arange(len(frame)) % 13))
+        matrix = design.matrix(frame, rows.starts[which], middle, middle)
         return np.tensordot(matrix, weights, 1).reshape(-1, len(slopes) + 1)
 
     factor: Any = np.empty((0, size + own[1].sum() + 1))

@@ -21,20 +21,22 @@ from msmbayes.results.fit import Fit
 _MOST_SUBJECTS = 2_000
 
 
-def _since_entry(rows: Rows) -> Array:
+def since_entry(rows: Rows) -> Array:
+    """Return each row's time since its subject's first."""
     return rows.time - rows.time[rows.first][rows.subject]
 
 
-def _read_times(times: Any, rows: Rows, count: int) -> Array:
+def read_times_since_entry(times: Any, rows: Rows, count: int) -> Array:
+    """Check times since entry, or choose this many."""
     if times is None:  # the last few subjects say little
-        return np.linspace(0, np.quantile(_since_entry(rows)[rows.last], 0.95), count)
+        return np.linspace(0, np.quantile(since_entry(rows)[rows.last], 0.95), count)
     times = np.unique(read_times(times, "times"))
     if times[0] < 0:
         raise PredictionError("times are counted from entry, so none can be negative.")
     return times
 
 
-def _product_limit(
+def product_limit(
     follow_up: Array, died: Array, weights: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Return the times of exit, and the weight at risk, of deaths and surviving at each."""
@@ -51,7 +53,7 @@ def _kaplan_meier(
 ) -> pd.DataFrame:
     """Return some subjects' curve with log–log limits, at these times and at its own steps."""
     follow_up, died, weights = follow_up[who], died[who], survey.weights[who]
-    exits, at_risk, deaths, surviving = _product_limit(follow_up, died, weights)
+    exits, at_risk, deaths, surviving = product_limit(follow_up, died, weights)
     steps = np.union1d(times, np.quantile(exits, np.linspace(0, 1, 200), method="nearest"))
     place = np.searchsorted(exits, steps, "right")
     left = np.where(surviving > 1e-12, at_risk - deaths, np.inf)
@@ -100,8 +102,8 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     rows, graph, reach = data.rows, process.graph, normal_quantile(level)
     if graph.living.all():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")
-    times = _read_times(times, rows, 41)
-    follow_up, first = _since_entry(rows)[rows.last], rows.code[rows.first]
+    times = read_times_since_entry(times, rows, 41)
+    follow_up, first = since_entry(rows)[rows.last], rows.code[rows.first]
     died = data.members[:, graph.living].sum(axis=1)[rows.code[rows.last]] == 0
     living, weights = tuple(np.flatnonzero(graph.living).tolist()), data.survey.weights
     at_entry = data.possible[rows.first] * 1.0
@@ -155,7 +157,7 @@ def _prevalence(
     Absorbing states get their Aalen–Johansen incidence. The survivors are divided among the living
     states as those still followed were last seen.
     """
-    since, single = _since_entry(rows), (members.sum(axis=1) == 1)[rows.code]
+    since, single = since_entry(rows), (members.sum(axis=1) == 1)[rows.code]
     follow_up, final = since[rows.last], members[rows.code[rows.last]]
     causes = final * ~final[:, living].any(axis=1, keepdims=True) / final.sum(axis=1, keepdims=True)
     died = causes.any(axis=1)
@@ -173,7 +175,7 @@ def _prevalence(
         shares = counts / counts.sum(axis=2, keepdims=True)
     for number, own in enumerate(shares):
         who = (group == number) & (weights > 0)
-        exits, at_risk, _, surviving = _product_limit(follow_up[who], died[who], weights[who])
+        exits, at_risk, _, surviving = product_limit(follow_up[who], died[who], weights[who])
         events = np.zeros((len(exits) + 1, len(living)))
         np.add.at(
             events, np.searchsorted(exits, follow_up[who]) + 1, (causes * weights[:, None])[who]
@@ -223,7 +225,7 @@ def prevalence(
     normal_quantile(level)
     model, rng = fit.model, np.random.default_rng(random_seed)
     data, graph = model._data, model._process.graph
-    times = _read_times(times, data.rows, 21)
+    times = read_times_since_entry(times, data.rows, 21)
     group, labels = model._groups(by, "by=")
     if len(labels) > 20:
         raise ModelError(

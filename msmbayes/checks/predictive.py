@@ -31,7 +31,7 @@ def prior_predictive(
 
     Parameters
     ----------
-    model : MarkovModel
+    model : MarkovModel or SemiMarkovModel
     priors : mapping, optional
         As for ``fit(method="nuts")``.
     n_draws : int

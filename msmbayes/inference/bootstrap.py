@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import boxcox, inv_boxcox
 
 from msmbayes._types import Array
 from msmbayes.data.survey import Survey
 from msmbayes.errors import ModelError
-from msmbayes.inference.objective import definite
+from msmbayes.inference.objective import RIDGE, definite
 from msmbayes.inference.penalised import Search
+from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import Mode, maximise
 from msmbayes.inference.smoothing import Criterion
@@ -24,24 +26,64 @@ class Refit:
     mode: Mode
     survey: Survey
     smoothing: Criterion | list[list[float]] | None  # None keeps the fit's λ
+    studentised: bool = False
 
-    def __call__(self, seed: np.random.SeedSequence) -> Array | None:
-        """Return the coordinates, or None if the refit failed."""
-        mode = self.mode
-        likelihood = mode.objective.likelihood.reweighted(
-            self.survey.resample(np.random.default_rng(seed))
-        )
+    def __call__(self, seed: np.random.SeedSequence) -> tuple[Array, Array | None] | None:
+        """Return the coordinates and, on request, the parameters' errors; None if it failed."""
+        counts = self.survey.resample(np.random.default_rng(seed))
+        mode = self._fit(self.mode.objective.likelihood.reweighted(counts))
+        if mode is None:
+            return None
+        return mode.z, delta_errors(mode, counts) if self.studentised else None
+
+    def _fit(self, likelihood: Likelihood) -> Mode | None:
+        mode, coordinates = self.mode, self.mode.objective.coordinates
         if self.smoothing is None:
             objective = replace(mode.objective, likelihood=likelihood)
             quick = maximise(objective, mode.smoothing, mode.z, definite(mode.observed))
             # Near the estimate, the grid that served it serves the refit.
-            if quick.converged and np.abs(quick.z - mode.z).max(initial=0) < 3:
-                return quick.z
+            near = quick.converged and np.abs(quick.z - mode.z).max(initial=0) < 3
+            if near and likelihood.updated(coordinates.coefficients(quick.z)) is None:
+                return quick
         smoothing = mode.smoothing[:, None].tolist() if self.smoothing is None else self.smoothing
         try:
-            other, _ = fit_until_settled(
-                Search(mode.objective.coordinates, mode.z, smoothing), likelihood, most=3
-            )
+            other, _ = fit_until_settled(Search(coordinates, mode.z, smoothing), likelihood, most=3)
         except ModelError:
             return None
-        return other.z if other.converged else None
+        return other if other.converged else None
+
+
+def delta_errors(mode: Mode, counts: Array | float = 1.0) -> Array:
+    """Return the parameters' standard errors by the non-parametric delta method."""
+    coordinates, (values, vectors) = mode.objective.coordinates, mode.curvature
+    scores = np.vstack(
+        list(mode.objective.likelihood.subject_scores(coordinates.coefficients(mode.z)))
+    )
+    inverse = (vectors / np.maximum(values, RIDGE)) @ vectors.T
+    influence = (
+        scores
+        @ coordinates.coefficients.jacobian(mode.z).T
+        @ inverse
+        @ coordinates.parameters.jacobian(mode.z)
+    )
+    # A subject who is drawn twice has twice the score, but is two independent subjects.
+    return np.sqrt((influence.T**2 / np.maximum(counts, 1e-12)).sum(axis=1))
+
+
+def studentised_limits(
+    estimate: float, error: float, refits: Array, errors: Array, level: float
+) -> Array:
+    """Return a studentised interval, on the Box–Cox scale that best steadies the standard error."""
+    if not (error > 0 and (errors > 0).all() and np.ptp(refits) > 0):
+        return np.full(2, np.nan)
+    # Box–Cox needs positive numbers; take the origin from which the errors best follow a power law.
+    shifts = np.ptp(refits) * np.geomspace(0.02, 5, 25) - min(refits.min(), estimate)
+    fits = [np.polyfit(np.log(refits + shift), np.log(errors), 1, full=True) for shift in shifts]
+    best = int(np.argmin([np.sum(fit[1]) for fit in fits]))
+    shift, power = shifts[best], np.clip(1 - fits[best][0][0], -3, 3)
+    refits, estimate = refits + shift, estimate + shift
+    centre = boxcox(estimate, power)
+    pivots = (boxcox(refits, power) - centre) / (errors * refits ** (power - 1))
+    reach = np.quantile(pivots, [0.5 + level / 2, 0.5 - level / 2])
+    limits = inv_boxcox(centre - reach * error * estimate ** (power - 1), power) - shift
+    return np.where(np.isnan(limits), [-np.inf, np.inf], limits)  # beyond the scale's end

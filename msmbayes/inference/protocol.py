@@ -32,8 +32,8 @@ class Compiled(NamedTuple):
 class Likelihood(Protocol):
     """A log-likelihood as a function of the coefficients.
 
-    Scoring needs only ``survey``, `evaluate`, `subject_scores` and `refined`. Values and scores
-    carry the survey weights.
+    Scoring needs only ``survey``, `evaluate`, `subject_scores`, `refined` and `updated`.
+    Values and scores carry the survey weights.
     """
 
     subjects: pd.Index
@@ -63,6 +63,9 @@ class Likelihood(Protocol):
 
     def overlooked(self, coefficients: Array) -> float:
         """Estimate the log-likelihood that is gained only because spikes fall between nodes."""
+
+    def updated(self, coefficients: Array) -> "Likelihood | None":
+        """Impute again whatever this likelihood imputes; None if that changes nothing."""
 
     def smoother(self) -> "Likelihood | None":
         """Return a closer approximation, even if none was wanted; None if this is exact."""

@@ -57,6 +57,12 @@ class Posterior:
         coordinates = chosen.coordinates
         if not len(coordinates):
             raise ModelError("Every parameter is fixed, so there is nothing to sample.")
+        if problem.likelihood.updated(
+            coordinates.coefficients(coordinates.start(problem.starts, {}))
+        ):
+            raise ModelError(
+                "An imputation has no posterior. For NUTS, use left_censoring='integrate'."
+            )
         criterion = Criterion("reml", coordinates.splines, chosen.hyperprior)
         start = coordinates.start(problem.starts, table.read(init, "init"))
         search = Search(coordinates, start, criterion if chosen.scales else [], prior=chosen.normal)

@@ -1,4 +1,4 @@
-"""Checking an automatic grid by halving its steps."""
+"""Refitting until the approximation settles: an automatic grid, and any imputation."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +14,7 @@ MAX_HALVINGS = 6
 # A halving removes about 15/16 of the error, and no less than half of it at a Weibull's origin, so
 # these are well inside the promised 0.5 in −2 log L and 0.1 standard errors.
 _DEVIANCE, _SHIFT = 0.1, 0.03
+_MAX_IMPUTATIONS = 100
 
 
 def discrepancy(mode: Mode, finer: Likelihood) -> tuple[float, float]:
@@ -32,7 +33,7 @@ def fit_until_settled(
     fit: Callable[[Likelihood, Mode | None], Mode], likelihood: Likelihood, most: int = MAX_HALVINGS
 ) -> tuple[Mode, list[str]]:
     """Fit on finer and finer grids until that changes nothing; return the fit and any warning."""
-    mode = fit(likelihood, None)
+    mode, warnings = _impute(fit, fit(likelihood, None))
     halvings = 0
     while (finer := mode.objective.likelihood.refined) is not None:
         deviance, shift = discrepancy(mode, finer)
@@ -47,12 +48,36 @@ def fit_until_settled(
                 "changes too abruptly. Write any jump in time with piecewise(), smooth a spline "
                 "more, or impose a grid."
             ]
-        mode, halvings = fit(finer, mode), halvings + 1
+        (mode, warnings), halvings = _impute(fit, fit(finer, mode)), halvings + 1
+    return mode, warnings
+
+
+def _impute(fit: Callable[[Likelihood, Mode | None], Mode], mode: Mode) -> tuple[Mode, list[str]]:
+    """Alternate imputing and fitting, until that settles or goes round in a cycle."""
+    seen: list[Array] = []
+    while mode.converged:
+        other = mode.objective.likelihood.updated(mode.objective.coordinates.coefficients(mode.z))
+        if other is None:
+            break
+        repeats = [np.abs(z - mode.z).sum() < 1e-5 for z in seen]
+        if any(repeats[:-1]) and not repeats[-1]:
+            values, vectors = mode.curvature
+            cycle = (np.array(seen[repeats.index(True) :]) - mode.z) @ vectors
+            width = np.sqrt((cycle**2 @ np.abs(values)).max())
+            return mode, [
+                "The imputation went round in a cycle, and was stopped. Estimates within it "
+                f"differ by at most {width:.2g} standard errors. left_censoring='integrate' has "
+                "no such trouble."
+            ]
+        seen.append(mode.z)
+        mode = fit(other, mode)
+        mode.converged &= len(seen) < _MAX_IMPUTATIONS
     return mode, []
 
 
 def settle(likelihood: Likelihood, coefficients: Array) -> tuple[Likelihood, Array, bool]:
     """Find the grid for given coefficients: it, each subject's value, and whether it settled."""
+    likelihood = likelihood.updated(coefficients) or likelihood
     values = likelihood.subject_values(coefficients)
     for _ in range(MAX_HALVINGS + 1):
         finer = likelihood.refined

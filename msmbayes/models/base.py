@@ -289,7 +289,7 @@ class Model:
         own, design, graph = self.panel, self._process.design, self._process.graph
         if not isinstance(panel, Panel):
             raise DataError(f"New subjects must come as a Panel, not {type(panel).__name__}.")
-        clocks = [{*p.clocks} & {*design.variables} for p in (own, panel)]
+        clocks = [{*p.clocks} & {*self._data.variables} for p in (own, panel)]
         exact = [
             {as_text(s) for s in p.exact} & {*map(as_text, graph.states)} for p in (own, panel)
         ]
@@ -310,7 +310,7 @@ class Model:
                 f"The new times, {data.rows.time.min():g} to {data.rows.time.max():g}, lie far "
                 f"outside the fitted {span.describe(own.time)}. Use the same unit and origin."
             )
-        data = replace(data, frame=read_people(data.frame, design.variables, None))
+        data = replace(data, frame=read_people(data.frame, self._data.variables, None))
         return self._observation.adopt(data, self._data.models_entry)
 
     @staticmethod

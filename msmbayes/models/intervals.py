@@ -29,6 +29,8 @@ class Needs:
     errors: Sequence[str] = ()
     entry: Sequence[str] = ()
     confusions: Array = field(default_factory=lambda: np.empty((0, 2), dtype=np.int64))
+    # How the remedy for an impossible move begins.
+    repair: str = "Add the transitions if they are real, allow errors with misclassification=, or"
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,9 @@ def build_intervals(panel: Panel, graph: Graph, needs: Needs) -> Intervals:
     barred = graph.living & [
         bool(panel.every_entry_dated) and s in panel.exact for s in graph.states
     ]
-    validation.require_possible_histories(panel, graph, whole.rows, whole.possible, barred, columns)
+    validation.require_possible_histories(
+        panel, graph, whole.rows, whole.possible, barred, columns, needs.repair
+    )
 
     gaps = _find_gaps(whole, columns, needs)
     usable = bridge(whole.rows, ~np.any(list(gaps.values()), axis=0))
@@ -128,7 +132,9 @@ def build_intervals(panel: Panel, graph: Graph, needs: Needs) -> Intervals:
         )
     kept = Evidence(rows, members, needs.confusions)
     if barred.any() and len(usable) < len(whole.rows):  # a dated entry may be among the lost rows
-        validation.require_possible_histories(panel, graph, rows, kept.possible, barred, {})
+        validation.require_possible_histories(
+            panel, graph, rows, kept.possible, barred, {}, needs.repair
+        )
     dropped, warnings = _account_for_losses(panel, whole.rows, rows, gaps, absorbing)
     if not panel._final.any():
         warnings += diagnostics.unseen_survivors(whole.rows, absorbing)

@@ -46,7 +46,13 @@ def _successors(graph: Graph, reach: Array, rows: Rows, ends: Array, before: Arr
 
 
 def require_possible_histories(
-    panel: Panel, graph: Graph, rows: Rows, possible: Array, barred: Array, columns: dict[str, Any]
+    panel: Panel,
+    graph: Graph,
+    rows: Rows,
+    possible: Array,
+    barred: Array,
+    columns: dict[str, Any],
+    repair: str,
 ) -> None:
     """Raise one error that lists every row that the model could not have produced.
 
@@ -91,9 +97,8 @@ def require_possible_histories(
         pairs = np.unique(rows.code[[starts[impossible], ends[impossible]]], axis=1).T
         faults.append(
             "Moves that the model does not allow "
-            f"({joined(f'{labels[a]}->{labels[b]}' for a, b in pairs)}): {where(impossible)}. Add "
-            "the transitions if they are real, allow the errors with misclassification= if they "
-            "are not, or correct the rows."
+            f"({joined(f'{labels[a]}->{labels[b]}' for a, b in pairs)}): {where(impossible)}. "
+            f"{repair} correct the rows."
         )
     if unclear.any():
         faults.append(

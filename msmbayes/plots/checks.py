@@ -152,6 +152,36 @@ def _loglik(table: pd.DataFrame, ax: Any) -> Any:
     return label([axis], "Log-likelihood", "Subjects")
 
 
+def _microsimulation(table: pd.DataFrame, ax: Any, simulated: pd.DataFrame) -> Any:
+    curves = table.index.unique("curve")
+    axes = panels(ax, len(curves))
+    for axis, curve in zip(axes, curves, strict=True):
+        studies = simulated.xs(curve).iloc[:, :_MOST_CURVES]
+        axis.plot(studies.index, studies.to_numpy(), color=colour(5), linewidth=0.4, alpha=0.4)[
+            0
+        ].set_label("simulated")
+        axis.plot(
+            studies.index,
+            table.xs(curve)["observed"],
+            color=colour(1),
+            linewidth=1.8,
+            label="observed",
+        )
+        axis.set_title(curve.capitalize(), fontsize="medium")
+    legend(axes[0])
+    return label(axes, "Time since entry", "Probability")
+
+
+def _markov(table: pd.DataFrame, ax: Any) -> Any:
+    (axis,) = panels(ax, 1, height=1.2 + 0.3 * len(table))
+    axis.errorbar(
+        table["estimate"], range(len(table)), xerr=1.96 * table["se"], fmt="o", color=colour(0)
+    )
+    axis.axvline(0, color=GREY, linewidth=0.8, zorder=0)
+    axis.set_yticks(range(len(table)), list(map(arrow, table.index)))
+    return label([axis], "Estimate with 95% interval", "")
+
+
 _PLOTS: dict[str, Callable[..., Any]] = {
     "survival": _survival,
     "prevalence": _prevalence,
@@ -159,6 +189,8 @@ _PLOTS: dict[str, Callable[..., Any]] = {
     "influence": _influence,
     "grid": _grid,
     "loglik": _loglik,
+    "microsimulation": _microsimulation,
+    "markov": _markov,
 }
 
 

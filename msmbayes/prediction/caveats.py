@@ -17,6 +17,7 @@ def observed_window(process: Process, cases: Cases) -> tuple[Array, Array]:
         np.array([[design.variables[name].low], [design.variables[name].high]])
         - frame[name].to_numpy()
         for name in design.advancing
+        if not (process.reads_duration and name == "duration")
     ]
     return np.max(bounds, axis=0)[0], np.min(bounds, axis=0)[1]
 

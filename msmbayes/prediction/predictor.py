@@ -259,12 +259,13 @@ def _describe_endless(name: str, values: Array, stack: Stack) -> list[str]:
     """Refuse an infinite estimate, and warn of infinite draws."""
     endless = np.isinf(values).reshape(len(values), -1).sum(axis=1) > 0
     draws = endless[1 + stack.probes :]
-    share = f"{draws.mean():.1%} of the draws" if len(draws) else "no draws, as none were asked for"
+    share = f"{draws.mean():.1%} of the draws" if len(draws) else ""
     remedy = "Give until=, such as the highest plausible age."
     if endless[0]:
         raise PredictionError(
             f"Survival never dies out, so the {name} is infinite: a hazard falls away with time, "
-            f"or there is no way out. That holds at the estimate and in {share}. {remedy}"
+            f"or there is no way out. That holds at the estimate{share and ' and in '}{share}. "
+            f"{remedy}"
         )
     if not draws.any():
         return []

@@ -70,6 +70,10 @@ class Process(Protocol):
     design: Design
     time: str
 
+    @property
+    def reads_duration(self) -> bool | None:
+        """Whether hazards depend on the time since onset; None if the model has no such notion."""
+
     def hazards(self, coefficients: Array, cases: Cases, times: Array) -> Array:
         """Return hazards as (draw, case, time, transition), at ``times`` (case, time)."""
 

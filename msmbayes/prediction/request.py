@@ -25,6 +25,7 @@ class Options(TypedDict, total=False):
     average: bool | str | Sequence[float]
     start_states: Mapping[Any, float] | str | StateDistribution | None
     history: pd.DataFrame | Panel | None
+    duration: float | None
     step: float | None
     rule: str | None
     intervals: str
@@ -140,7 +141,14 @@ def read_request(
     variables = process.design.variables
     if isinstance(start_states, StateDistribution):
         variables = start_states._variables | variables
-    people = read_people(given, variables, time)
+    timed = process.reads_duration
+    people = read_people(
+        given, {n: v for n, v in variables.items() if not (timed and n == "duration")}, time
+    )
+    if timed or options.get("duration") is not None:
+        people = people.assign(
+            duration=_read_duration(process, options.get("duration"), start_states)
+        )
     many = isinstance(given, pd.DataFrame)
 
     own_start = isinstance(start, str)
@@ -207,6 +215,27 @@ def _read_start_states(
             f"1, not {quoted(given)}."
         )
     return shares / shares.sum()
+
+
+def _read_duration(process: Process, duration: Any, start_states: Any) -> float:
+    """Return the time already spent ill; NaN to average over it, and zero if it is not needed."""
+    if process.reads_duration is None:
+        raise PredictionError("duration= is for semi-Markov models; this one does not remember it.")
+    if duration is None and start_states is None:
+        raise PredictionError(
+            "The risk of death depends on the time already spent ill. Give duration= for those who "
+            "start ill (0 for a new case), or start_states= to average over it."
+        )
+    if duration is None:
+        nobody_ill = (
+            isinstance(start_states, np.ndarray)
+            and not start_states[process.graph.edges[:, 1]].any()
+        )
+        first = process.graph.states[np.bincount(process.graph.edges[:, 0]).argmax()]
+        return 0.0 if nobody_ill or getattr(start_states, "states", None) == (first,) else np.nan
+    if not is_number(duration) or duration < 0:
+        raise PredictionError(f"duration must be a number of zero or more, not {quoted(duration)}.")
+    return float(duration)
 
 
 def _read_shares(average: Any, given: Any, column: str | None) -> Array | None:

@@ -51,6 +51,9 @@ class _Multinomial:
         products = scores.T * weights @ scores if information else None
         return Evaluation(float(weights @ values), weights @ scores, products)
 
+    def updated(self, coefficients: Array) -> None:
+        return None
+
     def subject_scores(self, coefficients: Array) -> Iterator[Array]:
         yield self._rows(coefficients)[1] * self.survey.weights[:, None]
 

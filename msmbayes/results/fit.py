@@ -53,7 +53,7 @@ class Fit(Predictions, HiddenStates):
 
     Attributes
     ----------
-    model : MarkovModel
+    model : MarkovModel or SemiMarkovModel
     params, se : pandas.Series
         Estimates and standard errors; under NUTS, posterior means and SDs. A fixed parameter has a
         standard error of zero, and one on which the data put no bound an infinite one.
@@ -80,6 +80,9 @@ class Fit(Predictions, HiddenStates):
     history : pandas.DataFrame or Panel
         People's rows so far, in place of ``covariates`` and ``start_states``. ``start`` is then
         the time column's name, for each one's last row, or a later time at which all are alive.
+    duration : float
+        For a semi-Markov fit, the time that those who start ill have already spent so. Under
+        ``start_states`` it may be left out, to average over the model's own distribution of it.
     step : float
         Use steps of this length. By default, results are converged to the smooth model.
     rule : {"midpoint", "simpson", "step"}

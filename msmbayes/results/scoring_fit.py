@@ -11,7 +11,7 @@ from msmbayes._progress import progress
 from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
 from msmbayes.errors import FitWarning, ModelError, _warn
-from msmbayes.inference.bootstrap import FAR, Refit
+from msmbayes.inference.bootstrap import FAR, Refit, delta_errors, studentised_limits
 from msmbayes.inference.covariance import score_variance
 from msmbayes.inference.penalised import Scored, label
 from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS
@@ -87,6 +87,7 @@ class ScoringFit(Fit):
         *,
         strata: str | None = None,
         reselect_smoothing: bool = False,
+        studentised: bool = False,
         random_seed: Seed = 0,
         progressbar: bool = True,
     ) -> "BootstrapFit":
@@ -101,6 +102,9 @@ class ScoringFit(Fit):
             A column, such as the state, within whose values at entry subjects are resampled.
         reselect_smoothing : bool
             Whether each refit chooses λ again, as this fit did. By default λ is kept.
+        studentised : bool
+            Whether the parameters' intervals in `summary` are studentised, on a Box–Cox scale that
+            steadies their variance. Predictions use percentiles either way.
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
 
@@ -116,6 +120,10 @@ class ScoringFit(Fit):
         require_count("n_resamples", n_resamples, 2)
         if not self.converged:
             raise ModelError("The fit did not converge, so there is nothing to bootstrap.")
+        if studentised and self._likelihood.survey.grouped:
+            raise ModelError(
+                "The studentised bootstrap does not allow for clusters or strata. Use percentiles."
+            )
         groups, labels = self.model._groups(strata, "strata=")
         if 2 * len(labels) > len(groups):
             raise ModelError(
@@ -125,6 +133,7 @@ class ScoringFit(Fit):
             self._mode,
             self._likelihood.survey.within(groups),
             self._scored.choice if reselect_smoothing else None,
+            studentised,
         )
         entropy = [
             self._uncertainty.fingerprint,
@@ -133,7 +142,7 @@ class ScoringFit(Fit):
         seeds = np.random.SeedSequence(entropy).spawn(n_resamples)
         with serial_blas():
             refits = [refit(seed) for seed in progress(seeds, "Refitting", progressbar)]
-        return BootstrapFit(self, [z for z in refits if z is not None], n_resamples)
+        return BootstrapFit(self, [found for found in refits if found is not None], n_resamples)
 
     def plot_smoothing(self, ax: Any = None) -> Any:
         """Draw the penalised AIC against each spline's λ, with the others held at the fit's.
@@ -204,7 +213,7 @@ class ScoringFit(Fit):
 class BootstrapFit(ScoringFit):
     """A scoring fit whose standard errors, intervals and predictions come from bootstrap refits.
 
-    Intervals are percentiles. The estimates are those of the original fit.
+    Intervals are percentiles, unless studentised. The estimates are those of the original fit.
 
     Attributes
     ----------
@@ -214,13 +223,16 @@ class BootstrapFit(ScoringFit):
         How many did not, and were left out.
     """
 
-    def __init__(self, fit: ScoringFit, refits: list[Array], n_resamples: int) -> None:
+    def __init__(
+        self, fit: ScoringFit, refits: list[tuple[Array, Array | None]], n_resamples: int
+    ) -> None:
         if len(refits) < 2:
             raise ModelError(
                 f"Only {len(refits)} of {n_resamples} refits converged. Simplify the model."
             )
         super().__init__(fit.model, fit._scored)
-        sample, flat = np.array(refits), self._scored.covariance.flat
+        self._errors = [errors for _, errors in refits if errors is not None]
+        sample, flat = np.array([z for z, _ in refits]), self._scored.covariance.flat
         self._uncertainty = Uncertainty.from_sample(self._mode.z, sample, self._uncertainty.probes)
         self._predictor = replace(self._predictor, uncertainty=self._uncertainty)
         self.refits = pd.DataFrame(self._coordinates.parameters(sample), columns=self.params.index)
@@ -229,7 +241,7 @@ class BootstrapFit(ScoringFit):
         _, self.se, self.cov = label(self._coordinates, self.params.to_numpy(), spread, unbounded)
         self.n_failed, self.covariance = (
             n_resamples - len(sample),
-            f"bootstrap, {len(sample):,} refits",
+            "studentised " * bool(self._errors) + f"bootstrap, {len(sample):,} refits",
         )
 
         moves = sample - self._mode.z
@@ -248,5 +260,15 @@ class BootstrapFit(ScoringFit):
     def _limits(self, level: float) -> tuple[Any, Any]:
         normal_quantile(level)
         limits = quantiles(self.refits.to_numpy(), [0.5 - level / 2, 0.5 + level / 2])
+        if self._errors:
+            columns = (
+                self.params,
+                delta_errors(self._mode),
+                self.refits.to_numpy().T,
+                np.transpose(self._errors),
+            )
+            limits = np.transpose(
+                [studentised_limits(a, b, c, d, level) for a, b, c, d in zip(*columns, strict=True)]
+            )
         lower, upper = np.where(np.isfinite(self.se) & (self.se > 0), limits, np.nan)
         return lower, upper

@@ -79,6 +79,7 @@ class Design:
             [(p, slot.column, i) for i, slot in enumerate(slots) for p in slot.predictors],
             dtype=np.int64,
         )
+        self._uses = [frozenset() if s.group is None else s.group.variables for s in slots]
         self._centres = np.zeros(len(self.labels))
         moments = self._measure(frame, lengths)
         self._centres[1:] = moments.means[1:]
@@ -215,6 +216,10 @@ class Design:
         predictor, column, coefficient = self.wiring.T
         np.add.at(weights, (column, predictor), coefficients.T[coefficient])
         return weights
+
+    def parameters_using(self, variable: str) -> list[int]:
+        """List the parameters whose terms read this variable."""
+        return [i for i, names in enumerate(self._uses) if variable in names]
 
     @property
     def bases(self) -> list[Basis]:

@@ -121,6 +121,9 @@ class MarkovLikelihood:
         """The likelihood with each step halved, if the grid is automatic."""
         return self.smoother() if self.grid.kind == "auto" else None
 
+    def updated(self, coefficients: Array) -> None:
+        """Impute nothing."""
+
     def smoother(self) -> "MarkovLikelihood | None":
         """Return the likelihood on the automatic grid, or the next finer; None if this is exact."""
         if self.grid.kind == "exact":

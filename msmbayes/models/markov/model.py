@@ -5,22 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from msmbayes._messages import listed, quoted, require_choice
+from msmbayes._messages import require_choice
 from msmbayes.data.panel import Panel
-from msmbayes.errors import DataError, ModelError
+from msmbayes.errors import DataError
 from msmbayes.inference.protocol import Problem
 from msmbayes.kernels.piece import METHODS
 from msmbayes.models.base import Model
+from msmbayes.models.hazards import read_hazards
 from msmbayes.models.intervals import Intervals, Needs, build_intervals
 from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.packing import Structure
 from msmbayes.models.markov.process import MarkovProcess
 from msmbayes.models.markov.starts import crude_log_rates
 from msmbayes.models.observation import Observation, read_entry, read_errors, variables_of
-from msmbayes.terms.design import Assignment, Design
-from msmbayes.terms.graph import Graph, Move, key_name, parse_key
+from msmbayes.terms.design import Design
 from msmbayes.terms.grid import Grid
-from msmbayes.terms.syntax import Syntax, parse_formula
 
 
 class MarkovModel(Model):
@@ -84,21 +83,8 @@ class MarkovModel(Model):
         misclassification: Any = None,
         entry: str | Mapping[Any, float] | None = None,
     ) -> None:
-        if not isinstance(panel, Panel):
-            raise ModelError(
-                f"The first argument must be a Panel, not {type(panel).__name__}: "
-                "mb.Panel(frame, subject=..., time=..., state=..., exact=[...])."
-            )
         require_choice("kernel", kernel, METHODS)
-        own = _read_formulas(panel, hazards, "hazards")
-        common = [] if shared is None else _read_formulas(panel, shared, "shared")
-        if not own:
-            raise ModelError(
-                "hazards must name at least one transition, as in {'well->dead': '1'}."
-            )
-        graph = Graph.from_moves([move for moves, _ in own for move in moves], panel._codes)
-        names = [name for _, syntax in own + common for name in syntax.variables]
-        assignments = _assign(graph, own, common)
+        graph, assignments, names = read_hazards(panel, hazards, shared)
         errors, entering = (
             read_errors(misclassification, panel, graph),
             read_entry(entry, panel, graph),
@@ -146,42 +132,3 @@ class MarkovModel(Model):
                 f"to {points[-1]:g}. Fit on a grid that covers both panels."
             )
         return data
-
-
-def _read_formulas(panel: Panel, given: Any, keyword: str) -> list[tuple[list[Move], Syntax]]:
-    if not isinstance(given, Mapping):
-        raise ModelError(
-            f"{keyword} must map transitions to formulas, as in {{'well->ill, ill->dead': 'age'}}, "
-            f"not {quoted(given)}."
-        )
-    return [
-        (parse_key(key), parse_formula(text, panel._frame.columns)) for key, text in given.items()
-    ]
-
-
-def _assign(
-    graph: Graph, own: list[tuple[list[Move], Syntax]], common: list[tuple[list[Move], Syntax]]
-) -> list[Assignment]:
-    assignments = []
-    for moves, syntax in own:
-        if not syntax.has_intercept:
-            raise ModelError(
-                f"The formula {quoted(syntax.text)} removes the intercept, but each transition has "
-                "one. To hold it at a value, use fit(fixed=...)."
-            )
-        assignments += [Assignment(key_name([m]), (graph.moves.index(m),), syntax) for m in moves]
-    for moves, syntax in common:
-        if absent := [key_name([move]) for move in moves if move not in graph.moves]:
-            raise ModelError(
-                f"shared names {listed(absent)}, which hazards does not. Add each to hazards, with "
-                "the formula '1' if it has no terms of its own."
-            )
-        if not syntax.terms:
-            raise ModelError(
-                f"The shared formula {quoted(syntax.text)} has no terms. Intercepts are never "
-                "shared: each transition has its own."
-            )
-        assignments.append(
-            Assignment(key_name(moves), tuple(map(graph.moves.index, moves)), syntax)
-        )
-    return assignments

@@ -35,6 +35,11 @@ class MarkovProcess:
     design: Design
     time: str
 
+    @property
+    def reads_duration(self) -> bool | None:
+        """None: a Markov process has no notion of it."""
+        return None
+
     def hazards(self, coefficients: Array, cases: Cases, times: Array) -> Array:
         """Return hazards as (draw, case, time, transition)."""
         case, elapsed = np.arange(len(cases)).repeat(times.shape[1]), times.ravel()

@@ -1,0 +1,132 @@
+"""Checks of the semi-Markov model: the Markov assumption, and the paper's microsimulation."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from msmbayes._messages import require_count
+from msmbayes._progress import progress
+from msmbayes._types import Array, Seed
+from msmbayes.checks.base import Check, require_fit
+from msmbayes.checks.curves import product_limit, read_times_since_entry, since_entry
+from msmbayes.errors import ModelError
+from msmbayes.models.intervals import Intervals
+from msmbayes.models.semi_markov.course import DURATION
+from msmbayes.results.fit import Fit
+
+
+def markov_assumption(fit: Fit) -> Check:
+    """Test that the risk of death does not depend on the time spent ill, by a Wald test.
+
+    With a spline the test is approximate: it uses the leading directions of the curve, as many as
+    its effective degrees of freedom. For a NUTS fit it takes the posterior as normal.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a `SemiMarkovModel` with terms in ``duration``.
+
+    Returns
+    -------
+    Check
+        With ``p_value``. Its table has the ``estimate`` and ``se`` of those terms.
+    """
+    require_fit(fit)
+    coordinates, uncertainty = fit._coordinates, fit._uncertainty
+    own = np.flatnonzero(
+        np.isin(coordinates.free, fit.model._process.design.parameters_using(DURATION))
+    )
+    if not len(own):
+        raise ModelError(
+            "The fit has no free term in duration to test. Fit a SemiMarkovModel with one."
+        )
+    metric = np.eye(len(coordinates))
+    for spline in coordinates.splines:
+        metric[np.ix_(spline.index, spline.index)] = np.linalg.qr(spline.curve, mode="r")
+    metric, rank = metric[own], int(np.clip(round(fit._mode.edf[own].sum()), 1, len(own)))
+    directions, spreads, _ = np.linalg.svd(metric @ uncertainty.root, full_matrices=False)
+    statistic = float(
+        (((metric @ uncertainty.point) @ directions[:, :rank] / spreads[:rank]) ** 2).sum()
+    )
+    table = pd.concat([fit.params, fit.se], axis=1).iloc[coordinates.free[own]]
+    facts = {"Wald statistic": statistic, "Degrees of freedom": rank}
+    return Check(
+        "markov",
+        "Test of no effect of duration",
+        table,
+        facts,
+        p_value=float(chdtrc(rank, statistic)),
+    )
+
+
+def microsimulation(
+    fit: Fit,
+    times: Any = None,
+    *,
+    n_simulations: int = 100,
+    random_seed: Seed = 0,
+    progressbar: bool = True,
+) -> Check:
+    """Set two Kaplan–Meier curves against those of studies simulated from the fit.
+
+    They are the survival of those who enter in a later living state than the first (the ill), and
+    the share of everyone who has died: figures 5 and 6 of Kapetanakis et al.
+
+    Parameters
+    ----------
+    fit : Fit
+    times : list of float, optional
+        Times since entry.
+    n_simulations : int
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    Check
+        Its table has ``observed``, and the mean (``expected``) and central 95% of the simulations.
+    """
+    require_fit(fit)
+    require_count("n_simulations", n_simulations, 2)
+    model, rng, graph = fit.model, np.random.default_rng(random_seed), fit.model._process.graph
+    times, weights = read_times_since_entry(times, model._data.rows, 61), model._data.survey.weights
+    healthiest = np.isfinite(graph.distances).sum(axis=1).argmax()
+    ill = (model._data.state[model._data.rows.first] != healthiest) & (weights > 0)
+
+    def curves(data: Intervals) -> Array:
+        rows, found = data.rows, []
+        died = data.possible[rows.last][:, graph.living].sum(axis=1) == 0
+        for who in [ill] * bool(ill.any()) + [weights > 0]:
+            exits, _, _, surviving = product_limit(
+                since_entry(rows)[rows.last][who], died[who], weights[who]
+            )
+            found.append(np.append(1, surviving)[np.searchsorted(exits, times, "right")])
+        return np.concatenate([*found[:-1], 1 - found[-1]])
+
+    studies = (
+        model._simulator.study(fit._coefficients, None, rng)
+        for _ in progress(range(n_simulations), "Simulating", progressbar)
+    )
+    simulated = np.array([curves(study) for study in studies])
+    names = ["survival of the ill at entry"] * bool(ill.any()) + ["share who have died"]
+    index = pd.MultiIndex.from_product([names, times], names=["curve", "time"])
+    lower, upper = np.quantile(simulated, [0.025, 0.975], axis=0)
+    table = pd.DataFrame(
+        {
+            "observed": curves(model._data),
+            "expected": simulated.mean(axis=0),
+            "lower": lower,
+            "upper": upper,
+        },
+        index,
+    )
+    facts = {"Simulated studies": n_simulations}
+    return Check(
+        "microsimulation",
+        "Observed and simulated survival",
+        table,
+        facts,
+        simulated=pd.DataFrame(simulated.T, index),
+    )

@@ -1,0 +1,70 @@
+"""Reading a model's ``hazards`` and ``shared``."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from msmbayes._messages import listed, quoted
+from msmbayes.data.panel import Panel
+from msmbayes.errors import ModelError
+from msmbayes.terms.design import Assignment
+from msmbayes.terms.graph import Graph, Move, key_name, parse_key
+from msmbayes.terms.syntax import Syntax, parse_formula
+
+
+def read_hazards(
+    panel: Any, hazards: Any, shared: Any, extra: Sequence[str] = ()
+) -> tuple[Graph, list[Assignment], list[str]]:
+    """Return the graph, each formula's transitions, and the columns or ``extra`` names they use."""
+    if not isinstance(panel, Panel):
+        raise ModelError(
+            f"The first argument must be a Panel, not {type(panel).__name__}: "
+            "mb.Panel(frame, subject=..., time=..., state=..., exact=[...])."
+        )
+    columns = [*panel._frame.columns, *extra]
+    own = _read_formulas(columns, hazards, "hazards")
+    common = [] if shared is None else _read_formulas(columns, shared, "shared")
+    if not own:
+        raise ModelError("hazards must name at least one transition, as in {'well->dead': '1'}.")
+    graph = Graph.from_moves([move for moves, _ in own for move in moves], panel._codes)
+    return (
+        graph,
+        _assign(graph, own, common),
+        [name for _, s in own + common for name in s.variables],
+    )
+
+
+def _read_formulas(columns: list[Any], given: Any, keyword: str) -> list[tuple[list[Move], Syntax]]:
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            f"{keyword} must map transitions to formulas, as in {{'well->ill, ill->dead': 'age'}}, "
+            f"not {quoted(given)}."
+        )
+    return [(parse_key(key), parse_formula(text, columns)) for key, text in given.items()]
+
+
+def _assign(
+    graph: Graph, own: list[tuple[list[Move], Syntax]], common: list[tuple[list[Move], Syntax]]
+) -> list[Assignment]:
+    assignments = []
+    for moves, syntax in own:
+        if not syntax.has_intercept:
+            raise ModelError(
+                f"The formula {quoted(syntax.text)} removes the intercept, but each transition has "
+                "one. To hold it at a value, use fit(fixed=...)."
+            )
+        assignments += [Assignment(key_name([m]), (graph.moves.index(m),), syntax) for m in moves]
+    for moves, syntax in common:
+        if absent := [key_name([move]) for move in moves if move not in graph.moves]:
+            raise ModelError(
+                f"shared names {listed(absent)}, which hazards does not. Add each to hazards, with "
+                "the formula '1' if it has no terms of its own."
+            )
+        if not syntax.terms:
+            raise ModelError(
+                f"The shared formula {quoted(syntax.text)} has no terms. Intercepts are never "
+                "shared: each transition has its own."
+            )
+        assignments.append(
+            Assignment(key_name(moves), tuple(map(graph.moves.index, moves)), syntax)
+        )
+    return assignments

@@ -1,0 +1,1 @@
+"""The semi-Markov illness–death model."""

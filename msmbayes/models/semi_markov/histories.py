@@ -1,0 +1,122 @@
+"""What each subject's rows say about the onset of illness."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msmbayes._messages import listed
+from msmbayes._types import Array
+from msmbayes.data.rows import CONTINUOUS
+from msmbayes.errors import DataError, ModelError
+from msmbayes.models.intervals import Intervals
+from msmbayes.models.semi_markov.course import Course
+from msmbayes.terms.design import Design
+from msmbayes.terms.graph import Graph
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Where the three states lie in a graph, and the three transitions, in the kernel's order."""
+
+    well: int
+    ill: int
+    dead: int
+    transitions: list[int]
+
+    @classmethod
+    def of(cls, graph: Graph) -> "Roles":
+        """Recognise an illness–death graph."""
+        edges = list(map(tuple, graph.edges.tolist()))
+        dead, ill, well = np.argsort(np.bincount(graph.edges[:, 0], minlength=3))[:3].tolist()
+        wanted = [(well, ill), (well, dead), (ill, dead)]
+        if set(edges) != set(wanted):
+            raise ModelError(
+                "The semi-Markov model has the three transitions well->ill, well->dead and "
+                f"ill->dead, not {listed(graph.names)}. For recovery or more states, use "
+                "MarkovModel."
+            )
+        return cls(well, ill, dead, [edges.index(edge) for edge in wanted])
+
+
+@dataclass(frozen=True)
+class Histories:
+    """One entry for each subject. Onset, if there was one, lies from ``low`` to ``high``."""
+
+    entry: Array
+    exit: Array
+    died: Array
+    low: Array
+    high: Array
+    dated: Array  # whether onset is known to be at ``high``
+    was_ill: Array  # whether it is known to have happened
+    prevalent: Array  # whether before entry
+
+    @classmethod
+    def of(cls, data: Intervals, roles: Roles, healthy_at: float | None) -> "Histories":
+        """Read the rows. With no ``healthy_at``, the onset of those ill at entry is put there."""
+        rows, state = data.rows, data.state
+
+        def refuse(marked: Array, message: str) -> None:
+            if marked.any():
+                raise DataError(
+                    f"Subjects {listed(data.subjects[np.unique(rows.subject[marked])])} {message}"
+                )
+
+        refuse(
+            rows.first & (state < 0),
+            "have a censored first row. The semi-Markov model needs the first state: remove "
+            "those rows.",
+        )
+        refuse(
+            data.possible[:, roles.dead] & ~rows.dated,
+            "have deaths that are not dated, which the semi-Markov model needs. List death in "
+            "exact=, or use MarkovModel.",
+        )
+        firsts, time = np.flatnonzero(rows.first), rows.time
+        entry, exit = time[firsts], time[rows.last]
+        # Where onset cannot go unseen, a subject is well right up to the row that says otherwise.
+        watched = ~rows.first & ((rows.scheme == CONTINUOUS) | data.barred[roles.ill])
+        seen_ill = np.minimum.reduceat(np.where(state == roles.ill, time, np.inf), firsts)
+        well = (state == roles.well) | (watched & (time <= seen_ill[rows.subject]))
+        low, high = (
+            np.maximum.reduceat(np.where(well, time, -np.inf), firsts),
+            np.minimum(seen_ill, exit),
+        )
+        dated = np.logical_or.reduceat(rows.dated & (state == roles.ill), firsts)
+        prevalent = state[firsts] == roles.ill
+        if healthy_at is not None:
+            refuse(
+                (prevalent & (entry <= healthy_at))[rows.subject],
+                f"are ill at entry no later than healthy_at={healthy_at:g}. Give an earlier one.",
+            )
+        low = np.where(
+            prevalent, entry if healthy_at is None else healthy_at, np.where(dated, high, low)
+        )
+        return cls(
+            entry,
+            exit,
+            state[rows.last] == roles.dead,
+            low,
+            high,
+            dated,
+            np.isfinite(seen_ill),
+            prevalent,
+        )
+
+    @property
+    def durations(self) -> Array:
+        """Times spent ill that the data make plausible, led by zero and the longest they allow."""
+        may = self.was_ill | (self.low < self.high)
+        typical = (self.exit - (self.low + self.high) / 2)[may]
+        return np.concatenate(
+            [[0.0, (self.exit - self.low)[may].max(initial=0.0)], typical, typical / 2]
+        )
+
+
+def course_of(data: Intervals, design: Design, time: str) -> Course:
+    """Return subjects' periods of constant covariates."""
+    opens = data.rows.first.copy()
+    for name in data.frame.columns.difference(design.advancing):
+        values = data.frame[name].array
+        opens[1:] |= np.asarray(values[1:] != values[:-1])
+    return Course(design, time, data.frame[opens], data.rows.subject[opens], data.rows.time[opens])

@@ -1,0 +1,225 @@
+"""The semi-Markov likelihood, worked through in chunks of subjects."""
+
+import copy
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from msmbayes._types import Array
+from msmbayes.errors import ModelError
+from msmbayes.inference.protocol import Compiled, Evaluation
+from msmbayes.kernels.onset import Terms, sum_over_onsets
+from msmbayes.models.intervals import Intervals
+from msmbayes.models.semi_markov.histories import Histories, Roles, course_of
+from msmbayes.models.semi_markov.imputation import expected_onsets
+from msmbayes.models.semi_markov.terms import Quadrature, lay_out
+from msmbayes.terms.design import Design
+
+_CHUNK_SIZE = 4_000_000
+_CACHE_BYTES = 1 << 30
+#: The length of the imputation's pieces, as a share of the time range, if no grid gives it.
+_IMPUTATION_SHARE = 1 / 160
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the likelihood needs of a model, besides its data."""
+
+    design: Design
+    time: str
+    roles: Roles
+    healthy_at: float | None
+    impute: bool
+    rule: Quadrature
+
+
+class SemiMarkovLikelihood:
+    """Implements `inference.protocol.Likelihood`. The independent unit is the subject."""
+
+    def __init__(self, data: Intervals, settings: Settings, imputed: Array | None = None) -> None:
+        self._data, self._settings = data, settings
+        self.subjects, self.survey, self._weights = data.subjects, data.survey, data.survey.weights
+        self._course = course_of(data, settings.design, settings.time)
+        self._cases = cases = Histories.of(data, settings.roles, settings.healthy_at)
+        self._imputes = settings.impute and bool((cases.prevalent & (cases.low < cases.high)).any())
+        # The paper's first fit leaves out those who are ill at entry.
+        self._imputed = (
+            np.full(len(self.subjects), np.nan) if self._imputes and imputed is None else imputed
+        )
+        cost = settings.rule.cost(self._course, cases) * len(settings.design.labels)
+        # They have chunks of their own, since only theirs change with the imputation.
+        self._groups = [
+            chunk
+            for who in map(np.flatnonzero, (~cases.prevalent, cases.prevalent))
+            if len(who)
+            for chunk in np.split(
+                who, np.flatnonzero(np.diff(np.cumsum(cost[who]) // _CHUNK_SIZE)) + 1
+            )
+        ]
+        self._kept: dict[int, Terms] = {}
+
+    def chunks(self) -> Iterator[tuple[Array, Terms]]:
+        """Yield each chunk's subjects and terms."""
+        for i, who in enumerate(self._groups):
+            terms = self._kept.get(i)
+            if terms is None:
+                terms = lay_out(
+                    self._course,
+                    self._cases,
+                    self._settings.roles,
+                    self._settings.rule,
+                    who,
+                    self._imputed,
+                )
+                if (
+                    sum(array.nbytes for kept in self._kept.values() for array in kept)
+                    < _CACHE_BYTES
+                ):
+                    self._kept[i] = terms
+            yield who, terms._replace(weights=self._weights[who])
+
+    def _by_subject(self, coefficients: Array) -> tuple[float, Array, Array]:
+        total, values = 0.0, np.zeros(len(self.subjects))
+        scores = np.zeros((len(values), len(coefficients)))
+        for who, terms in self.chunks():
+            part, _, values[who], scores[who] = sum_over_onsets(coefficients, *terms)
+            total += part
+        return total, values, scores
+
+    def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
+        """Return the total and its gradient, and M on request."""
+        total, _, scores = self._by_subject(coefficients)
+        return Evaluation(
+            total,
+            self._weights @ scores,
+            scores.T * self._weights @ scores if information else None,
+        )
+
+    def subject_values(self, coefficients: Array) -> Array:
+        """Return each subject's weighted log-likelihood."""
+        return self._weights * self._by_subject(coefficients)[1]
+
+    def subject_scores(self, coefficients: Array) -> Iterator[Array]:
+        """Yield each subject's weighted score, as rows."""
+        yield self._weights[:, None] * self._by_subject(coefficients)[2]
+
+    def state_probabilities(self, coefficients: Array) -> NoReturn:
+        """Refuse: the state alone does not describe a semi-Markov subject."""
+        raise ModelError(
+            "decode() and history= are for Markov models. Predict with duration= instead."
+        )
+
+    row_matrices = state_probabilities
+
+    def compiled(self) -> Compiled:
+        """Return the kernel and its arguments, for the Op."""
+        return Compiled(sum_over_onsets, [terms for _, terms in self.chunks()])
+
+    def _with(self, rule: Quadrature) -> "SemiMarkovLikelihood":
+        other = SemiMarkovLikelihood(self._data, replace(self._settings, rule=rule), self._imputed)
+        other._weights = self._weights
+        return other
+
+    def _copy(self) -> "SemiMarkovLikelihood":
+        other = copy.copy(self)
+        vars(other).pop("refined", None)
+        return other
+
+    @cached_property
+    def refined(self) -> "SemiMarkovLikelihood | None":
+        """The likelihood with each panel halved, unless the user chose a resolution."""
+        rule = self._settings.rule
+        return None if rule.grid or rule.onset_step else self.smoother()
+
+    def smoother(self) -> "SemiMarkovLikelihood":
+        """Return the likelihood with Gauss rules, or with finer ones."""
+        rule = self._settings.rule
+        return self._with(Quadrature(0 if rule.grid or rule.onset_step else rule.level + 1))
+
+    def updated(self, coefficients: Array) -> "SemiMarkovLikelihood | None":
+        """Impute the onsets before entry again; None if they stay as they are."""
+        settings, who = self._settings, np.flatnonzero(self._cases.prevalent)
+        if self._imputed is None or settings.healthy_at is None:
+            return None
+        span = settings.design.variables[settings.time]
+        step = settings.rule.grid or _IMPUTATION_SHARE * (span.high - span.low)
+        other = self._copy()
+        other._imputed = self._imputed.copy()
+        other._imputed[who] = expected_onsets(
+            self._course,
+            settings.roles,
+            coefficients,
+            who,
+            settings.healthy_at,
+            self._cases.entry[who],
+            step,
+        )
+        if np.abs(other._imputed - self._imputed)[who].max() < 1e-5 * step:
+            return None
+        other._kept = {
+            i: t for i, t in self._kept.items() if not self._cases.prevalent[self._groups[i][0]]
+        }
+        return other
+
+    def reweighted(self, counts: Array) -> "SemiMarkovLikelihood":
+        """Return the likelihood with each subject counted this many times, on the same chunks."""
+        other = self._copy()
+        other._weights = self.survey.weights * counts
+        return other
+
+    def of(self, data: Intervals) -> "SemiMarkovLikelihood":
+        """Return the same likelihood for other intervals, with onset integrated out."""
+        return SemiMarkovLikelihood(data, replace(self._settings, impute=False))
+
+    @property
+    def approximation(self) -> Hashable:
+        """Equal for likelihoods whose values compare; the default is the smooth model's."""
+        rule = self._settings.rule
+        if rule.grid or rule.onset_step or self._imputes:
+            return rule.grid, rule.onset_step, self._imputes
+        return ("auto", 0.0) if self._settings.design.smooth else None
+
+    def overlooked(self, coefficients: Array) -> float:
+        """Estimate the integral of any hazard that soars between entry, or onset, and a node."""
+        course, cases, roles = self._course, self._cases, self._settings.roles
+        weights, total = course.design.weights(coefficients[None])[..., 0], 0.0
+        for who, start, transitions in (
+            (np.flatnonzero(~cases.prevalent), cases.entry, roles.transitions[:2]),
+            (
+                np.flatnonzero(cases.was_ill & (cases.high < cases.exit)),
+                cases.high,
+                roles.transitions[2:],
+            ),
+        ):
+            if not len(who):
+                continue
+            panels = course.panels(
+                who, start[who], cases.exit[who], start[who], self._settings.rule.level
+            )
+            first = np.flatnonzero(np.diff(panels.owner, prepend=-1))
+            logs = (
+                panels.matrix(course.design, np.array([0, 0.07])) @ weights[:, transitions]
+            ).reshape(len(panels.owner), 2, -1)[first]
+            panel, which = np.nonzero(logs[:, 0] - logs[:, 1] > 1)
+            height, rise = logs[panel, 0, which], (logs[:, 0] - logs[:, 1])[panel, which]
+            total += (
+                np.exp(np.minimum(height, 100)) * 0.07 * panels.length[first][panel] / rise
+            ).sum()
+        return float(total)
+
+    def describe(self) -> dict[str, str]:
+        """Say which approximation this is."""
+        rule, healthy_at = self._settings.rule, self._settings.healthy_at
+        hazards = f"pieces of {rule.grid:g}" if rule.grid else "smooth hazards"
+        onset = f"Simpson steps of {rule.onset_step:g}" if rule.onset_step else "Gauss rules"
+        facts = {
+            "Grid": f"{hazards}, onset by {onset}" + f", halved {rule.level}×" * bool(rule.level)
+        }
+        if healthy_at is not None:
+            facts["Onset before entry"] = (
+                f"{'imputed' if self._imputes else 'integrated out'}, after {healthy_at:g}"
+            )
+        return facts

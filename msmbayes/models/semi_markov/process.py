@@ -1,0 +1,320 @@
+"""The semi-Markov model without its data: predictions by nested quadrature, and simulated paths."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._types import Array
+from msmbayes.errors import PredictionError
+from msmbayes.models.markov.process import MarkovProcess
+from msmbayes.models.markov.solver import require_defined
+from msmbayes.models.semi_markov.course import DURATION, Course, gauss, longest_panel
+from msmbayes.models.semi_markov.histories import Roles
+from msmbayes.prediction.protocol import ENTRIES, PROBABILITY, TIME, Cases, Paths, Query
+
+_NODES, _WEIGHTS = gauss(6)
+# Integrates the polynomial through the nodes, from the start of a panel to each node.
+_POWERS = np.arange(1, 7)
+_PARTIAL = (_NODES[:, None] ** _POWERS / _POWERS) @ np.linalg.inv(_NODES[:, None] ** (_POWERS - 1))
+_TOLERANCE, _MAX_HALVINGS, _MAX_DOUBLINGS = 1e-5, 3, 5
+_BATCH_SIZE = 4_000_000
+
+
+class _Stay(NamedTuple):
+    """Stays in one state. Arrays over nodes have the draws on their last axis."""
+
+    owner: Array
+    time: Array
+    weight: Array  # the quadrature's, times the probability of still being there
+    rates: Array  # (node, transition, draw)
+    left: Array  # (stay, draw): that probability at the end
+
+
+def _add_up(owner: Array, values: Array) -> Array:
+    return np.add.reduceat(values, np.flatnonzero(np.diff(owner, prepend=-1)))
+
+
+@dataclass
+class SemiMarkovProcess(MarkovProcess):
+    """Implements `prediction.protocol.Process`. A duration of NaN means the model's own spread."""
+
+    roles: Roles
+    healthy_at: float | None
+
+    @property
+    def reads_duration(self) -> bool:
+        """Whether the risk of death depends on the time since onset."""
+        return DURATION in self.design.advancing
+
+    def _stay(
+        self,
+        course: Course,
+        weights: Array,
+        person: Array,
+        low: Array,
+        high: Array,
+        onset: Array | float,
+        level: int,
+    ) -> _Stay:
+        """Follow stays in the well state, if ``onset`` is −∞, or in the ill one."""
+        shortest = longest_panel(self.design, self.time) / 2
+        # Far ahead few are left, so panels there can be long.
+        doublings = np.ceil(np.log2(np.maximum((high - low).max() / (8 * shortest), 1)))
+        marks = np.append(0, 8 * shortest * 2 ** np.arange(doublings + 1))
+        stay, leg = np.nonzero((marks[:-1] < (high - low)[:, None]) | (marks[:-1] == 0))
+        begin, end = low[stay] + marks[leg], np.minimum(low[stay] + marks[leg + 1], high[stay])
+        since = np.broadcast_to(onset, low.shape)[stay]
+        panels = course.panels(
+            person[stay], begin, end, since, level, np.maximum(shortest, marks[leg] / 4)
+        )
+        matrix = panels.matrix(self.design, _NODES)
+        matrix[(panels.length == 0).repeat(len(_NODES))] = 0.0
+        require_defined(self.design, matrix)
+        own = self.roles.transitions[:2] if np.isinf(onset).all() else self.roles.transitions[2:]
+        rates = np.exp(np.minimum(np.tensordot(matrix, weights[:, own], 1), 200))
+        exits = (
+            rates.sum(axis=1).reshape(len(panels.length), len(_NODES), -1)
+            * panels.length[:, None, None]
+        )
+        # Capped, so that one stay's vast hazard does not swamp the running total of the next.
+        owner, whole = stay[panels.owner], np.minimum(_WEIGHTS @ exits, 1e3)
+        before = np.cumsum(whole, axis=0) - whole
+        before -= before[np.searchsorted(owner, owner)]
+        remaining = np.exp(-before[:, None] - np.maximum(_PARTIAL @ exits, 0))
+        weight = (remaining * np.outer(panels.length, _WEIGHTS)[..., None]).reshape(len(matrix), -1)
+        return _Stay(
+            owner.repeat(len(_NODES)),
+            panels.times(_NODES).ravel(),
+            weight,
+            rates,
+            np.exp(-_add_up(owner, whole)),
+        )
+
+    def _falling_ill(
+        self, course: Course, weights: Array, person: Array, low: Array, high: Array, level: int
+    ) -> tuple[_Stay, Array]:
+        """Follow the well; also return the probability of onset at each node."""
+        well = self._stay(course, weights, person, low, high, -np.inf, level)
+        return well, well.weight * well.rates[:, 0]
+
+    def _past_onsets(
+        self, course: Course, weights: Array, start: Array, level: int
+    ) -> tuple[Array, Array, Array]:
+        """Return nodes (person, time) for the onset of those who are ill now, and their shares."""
+        person = np.arange(len(start))
+        if self.healthy_at is None or (start <= self.healthy_at).any():
+            raise PredictionError(
+                "To average over the time already spent ill, the model needs a healthy_at= before "
+                "the start. Or give duration=."
+            )
+        well, onsets = self._falling_ill(
+            course, weights, person, np.full(len(start), self.healthy_at), start, level
+        )
+        onsets = (
+            onsets
+            * self._stay(
+                course, weights, well.owner, well.time, start[well.owner], well.time, level
+            ).left
+        )
+        return (
+            well.owner,
+            well.time,
+            onsets / np.maximum(_add_up(well.owner, onsets), 1e-300)[well.owner],
+        )
+
+    def _measure(
+        self, course: Course, weights: Array, query: Query, duration: Array, ends: Array, level: int
+    ) -> Array:
+        """Return (draw, case, origin, state) up to one end for each case."""
+        roles, person = self.roles, np.arange(len(ends))
+        start = course.frame[self.time].to_numpy()[np.searchsorted(course.person, person)]
+        end, out = start + ends, np.zeros((3, 3, len(ends), weights.shape[-1]))
+
+        def time_in(stay: _Stay, case: Array, discount: float = query.discount) -> Array:
+            fading = np.exp(-discount * (stay.time - start[case]))
+            return _add_up(stay.owner, stay.weight * fading[:, None])
+
+        def carry_on(case: Array, onset: Array, shares: Array) -> tuple[Array, Array]:
+            """Return the probability of being ill at the end, and the time spent ill."""
+            # Onsets that nobody lives to have are most of a long horizon.
+            kept = (shares.max(axis=1) > 1e-14) | (np.diff(case, prepend=-1) != 0)
+            case, onset, shares = case[kept], onset[kept], shares[kept]
+            ill = self._stay(
+                course, weights, case, np.maximum(onset, start[case]), end[case], onset, level
+            )
+            return _add_up(case, shares * ill.left), _add_up(
+                case, shares * time_in(ill, case[ill.owner])
+            )
+
+        whole = (-np.expm1(-query.discount * ends) / query.discount if query.discount else ends)[
+            :, None
+        ]
+        for origin in query.origins:
+            present, time, entries, timing = np.zeros((4, 3, *out.shape[2:]))
+            if origin == roles.well:
+                well, onsets = self._falling_ill(course, weights, person, start, end, level)
+                present[origin], time[origin] = well.left, time_in(well, well.owner)
+                entries[roles.ill] = _add_up(well.owner, onsets)
+                timing[roles.ill] = _add_up(
+                    well.owner, onsets * (well.time - start[well.owner])[:, None]
+                )
+                if query.one_move or query.stop_at == roles.ill:
+                    entries[roles.dead] = _add_up(well.owner, well.weight * well.rates[:, 1])
+                else:
+                    present[roles.ill], time[roles.ill] = carry_on(well.owner, well.time, onsets)
+            elif origin == roles.ill and self.reads_duration and np.isnan(duration).any():
+                present[origin], time[origin] = carry_on(
+                    *self._past_onsets(course, weights, start, level)
+                )
+            elif origin == roles.ill:
+                present[origin], time[origin] = carry_on(
+                    person, start - np.nan_to_num(duration), np.ones((len(person), 1))
+                )
+            alive = present.sum(axis=0)
+            present[roles.dead], time[roles.dead] = (
+                np.maximum(1 - alive, 0),
+                whole - time.sum(axis=0),
+            )
+            if origin != roles.dead and not (query.one_move and origin == roles.well):
+                entries[roles.dead] = present[roles.dead]
+                timing[roles.dead] = time[roles.well] + time[roles.ill] - whole * alive
+            out[origin] = {PROBABILITY: present, TIME: time, ENTRIES: entries}.get(
+                query.measure, timing
+            )
+        return out[np.ix_(query.origins, query.states)].transpose(3, 2, 0, 1)
+
+    def _course(self, cases: Cases) -> Course:
+        """Interleave the cases' periods; each keeps the time and clocks of the start."""
+        count, periods = len(cases), len(cases.periods)
+        frame = pd.concat(cases.periods).take(
+            (np.arange(count)[:, None] + count * np.arange(periods)).ravel()
+        )
+        begins = np.tile(np.append(-np.inf, cases.changes), count)
+        return Course(self.design, self.time, frame, np.arange(count).repeat(periods), begins)
+
+    def _until(
+        self, coefficients: Array, cases: Cases, query: Query, ends: Array
+    ) -> tuple[Array, bool]:
+        """Measure with panels that are fine enough for the estimate, a few draws at a time."""
+        course, frame = self._course(cases), cases.periods[0]
+        duration = frame[DURATION].to_numpy() if DURATION in frame else np.full(len(cases), np.nan)
+
+        def run(draws: Array, level: int) -> Array:
+            return self._measure(course, self.design.weights(draws), query, duration, ends, level)
+
+        level, last, accurate = 0, run(coefficients[:1], 0), False
+        while not accurate and level < _MAX_HALVINGS:
+            found = run(coefficients[:1], level + 1)
+            accurate = bool(
+                np.all(np.abs(found - last) <= _TOLERANCE * max(np.abs(found).max(), 1e-3))
+            )
+            level, last = (level, last) if accurate else (level + 1, found)
+        batch = max(_BATCH_SIZE // (len(cases) * 4000 * 4**level), 1)
+        rest = [run(coefficients[i : i + batch], level) for i in range(1, len(coefficients), batch)]
+        return np.concatenate([last, *rest]), accurate
+
+    def follow(
+        self, coefficients: Array, cases: Cases, query: Query, ends: Array | None
+    ) -> tuple[Array, bool]:
+        """Return (draw, case, end, origin, state), and whether it met its tolerance."""
+        if query.step is not None:
+            raise PredictionError("Semi-Markov predictions are always converged. Leave out step=.")
+        if ends is None:
+            return self._for_ever(coefficients, cases, query)
+        case, flat = np.arange(len(cases)).repeat(ends.shape[1]), ends.ravel()
+        batch = 200 if len(coefficients) == 1 else 4
+        found = [
+            self._until(coefficients, cases.take(case[i : i + batch]), query, flat[i : i + batch])
+            for i in range(0, len(flat), batch)
+        ]
+        values = np.concatenate([values for values, _ in found], axis=1)
+        return values.reshape(len(values), *ends.shape, *values.shape[2:]), all(
+            met for _, met in found
+        )
+
+    def _for_ever(self, coefficients: Array, cases: Cases, query: Query) -> tuple[Array, bool]:
+        """Double the horizon for the draws that are still changing; ∞ for those that never stop."""
+        span = self.design.variables[self.time]
+        ends = np.full((len(cases), 1), 2 * (span.high - span.low))
+        total, accurate = self.follow(coefficients, cases, query, ends)
+        open_draws = np.arange(len(coefficients))
+        for doubling in range(1, _MAX_DOUBLINGS + 1):
+            later, met = self.follow(coefficients[open_draws], cases, query, ends * 2**doubling)
+            growing = (
+                np.abs(later - total[open_draws])
+                > 100 * _TOLERANCE * np.abs(later).sum(axis=-1, keepdims=True) + 1e-9
+            )
+            total[open_draws] = np.where(growing & (doubling == _MAX_DOUBLINGS), np.inf, later)
+            accurate &= met or open_draws[0] > 0
+            if not len(open_draws := open_draws[growing.reshape(len(later), -1).any(axis=1)]):
+                break
+        return total, accurate
+
+    def simulate(
+        self,
+        coefficients: Array,
+        frame: pd.DataFrame,
+        subject: Array,
+        lengths: Array,
+        first: Array,
+        rng: np.random.Generator,
+    ) -> Paths:
+        """Simulate the first move of the well, and then the death of the ill from their onset."""
+        roles, times = self.roles, frame[self.time].to_numpy()
+        well = super().simulate(
+            coefficients,
+            frame.assign(**{DURATION: 1.0}),
+            subject,
+            lengths,
+            np.where(first == roles.well, first, roles.dead),
+            rng,
+        )
+        keep = np.diff(well.subject, prepend=-1) != 0
+        onset = np.full(len(first), np.inf)
+        onset[well.subject[keep]] = np.where(well.state[keep] == roles.ill, well.time[keep], np.inf)
+        course = Course(self.design, self.time, frame, subject, times)
+        prevalent, entry = (
+            np.flatnonzero(first == roles.ill),
+            times[np.searchsorted(subject, np.arange(len(first)))],
+        )
+        onset[prevalent] = entry[prevalent]
+        if len(prevalent) and self.reads_duration:
+            at_entry = course.rows(prevalent, entry[prevalent], 0.0)
+            own = Course(
+                self.design, self.time, at_entry, np.arange(len(prevalent)), entry[prevalent]
+            )
+            person, nodes, shares = self._past_onsets(
+                own, self.design.weights(coefficients[None]), entry[prevalent], 0
+            )
+            drawn = np.searchsorted(
+                np.cumsum(shares[:, 0]), np.arange(len(prevalent)) + rng.random(len(prevalent))
+            )
+            onset[prevalent] = nodes[
+                np.clip(
+                    drawn,
+                    *(
+                        np.searchsorted(person, np.arange(len(prevalent)), side) - (side == "right")
+                        for side in ("left", "right")
+                    ),
+                )
+            ]
+
+        begin = np.maximum(times, onset[subject])
+        used = np.flatnonzero(begin < times + lengths)
+        moves = [Paths(*(array[keep] for array in well))]
+        if len(used):
+            rows = course.rows(subject[used], begin[used], onset[subject[used]], used)
+            who, numbered = np.unique(subject[used], return_inverse=True)
+            ill = super().simulate(
+                coefficients,
+                rows,
+                numbered,
+                (times + lengths - begin)[used],
+                np.full(len(who), roles.ill),
+                rng,
+            )
+            moves.append(ill._replace(subject=who[ill.subject]))
+        merged = [np.concatenate(parts) for parts in zip(*moves, strict=True)]
+        return Paths(*(array[np.lexsort((merged[1], merged[0]))] for array in merged))
