@@ -150,7 +150,7 @@ def test_splines_sample_cleanly_and_agree_with_scoring(model, post):
 def test_arviz_takes_idata_as_it_is(model, post):
     assert "params[well->ill: x]" in az.summary(post.idata).index
     assert f"spline_scale[{SPLINE}]" in az.summary(post.idata).index
-    assert az.plot_trace(post.idata, var_names=["spline_scale"]) is not None
+    assert az.plot_trace(post.idata) is not None
     assert "diverging" in post.idata["sample_stats"]
     values = post.idata["log_likelihood"]["panel"]
     assert values["subject"].values.tolist() == list(range(100, 700))
