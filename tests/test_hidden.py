@@ -279,7 +279,8 @@ def test_predictions_given_a_history(hidden):
     )
     for bad, start, message in (
         (history, 71, "before the last row"),
-        (history.assign(state=["well", "ill", "dead"]), "age", "after death"),
+        (history.assign(person=1), "age", "no column 'id'"),
+        (history.assign(state=["well", "ill", "dead"]), "age", "have died"),
     ):
         with pytest.raises(mb.MsmBayesError, match=message):
             hidden.life_expectancy(start, history=bad)

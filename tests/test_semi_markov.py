@@ -288,6 +288,46 @@ def test_intervals_and_covariate_paths():
     )
 
 
+def test_healthy_at_on_a_clock():
+    frame = mb.datasets.stroke_like(300).to_frame()
+    frame["year"] = frame["age"] + 1920 + frame["id"] % 15
+    clocked = declared(frame, time="year", clocks=["age"])
+    with pytest.raises(mb.DataError, match="implausibly long"):
+        mb.SemiMarkovModel(clocked, HAZARDS, healthy_at=40)
+    for treatment in "integrate", "impute":
+        a, b = (
+            mb.SemiMarkovModel(
+                panel, HAZARDS, healthy_at={"age": 40}, left_censoring=treatment, grid=1.0
+            )
+            for panel in (declared(frame), clocked)
+        )
+        assert a.loglik(TRUTH) == pytest.approx(b.loglik(TRUTH), abs=0.05)
+    a, b = (
+        mb.SemiMarkovModel(p, HAZARDS, healthy_at={"age": 40}).fit(fixed=TRUTH)
+        for p in (declared(frame), clocked)
+    )
+    ill = {"start_states": {2: 1}, "n_draws": 0}
+    assert float(a.survival(75, 85, **ill)) == pytest.approx(
+        float(b.survival(2000, 2010, covariates={"age": 75}, **ill)), abs=1e-5
+    )
+
+
+def test_a_duration_for_each_person(semi):
+    each = semi.survival(75, 85, covariates=pd.DataFrame({"duration": [0, 90]}), n_draws=0)
+    np.testing.assert_allclose(
+        each.point[0], semi.survival(75, 85, duration=0, n_draws=0).point, rtol=1e-6
+    )
+    assert "outside the data's range of 'duration'" in each.notes[0]
+
+
+def test_a_step_that_is_not_declared_does_not_settle_in_silence():
+    model = mb.SemiMarkovModel(
+        mb.datasets.stroke_like(60), {ALL: "1", "2->3": "I(duration > 1)"}, healthy_at=40
+    )
+    with pytest.warns(mb.FitWarning, match="did not settle"):
+        model.loglik([-3, -3, 2, -6])
+
+
 def test_simulation_refits_and_passes_its_checks(semi):
     again = mb.SemiMarkovModel(
         semi.model.simulate(TRUTH, random_seed=0), HAZARDS, healthy_at=40
@@ -411,6 +451,7 @@ def test_bad_requests(semi, fit):
         (lambda: semi.survival(70, 80, duration=-1), "zero or more"),
         (lambda: semi.survival(30, 80, start_states={2: 1}), "healthy_at= before"),
         (lambda: semi.survival(70, 80, duration=0, step=0.1), "Leave out step="),
+        (lambda: semi.hazard([80, 75], duration=2), "before onset"),
         (lambda: semi.decode(), "for Markov models"),
         (lambda: fit.survival(70, 80, covariates={"x": 0}, duration=1), "for semi-Markov models"),
         (

@@ -118,11 +118,13 @@ def _require_comparable(fits: Mapping[Any, Fit]) -> None:
     grids = {name: kind for name, fit in fits.items() if (kind := fit._likelihood.approximation)}
     if len(set(grids.values())) > 1:
         described = [
-            f"{quoted(name)} ({fits[name]._likelihood.describe()['Grid']})" for name in grids
+            f"{quoted(name)} ({', '.join(fits[name]._likelihood.describe().values())})"
+            for name in grids
         ]
         raise ModelError(
-            f"These fits approximate time-dependent hazards on different grids, so their "
-            f"likelihoods do not compare: {'; '.join(described)}. Give them all the same grid=."
+            f"These fits use different grids or imputation, so their likelihoods do not compare: "
+            f"{'; '.join(described)}. Give them the same settings. A semi-Markov fit compares with "
+            "a Markov one only at the defaults."
         )
 
 
@@ -208,7 +210,8 @@ def _is_nested(small: Fit, large: Fit) -> bool:
         transitions
     ):
         return False
-    if not _observes_alike(small, large):
+    pasts = {getattr(fit.model._process, "healthy_at", None) for fit in (small, large)} - {None}
+    if len(pasts) > 1 or not _observes_alike(small, large):
         return False
     rows = large.model._data.rows
     own = [fit._coordinates.table.parts[fit._coordinates.free] == HAZARDS for fit in (large, small)]

@@ -47,7 +47,8 @@ def resolve_schemes(rows: Rows, codes: StateCodes) -> Rows:
     else:  # a row that repeats a dated state is a later visit, and not another entry
         default = np.where(codes.only(codes.exact)[rows.code] & rows.changed, EXACT, VISIT)
     scheme = np.where(rows.first, VISIT, np.where(rows.scheme < 0, default, rows.scheme))
-    return replace(rows, scheme=scheme.astype(np.int8))
+    known = rows.known | (rows.first & (default == CONTINUOUS))  # the start of a full history
+    return replace(rows, scheme=scheme.astype(np.int8), known=known)
 
 
 def bridge(rows: Rows, kept: Array) -> Rows:

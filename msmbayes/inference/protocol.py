@@ -32,12 +32,13 @@ class Compiled(NamedTuple):
 class Likelihood(Protocol):
     """A log-likelihood as a function of the coefficients.
 
-    Scoring needs only ``survey``, `evaluate`, `subject_scores`, `refined` and `updated`.
-    Values and scores carry the survey weights.
+    Scoring needs only ``survey``, ``max_halvings``, `evaluate`, `subject_scores`, `refined` and
+    `updated`. Values and scores carry the survey weights.
     """
 
     subjects: pd.Index
     survey: Survey
+    max_halvings: int  # how often it can afford to be refined
 
     def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
         """Return the total, −∞ where it cannot be computed, with its gradient, and M on request."""

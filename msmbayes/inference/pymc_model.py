@@ -15,7 +15,7 @@ from msmbayes.inference.ops import log_likelihood
 from msmbayes.inference.penalised import Search
 from msmbayes.inference.priors import Prior, Priors, build_priors, half_normal_sd
 from msmbayes.inference.protocol import Likelihood, Problem
-from msmbayes.inference.refinement import MAX_HALVINGS, fit_until_settled
+from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.inference.whitening import Whitening
@@ -73,7 +73,7 @@ class Posterior:
         rng = np.random.default_rng(0)
         nearby = [posterior.start(rng) for _ in range(12)]
         z, _ = posterior.draws({name: np.array([p[name] for p in nearby]) for name in nearby[0]})
-        for _ in range(MAX_HALVINGS):
+        for _ in range(problem.likelihood.max_halvings // 2):
             errors = grid_error(posterior.likelihood, coordinates.coefficients(z))
             if np.median(np.abs(errors - np.median(errors))) <= GRID_TOLERANCE / 4:
                 break

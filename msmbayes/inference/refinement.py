@@ -9,8 +9,6 @@ from msmbayes._types import Array
 from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.scoring import FLAT, Mode
 
-#: The most times that the steps are halved.
-MAX_HALVINGS = 6
 # A halving removes about 15/16 of the error, and no less than half of it at a Weibull's origin, so
 # these are well inside the promised 0.5 in −2 log L and 0.1 standard errors.
 _DEVIANCE, _SHIFT = 0.1, 0.03
@@ -30,11 +28,11 @@ def discrepancy(mode: Mode, finer: Likelihood) -> tuple[float, float]:
 
 
 def fit_until_settled(
-    fit: Callable[[Likelihood, Mode | None], Mode], likelihood: Likelihood, most: int = MAX_HALVINGS
+    fit: Callable[[Likelihood, Mode | None], Mode], likelihood: Likelihood, most: int | None = None
 ) -> tuple[Mode, list[str]]:
     """Fit on finer and finer grids until that changes nothing; return the fit and any warning."""
     mode, warnings = _impute(fit, fit(likelihood, None))
-    halvings = 0
+    halvings, most = 0, min(most or likelihood.max_halvings, likelihood.max_halvings)
     while (finer := mode.objective.likelihood.refined) is not None:
         deviance, shift = discrepancy(mode, finer)
         if deviance <= _DEVIANCE and shift <= _SHIFT:
@@ -79,7 +77,7 @@ def settle(likelihood: Likelihood, coefficients: Array) -> tuple[Likelihood, Arr
     """Find the grid for given coefficients: it, each subject's value, and whether it settled."""
     likelihood = likelihood.updated(coefficients) or likelihood
     values = likelihood.subject_values(coefficients)
-    for _ in range(MAX_HALVINGS + 1):
+    for _ in range(likelihood.max_halvings + 1):
         finer = likelihood.refined
         if finer is None or not np.isfinite(values).all():
             return likelihood, values, True

@@ -7,6 +7,7 @@ import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
+from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import Rows, numbers, require_column
 from msmbayes.errors import PredictionError
@@ -43,6 +44,11 @@ def extend_history(
         raise PredictionError(
             "history must be a DataFrame or a Panel, with the fitted panel's columns."
         )
+    if panel.subject not in frame and (others := [n for n in frame if n not in panel._frame]):
+        raise PredictionError(
+            f"history has no column {quoted(panel.subject)}, so it would be one person's, but it "
+            f"has the unknown {listed(others)}. Rename the column of subjects, or remove them."
+        )
     frame = frame if panel.subject in frame else frame.assign(**{panel.subject: 0})
     times = numbers(require_column(frame, panel.time, "time="))
     require_column(frame, panel.state, "state=")
@@ -56,6 +62,11 @@ def extend_history(
         raise PredictionError(
             f"With history=, start must be one time, or {quoted(panel.time)} for each subject's "
             "last row."
+        )
+    if (dead := last[panel.state].map(as_text).isin(list(map(as_text, graph.absorbing)))).any():
+        raise PredictionError(
+            f"Subjects {listed(last[panel.subject][dead])} have died, so there is nothing to "
+            "predict. Leave them out."
         )
     wait = 0.0 * last[panel.time] if isinstance(start, str) else start - last[panel.time]
     if (wait < 0).any():

@@ -46,7 +46,8 @@ def describe_covariates(process: Process, cases: Cases) -> list[str]:
             "path."
         )
     for name, variable in design.variables.items():
-        if variable.levels is None and name not in design.advancing:
+        given = name not in design.advancing or (process.reads_duration and name == "duration")
+        if variable.levels is None and given:
             values = np.append(first[name], last[name])
             if len(outside := values[(values < variable.low) | (values > variable.high)]):
                 notes.append(

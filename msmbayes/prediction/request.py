@@ -141,14 +141,18 @@ def read_request(
     variables = process.design.variables
     if isinstance(start_states, StateDistribution):
         variables = start_states._variables | variables
-    timed = process.reads_duration
+    timed, duration = process.reads_duration, options.get("duration")
+    if timed and isinstance(given, pd.DataFrame) and "duration" in given:
+        if duration is not None:
+            raise PredictionError(
+                "Give duration as a keyword or as a column of covariates, not both."
+            )
+        duration = given["duration"].to_numpy()
     people = read_people(
         given, {n: v for n, v in variables.items() if not (timed and n == "duration")}, time
     )
-    if timed or options.get("duration") is not None:
-        people = people.assign(
-            duration=_read_duration(process, options.get("duration"), start_states)
-        )
+    if timed or duration is not None:
+        people = people.assign(duration=_read_duration(process, duration, start_states))
     many = isinstance(given, pd.DataFrame)
 
     own_start = isinstance(start, str)
@@ -184,6 +188,15 @@ def read_request(
                 f"The end comes before the start. Both are values of {quoted(time)}, not durations."
             )
 
+    if (
+        timed
+        and ends is not None
+        and (people["duration"].to_numpy()[person, None] + ends < 0).any()
+    ):
+        raise PredictionError(
+            "Some times lie before onset, as duration holds at the first of them. Put the "
+            "earliest first."
+        )
     shares = _read_shares(options.get("average", False), given, study.weights)
     if shares is not None:
         axes["person"] = None
@@ -217,7 +230,7 @@ def _read_start_states(
     return shares / shares.sum()
 
 
-def _read_duration(process: Process, duration: Any, start_states: Any) -> float:
+def _read_duration(process: Process, duration: Any, start_states: Any) -> Any:
     """Return the time already spent ill; NaN to average over it, and zero if it is not needed."""
     if process.reads_duration is None:
         raise PredictionError("duration= is for semi-Markov models; this one does not remember it.")
@@ -233,9 +246,13 @@ def _read_duration(process: Process, duration: Any, start_states: Any) -> float:
         )
         first = process.graph.states[np.bincount(process.graph.edges[:, 0]).argmax()]
         return 0.0 if nobody_ill or getattr(start_states, "states", None) == (first,) else np.nan
-    if not is_number(duration) or duration < 0:
-        raise PredictionError(f"duration must be a number of zero or more, not {quoted(duration)}.")
-    return float(duration)
+    values = duration if isinstance(duration, np.ndarray) else [duration]
+    if not all(is_number(value) and value >= 0 for value in values):
+        raise PredictionError(
+            f"duration must be a number of zero or more, not {quoted(duration)}. For several, give "
+            "covariates= a frame with a column of that name."
+        )
+    return np.asarray(duration, dtype=float)
 
 
 def _read_shares(average: Any, given: Any, column: str | None) -> Array | None:

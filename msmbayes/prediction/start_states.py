@@ -27,7 +27,7 @@ from msmbayes.terms.syntax import parse_formula
 class _Multinomial:
     """As much of `inference.protocol.Likelihood` as scoring needs."""
 
-    refined = None
+    refined, max_halvings = None, 0
 
     def __init__(
         self, design: Design, frame: pd.DataFrame, evidence: Array, survey: Survey

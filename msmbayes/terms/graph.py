@@ -18,6 +18,8 @@ Move = tuple[str, str]
 def parse_key(key: Any) -> list[Move]:
     """Read ``"a->b, b->c"``, ``("a", "b")`` or ``(("a", "b"), ("b", "c"))`` as pairs of texts."""
     pairs: Sequence[Sequence[Any]] = []
+    if isinstance(key, list) and all(isinstance(item, str) and "->" in item for item in key):
+        key = ", ".join(key)
     if isinstance(key, str):
         pairs = [part.replace("→", "->").split("->") for part in key.split(",")]
     elif isinstance(key, tuple | list):

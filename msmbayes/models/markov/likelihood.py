@@ -24,6 +24,8 @@ _CACHE_BYTES = 1 << 30
 class MarkovLikelihood:
     """Implements `inference.protocol.Likelihood` on one grid."""
 
+    max_halvings = 6
+
     def __init__(self, data: Intervals, structure: Structure) -> None:
         self._data, self._structure, self.grid = data, structure, structure.grid
         self.subjects, self.survey = data.subjects, data.survey

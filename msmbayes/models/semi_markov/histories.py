@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from msmbayes._messages import listed
 from msmbayes._types import Array
@@ -39,6 +40,21 @@ class Roles:
 
 
 @dataclass(frozen=True)
+class HealthyAt:
+    """The value of the time column, or of a clock, at which everyone was well."""
+
+    column: str
+    value: float
+
+    def elapsed(self, frame: pd.DataFrame) -> Array:
+        """Return how long ago that was, at each row."""
+        return frame[self.column].to_numpy() - self.value
+
+    def __str__(self) -> str:
+        return f"{self.column} = {self.value:g}"
+
+
+@dataclass(frozen=True)
 class Histories:
     """One entry for each subject. Onset, if there was one, lies from ``low`` to ``high``."""
 
@@ -52,7 +68,7 @@ class Histories:
     prevalent: Array  # whether before entry
 
     @classmethod
-    def of(cls, data: Intervals, roles: Roles, healthy_at: float | None) -> "Histories":
+    def of(cls, data: Intervals, roles: Roles, healthy_at: HealthyAt | None) -> "Histories":
         """Read the rows. With no ``healthy_at``, the onset of those ill at entry is put there."""
         rows, state = data.rows, data.state
 
@@ -84,14 +100,21 @@ class Histories:
         )
         dated = np.logical_or.reduceat(rows.dated & (state == roles.ill), firsts)
         prevalent = state[firsts] == roles.ill
+        past = 0 * entry if healthy_at is None else healthy_at.elapsed(data.frame)[firsts]
         if healthy_at is not None:
-            refuse(
-                (prevalent & (entry <= healthy_at))[rows.subject],
-                f"are ill at entry no later than healthy_at={healthy_at:g}. Give an earlier one.",
+            scale = (
+                "It is on the scale of the time column; for a clock, write healthy_at={'age': 40}."
             )
-        low = np.where(
-            prevalent, entry if healthy_at is None else healthy_at, np.where(dated, high, low)
-        )
+            refuse(
+                (prevalent & (past <= 0))[rows.subject],
+                f"are ill at entry no later than healthy_at ({healthy_at}). Give an earlier one. "
+                f"{scale}",
+            )
+            refuse(
+                (prevalent & (past > 20 * np.ptp(time)))[rows.subject],
+                f"enter implausibly long after healthy_at ({healthy_at}). {scale}",
+            )
+        low = np.where(prevalent, entry - past, np.where(dated, high, low))
         return cls(
             entry,
             exit,

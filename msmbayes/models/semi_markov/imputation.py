@@ -13,17 +13,17 @@ def expected_onsets(
     roles: Roles,
     coefficients: Array,
     who: Array,
-    healthy_at: float,
+    healthy: Array,
     entry: Array,
     step: float,
 ) -> Array:
     """Return each of these subjects' onset, from hazards held in pieces of this length."""
     design, onsets = course.design, np.empty(len(who))
     weights = design.weights(coefficients[None])[:, roles.transitions, 0]
-    frame = course.rows(who, np.full(len(who), healthy_at), healthy_at)
+    frame = course.rows(who, healthy, healthy)
     # Subjects with the same covariates share their pieces' hazards.
     for members in frame.groupby(list(frame.columns), observed=True).indices.values():
-        spans = entry[members] - healthy_at
+        spans = (entry - healthy)[members]
         count = int(np.ceil(spans.max() / step))
         onset, piece = np.triu_indices(count)
         rows = frame.iloc[members[:1].repeat(count)].assign(**{DURATION: -step * np.arange(count)})
@@ -45,5 +45,5 @@ def expected_onsets(
         chosen = np.floor(chances @ np.arange(count) / chances.sum(axis=1)).astype(int)
         length = lengths[np.arange(len(members)), chosen]
         x = np.clip(leaving[chosen] * length, 1e-6, 500)
-        onsets[members] = healthy_at + step * chosen + length * (1 / x - 1 / np.expm1(x))
+        onsets[members] = healthy[members] + step * chosen + length * (1 / x - 1 / np.expm1(x))
     return onsets

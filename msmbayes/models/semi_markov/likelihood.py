@@ -13,7 +13,7 @@ from msmbayes.errors import ModelError
 from msmbayes.inference.protocol import Compiled, Evaluation
 from msmbayes.kernels.onset import Terms, sum_over_onsets
 from msmbayes.models.intervals import Intervals
-from msmbayes.models.semi_markov.histories import Histories, Roles, course_of
+from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles, course_of
 from msmbayes.models.semi_markov.imputation import expected_onsets
 from msmbayes.models.semi_markov.terms import Quadrature, lay_out
 from msmbayes.terms.design import Design
@@ -31,13 +31,15 @@ class Settings:
     design: Design
     time: str
     roles: Roles
-    healthy_at: float | None
+    healthy_at: HealthyAt | None
     impute: bool
     rule: Quadrature
 
 
 class SemiMarkovLikelihood:
     """Implements `inference.protocol.Likelihood`. The independent unit is the subject."""
+
+    max_halvings = 3  # each makes four times as many points
 
     def __init__(self, data: Intervals, settings: Settings, imputed: Array | None = None) -> None:
         self._data, self._settings = data, settings
@@ -142,7 +144,7 @@ class SemiMarkovLikelihood:
     def updated(self, coefficients: Array) -> "SemiMarkovLikelihood | None":
         """Impute the onsets before entry again; None if they stay as they are."""
         settings, who = self._settings, np.flatnonzero(self._cases.prevalent)
-        if self._imputed is None or settings.healthy_at is None:
+        if self._imputed is None:
             return None
         span = settings.design.variables[settings.time]
         step = settings.rule.grid or _IMPUTATION_SHARE * (span.high - span.low)
@@ -153,7 +155,7 @@ class SemiMarkovLikelihood:
             settings.roles,
             coefficients,
             who,
-            settings.healthy_at,
+            self._cases.low[who],
             self._cases.entry[who],
             step,
         )
@@ -200,9 +202,9 @@ class SemiMarkovLikelihood:
                 who, start[who], cases.exit[who], start[who], self._settings.rule.level
             )
             first = np.flatnonzero(np.diff(panels.owner, prepend=-1))
-            logs = (
-                panels.matrix(course.design, np.array([0, 0.07])) @ weights[:, transitions]
-            ).reshape(len(panels.owner), 2, -1)[first]
+            matrix = panels.matrix(course.design, np.array([0, 0.07]))
+            matrix[np.isinf(matrix)] = np.nan  # an origin, which halving deals with
+            logs = (matrix @ weights[:, transitions]).reshape(len(panels.owner), 2, -1)[first]
             panel, which = np.nonzero(logs[:, 0] - logs[:, 1] > 1)
             height, rise = logs[panel, 0, which], (logs[:, 0] - logs[:, 1])[panel, which]
             total += (
@@ -220,6 +222,6 @@ class SemiMarkovLikelihood:
         }
         if healthy_at is not None:
             facts["Onset before entry"] = (
-                f"{'imputed' if self._imputes else 'integrated out'}, after {healthy_at:g}"
+                f"{'imputed' if self._imputes else 'integrated out'}, after {healthy_at}"
             )
         return facts

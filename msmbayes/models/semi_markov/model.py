@@ -15,7 +15,7 @@ from msmbayes.models.intervals import Needs, build_intervals
 from msmbayes.models.markov.starts import crude_log_rates
 from msmbayes.models.observation import Observation
 from msmbayes.models.semi_markov.course import DURATION
-from msmbayes.models.semi_markov.histories import Histories, Roles
+from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles
 from msmbayes.models.semi_markov.likelihood import SemiMarkovLikelihood, Settings
 from msmbayes.models.semi_markov.process import SemiMarkovProcess
 from msmbayes.models.semi_markov.terms import Quadrature
@@ -33,9 +33,9 @@ class SemiMarkovModel(Model):
     hazards, shared : mapping
         As for `MarkovModel`, for well->ill, well->dead and ill->dead under your own labels. The
         formulas of ill->dead may use ``duration``, the time since onset.
-    healthy_at : float, optional
-        The time (age) at which everyone is taken to have been well. It is needed if ``duration``
-        is used and some subjects are ill at entry.
+    healthy_at : float or mapping, optional
+        The value of the time column at which everyone is taken to have been well, or that of a
+        clock, as in ``{"age": 40}``. ``duration`` needs it if some are ill at entry.
     left_censoring : {"integrate", "impute"}
         Whether their onset is integrated out, or replaced by its expectation as in the paper.
     grid : float, optional
@@ -64,7 +64,7 @@ class SemiMarkovModel(Model):
         hazards: Mapping[Any, str],
         *,
         shared: Mapping[Any, str] | None = None,
-        healthy_at: float | None = None,
+        healthy_at: float | Mapping[str, float] | None = None,
         left_censoring: str = "integrate",
         grid: float | str | None = None,
         quadrature_step: float | None = None,
@@ -76,8 +76,6 @@ class SemiMarkovModel(Model):
                 raise ModelError(
                     f"{name} must be a positive step, or left out; not {quoted(value)}."
                 )
-        if healthy_at is not None and not is_number(healthy_at):
-            raise ModelError(f"healthy_at must be a number, not {quoted(healthy_at)}.")
         graph, assignments, names = read_hazards(panel, hazards, shared, [DURATION])
         roles, timed = Roles.of(graph), DURATION in names
         if timed and DURATION in panel._frame:
@@ -93,21 +91,18 @@ class SemiMarkovModel(Model):
                 f"{listed(early)} cannot depend on duration, which begins at onset. Use it only "
                 "out of the ill state."
             )
-        self._needs = Needs(
-            [name for name in names if name != DURATION],
-            repair="For recovery, use MarkovModel; otherwise",
-        )
+        # Without an effect of duration, the past is irrelevant.
+        past = _read_healthy_at(healthy_at, panel) if timed else None
+        columns = [name for name in names if name != DURATION] + ([past.column] if past else [])
+        self._needs = Needs(columns, repair="For recovery, use MarkovModel; otherwise")
         data = build_intervals(panel, graph, self._needs)
         if not np.array_equal(data.weights, data.survey.weights[data.rows.subject]):
             raise DataError(
                 "A semi-Markov subject's intervals are not independent, so give each subject one "
                 "weight."
             )
-        healthy_at = (
-            healthy_at if timed else None
-        )  # without a duration effect, the past is irrelevant
-        cases = Histories.of(data, roles, healthy_at)
-        if timed and healthy_at is None and cases.prevalent.any():
+        cases = Histories.of(data, roles, past)
+        if timed and past is None and cases.prevalent.any():
             raise ModelError(
                 f"Subjects {listed(data.subjects[cases.prevalent], 5)} are ill at entry, so their "
                 "duration is unknown. Give healthy_at=, an age at which everyone was well, or "
@@ -133,13 +128,27 @@ class SemiMarkovModel(Model):
             graph.names, assignments, frame, variables, advancing, ranges, data.rows.waits
         )
         rule = Quadrature(0, None if grid is None else float(grid), quadrature_step)
-        settings = Settings(design, panel.time, roles, healthy_at, left_censoring == "impute", rule)
+        settings = Settings(design, panel.time, roles, past, left_censoring == "impute", rule)
         likelihood = SemiMarkovLikelihood(data, settings)
         next(likelihood.chunks())  # so that what cannot be evaluated is refused now
         super().__init__(
             panel,
             data,
             Problem(likelihood, design.parameters, *crude_log_rates(data, graph)),
-            SemiMarkovProcess(graph, design, panel.time, roles, healthy_at),
+            SemiMarkovProcess(graph, design, panel.time, roles, past),
             Observation.build(data, graph, {}, None, len(design.parameters.names)),
         )
+
+
+def _read_healthy_at(given: Any, panel: Panel) -> HealthyAt | None:
+    if given is None:
+        return None
+    (column, value), *others = (
+        given if isinstance(given, Mapping) and given else {panel.time: given}
+    ).items()
+    if others or column not in (panel.time, *panel.clocks) or not is_number(value):
+        raise ModelError(
+            f"healthy_at must be a value of {quoted(panel.time)}, or map one of the panel's clocks "
+            f"to a value; not {quoted(given)}."
+        )
+    return HealthyAt(column, float(value))

@@ -11,7 +11,7 @@ from msmbayes.errors import PredictionError
 from msmbayes.models.markov.process import MarkovProcess
 from msmbayes.models.markov.solver import require_defined
 from msmbayes.models.semi_markov.course import DURATION, Course, gauss, longest_panel
-from msmbayes.models.semi_markov.histories import Roles
+from msmbayes.models.semi_markov.histories import HealthyAt, Roles
 from msmbayes.prediction.protocol import ENTRIES, PROBABILITY, TIME, Cases, Paths, Query
 
 _NODES, _WEIGHTS = gauss(6)
@@ -41,7 +41,7 @@ class SemiMarkovProcess(MarkovProcess):
     """Implements `prediction.protocol.Process`. A duration of NaN means the model's own spread."""
 
     roles: Roles
-    healthy_at: float | None
+    healthy_at: HealthyAt | None
 
     @property
     def reads_duration(self) -> bool:
@@ -104,14 +104,14 @@ class SemiMarkovProcess(MarkovProcess):
     ) -> tuple[Array, Array, Array]:
         """Return nodes (person, time) for the onset of those who are ill now, and their shares."""
         person = np.arange(len(start))
-        if self.healthy_at is None or (start <= self.healthy_at).any():
+        healthy_at = self.healthy_at
+        past = None if healthy_at is None else healthy_at.elapsed(course.rows(person, start, start))
+        if past is None or (past <= 0).any():
             raise PredictionError(
                 "To average over the time already spent ill, the model needs a healthy_at= before "
                 "the start. Or give duration=."
             )
-        well, onsets = self._falling_ill(
-            course, weights, person, np.full(len(start), self.healthy_at), start, level
-        )
+        well, onsets = self._falling_ill(course, weights, person, start - past, start, level)
         onsets = (
             onsets
             * self._stay(

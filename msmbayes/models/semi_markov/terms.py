@@ -138,7 +138,7 @@ def lay_out(
         np.concatenate([nodes, known[single], exit[never]]),
     )
     ill = np.arange(len(person)) < len(window) + len(single)
-    log_weights = np.log(np.append(widths, np.ones(len(single) + len(never))))
+    log_weights = np.log(np.append(np.maximum(widths, 1e-300), np.ones(len(single) + len(never))))
     order = np.argsort(person, kind="stable")
     person, time, ill, log_weights = person[order], time[order], ill[order], log_weights[order]
 
