@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import listed, quoted, suggestion
+from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import DataError
 
@@ -38,7 +39,7 @@ class Rows:
     @cached_property
     def first(self) -> Array:
         """Marks each subject's first row."""
-        return np.diff(self.subject, prepend=-1) != 0
+        return opens_run(self.subject)
 
     @cached_property
     def last(self) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
@@ -151,9 +152,7 @@ class Simulator:
             np.where(watched[kept], CONTINUOUS, EXACT),
         )
         order = np.lexsort((time, subject))
-        order = order[
-            graph.living[np.roll(state[order], 1)] | (np.diff(subject[order], prepend=-1) != 0)
-        ]
+        order = order[graph.living[np.roll(state[order], 1)] | opens_run(subject[order])]
         rows = Rows(
             model, subject, time, self._codes[state], scheme, (model >= 0) & real.known[model]
         )

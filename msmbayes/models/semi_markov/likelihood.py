@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.protocol import Compiled, Evaluation
@@ -133,13 +134,12 @@ class SemiMarkovLikelihood:
     @cached_property
     def refined(self) -> "SemiMarkovLikelihood | None":
         """The likelihood with each panel halved, unless the user chose a resolution."""
-        rule = self._settings.rule
-        return None if rule.grid or rule.onset_step else self.smoother()
+        return None if self._settings.rule.imposed else self.smoother()
 
     def smoother(self) -> "SemiMarkovLikelihood":
         """Return the likelihood with Gauss rules, or with finer ones."""
         rule = self._settings.rule
-        return self._with(Quadrature(0 if rule.grid or rule.onset_step else rule.level + 1))
+        return self._with(Quadrature(0 if rule.imposed else rule.level + 1))
 
     def updated(self, coefficients: Array) -> "SemiMarkovLikelihood | None":
         """Impute the onsets before entry again; None if they stay as they are."""
@@ -180,7 +180,7 @@ class SemiMarkovLikelihood:
     def approximation(self) -> Hashable:
         """Equal for likelihoods whose values compare; the default is the smooth model's."""
         rule = self._settings.rule
-        if rule.grid or rule.onset_step or self._imputes:
+        if rule.imposed or self._imputes:
             return rule.grid, rule.onset_step, self._imputes
         return ("auto", 0.0) if self._settings.design.smooth else None
 
@@ -201,7 +201,7 @@ class SemiMarkovLikelihood:
             panels = course.panels(
                 who, start[who], cases.exit[who], start[who], self._settings.rule.level
             )
-            first = np.flatnonzero(np.diff(panels.owner, prepend=-1))
+            first = np.flatnonzero(opens_run(panels.owner))
             matrix = panels.matrix(course.design, np.array([0, 0.07]))
             matrix[np.isinf(matrix)] = np.nan  # an origin, which halving deals with
             logs = (matrix @ weights[:, transitions]).reshape(len(panels.owner), 2, -1)[first]

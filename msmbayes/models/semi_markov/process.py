@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.models.markov.process import MarkovProcess
@@ -33,7 +34,7 @@ class _Stay(NamedTuple):
 
 
 def _add_up(owner: Array, values: Array) -> Array:
-    return np.add.reduceat(values, np.flatnonzero(np.diff(owner, prepend=-1)))
+    return np.add.reduceat(values, np.flatnonzero(opens_run(owner)))
 
 
 @dataclass
@@ -139,7 +140,7 @@ class SemiMarkovProcess(MarkovProcess):
         def carry_on(case: Array, onset: Array, shares: Array) -> tuple[Array, Array]:
             """Return the probability of being ill at the end, and the time spent ill."""
             # Onsets that nobody lives to have are most of a long horizon.
-            kept = (shares.max(axis=1) > 1e-14) | (np.diff(case, prepend=-1) != 0)
+            kept = (shares.max(axis=1) > 1e-14) | opens_run(case)
             case, onset, shares = case[kept], onset[kept], shares[kept]
             ill = self._stay(
                 course, weights, case, np.maximum(onset, start[case]), end[case], onset, level
@@ -252,6 +253,19 @@ class SemiMarkovProcess(MarkovProcess):
                 break
         return total, accurate
 
+    def _draw_past_onsets(
+        self, coefficients: Array, frame: pd.DataFrame, entry: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw one of the quadrature's onsets for each row, a subject who is ill at ``entry``."""
+        who = np.arange(len(entry))
+        course = Course(self.design, self.time, frame, who, entry)
+        weights = self.design.weights(coefficients[None])
+        person, nodes, shares = self._past_onsets(course, weights, entry, 0)
+        drawn = np.searchsorted(np.cumsum(shares[:, 0]), who + rng.random(len(who)))
+        # Rounding in the running total must not pick a neighbour's node.
+        first, stop = np.searchsorted(person, who), np.searchsorted(person, who, "right")
+        return nodes[np.clip(drawn, first, stop - 1)]
+
     def simulate(
         self,
         coefficients: Array,
@@ -271,35 +285,15 @@ class SemiMarkovProcess(MarkovProcess):
             np.where(first == roles.well, first, roles.dead),
             rng,
         )
-        keep = np.diff(well.subject, prepend=-1) != 0
+        keep = opens_run(well.subject)
         onset = np.full(len(first), np.inf)
         onset[well.subject[keep]] = np.where(well.state[keep] == roles.ill, well.time[keep], np.inf)
         course = Course(self.design, self.time, frame, subject, times)
-        prevalent, entry = (
-            np.flatnonzero(first == roles.ill),
-            times[np.searchsorted(subject, np.arange(len(first)))],
-        )
-        onset[prevalent] = entry[prevalent]
+        prevalent = np.flatnonzero(first == roles.ill)
+        onset[prevalent] = entry = times[np.searchsorted(subject, prevalent)]
         if len(prevalent) and self.reads_duration:
-            at_entry = course.rows(prevalent, entry[prevalent], 0.0)
-            own = Course(
-                self.design, self.time, at_entry, np.arange(len(prevalent)), entry[prevalent]
-            )
-            person, nodes, shares = self._past_onsets(
-                own, self.design.weights(coefficients[None]), entry[prevalent], 0
-            )
-            drawn = np.searchsorted(
-                np.cumsum(shares[:, 0]), np.arange(len(prevalent)) + rng.random(len(prevalent))
-            )
-            onset[prevalent] = nodes[
-                np.clip(
-                    drawn,
-                    *(
-                        np.searchsorted(person, np.arange(len(prevalent)), side) - (side == "right")
-                        for side in ("left", "right")
-                    ),
-                )
-            ]
+            at_entry = course.rows(prevalent, entry, 0.0)
+            onset[prevalent] = self._draw_past_onsets(coefficients, at_entry, entry, rng)
 
         begin = np.maximum(times, onset[subject])
         used = np.flatnonzero(begin < times + lengths)
@@ -317,4 +311,5 @@ class SemiMarkovProcess(MarkovProcess):
             )
             moves.append(ill._replace(subject=who[ill.subject]))
         merged = [np.concatenate(parts) for parts in zip(*moves, strict=True)]
-        return Paths(*(array[np.lexsort((merged[1], merged[0]))] for array in merged))
+        order = np.lexsort((merged[1], merged[0]))
+        return Paths(*(array[order] for array in merged))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msmbayes._messages import quoted
+from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.kernels.onset import ILL, ILL_BEFORE, ILL_DEATH, ONSET, WELL, WELL_DEATH, Terms
@@ -23,6 +24,11 @@ class Quadrature:
     level: int = 0
     grid: float | None = None
     onset_step: float | None = None
+
+    @property
+    def imposed(self) -> bool:
+        """Whether the user chose a resolution, which is then never refined."""
+        return bool(self.grid or self.onset_step)
 
     def over_onset(
         self, course: Course, person: Array, low: Array, high: Array, ends: list[Array]
@@ -143,7 +149,7 @@ def lay_out(
     person, time, ill, log_weights = person[order], time[order], ill[order], log_weights[order]
 
     origin = np.minimum(entry, low)[person]
-    since = np.where(np.diff(person, prepend=-1) != 0, origin, np.roll(time, 1))
+    since = np.where(opens_run(person), origin, np.roll(time, 1))
     entered, left, modelled = entry[person], exit[person], ~given[person]
     parts = []
     for kind, marked, start, stop, onset, anchor in (
