@@ -1,10 +1,11 @@
 """Refitting to resamples of the subjects."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import boxcox, inv_boxcox
 
+from msmbayes._threads import serial_blas
 from msmbayes._types import Array
 from msmbayes.data.survey import Survey
 from msmbayes.errors import ModelError
@@ -27,6 +28,13 @@ class Refit:
     survey: Survey
     smoothing: Criterion | list[list[float]] | None  # None keeps the fit's λ
     studentised: bool = False
+    curvature: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        with serial_blas():
+            # This fills the likelihood's cache of chunks, so that threads only ever read it.
+            self.mode.objective.evaluate(self.mode.z)
+            object.__setattr__(self, "curvature", definite(self.mode.observed))
 
     def __call__(self, seed: np.random.SeedSequence) -> tuple[Array, Array | None] | None:
         """Return the coordinates and, on request, the parameters' errors; None if it failed."""
@@ -40,7 +48,7 @@ class Refit:
         mode, coordinates = self.mode, self.mode.objective.coordinates
         if self.smoothing is None:
             objective = replace(mode.objective, likelihood=likelihood)
-            quick = maximise(objective, mode.smoothing, mode.z, definite(mode.observed))
+            quick = maximise(objective, mode.smoothing, mode.z, self.curvature)
             # Near the estimate, the grid that served it serves the refit.
             near = quick.converged and np.abs(quick.z - mode.z).max(initial=0) < 3
             if near and likelihood.updated(coordinates.coefficients(quick.z)) is None:

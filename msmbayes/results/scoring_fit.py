@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import require_count
-from msmbayes._progress import progress
+from msmbayes._tasks import run_tasks
 from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
 from msmbayes.errors import FitWarning, ModelError, _warn
@@ -90,6 +90,7 @@ class ScoringFit(Fit):
         studentised: bool = False,
         random_seed: Seed = 0,
         progressbar: bool = True,
+        executor: Any = None,
     ) -> "BootstrapFit":
         """Refit to resamples of the subjects, and return a fit whose draws are the refits.
 
@@ -107,6 +108,8 @@ class ScoringFit(Fit):
             steadies their variance. Predictions use percentiles either way.
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
+        executor : concurrent.futures.Executor or distributed.Client, optional
+            Where the refits run; by default here, one after another. The results are the same.
 
         Returns
         -------
@@ -140,8 +143,7 @@ class ScoringFit(Fit):
             int(np.random.default_rng(random_seed).integers(2**63)),
         ]
         seeds = np.random.SeedSequence(entropy).spawn(n_resamples)
-        with serial_blas():
-            refits = [refit(seed) for seed in progress(seeds, "Refitting", progressbar)]
+        refits = run_tasks(refit, seeds, executor, "Refitting", progressbar)
         return BootstrapFit(self, [found for found in refits if found is not None], n_resamples)
 
     def plot_smoothing(self, ax: Any = None) -> Any:
