@@ -208,10 +208,11 @@ class _Pool:
 
 
 def _broken(error: BaseException) -> MsmBayesError:
+    cause = f"{type(error).__name__}: {error}".strip(": \n")
     return MsmBayesError(
-        f"The executor stopped before the work was done ({type(error).__name__}: "
-        f"{str(error).strip()}). Start a new one. If a worker died, it may have run out of memory, "
-        "so use fewer; and in a script, put your code under `if __name__ == '__main__':`."
+        f"The executor stopped before the work was done ({cause}). Start a new one. If a worker "
+        "died, it may have run out of memory, so use fewer; and in a script, put your code under "
+        "`if __name__ == '__main__':`."
     )
 
 

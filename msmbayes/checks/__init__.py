@@ -6,6 +6,7 @@ from msmbayes.checks.curves import prevalence, survival
 from msmbayes.checks.predictive import posterior_predictive, prior_predictive
 from msmbayes.checks.semi_markov import markov_assumption, microsimulation
 from msmbayes.checks.sensitivity import grid, influence, loglik
+from msmbayes.checks.study import recovery
 
 __all__ = [
     "Check",
@@ -17,6 +18,7 @@ __all__ = [
     "posterior_predictive",
     "prevalence",
     "prior_predictive",
+    "recovery",
     "survival",
     "transitions",
 ]
