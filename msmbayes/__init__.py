@@ -15,6 +15,7 @@ from msmbayes.errors import (
     PredictionWarning,
 )
 from msmbayes.models.markov.model import MarkovModel
+from msmbayes.models.ordinal.model import OrdinalModel
 from msmbayes.models.semi_markov.model import SemiMarkovModel
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.start_states import StateDistribution
@@ -38,6 +39,7 @@ __all__ = [
     "MsmBayesError",
     "MsmBayesWarning",
     "NutsFit",
+    "OrdinalModel",
     "Panel",
     "PredictionError",
     "PredictionWarning",

@@ -16,7 +16,7 @@ from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.results.fit import Fit
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
-from msmbayes.terms.parameters import HAZARDS
+from msmbayes.terms.parameters import HAZARDS, Map
 
 _BLOCK = 20_000
 
@@ -83,6 +83,11 @@ def _observations(fit: Fit) -> tuple[list[str], Array, Array, Array]:
     return list(map(as_text, data.subjects)), data.rows.subject, data.rows.lengths, states
 
 
+def _same_step(a: Fit, b: Fit) -> bool:
+    steps = [fit.model._process.step or 0.0 for fit in (a, b)]
+    return bool(np.isclose(steps[0], steps[1], rtol=1e-9, atol=0))
+
+
 def _require_comparable(fits: Mapping[Any, Fit]) -> None:
     (first, reference), *others = fits.items()
     subjects, rows, lengths, states = _observations(reference)
@@ -107,6 +112,12 @@ def _require_comparable(fits: Mapping[Any, Fit]) -> None:
                 f"Of {quoted(first)} and {quoted(name)}, one models first observations that the "
                 "other conditions on, so their likelihoods do not compare. If first rows are "
                 "free of error, mark them in the panel's known=."
+            )
+        if ours.rows.dated.any() and not _same_step(reference, fit):
+            raise ModelError(
+                f"{quoted(first)} and {quoted(name)} have different steps, or only one has steps. "
+                "A dated move's probability depends on the step, so their likelihoods do not "
+                "compare."
             )
         if ours.survey.columns.keys() != theirs.survey.columns.keys() or not np.allclose(
             ours.weights, theirs.weights
@@ -159,7 +170,9 @@ def _by_aic(fits: Mapping[Any, ScoringFit]) -> pd.DataFrame:
     regular = {
         n: f
         for n, f in fits.items()
-        if f.converged and not (f.weak or len(f.smoothing) or f._likelihood.survey.columns)
+        if f.converged
+        and not (f.weak or len(f.smoothing) or f._likelihood.survey.columns)
+        and not f._coordinates.describe_bounds(f._uncertainty.point)
     }
     tests = []
     for name, fit in fits.items():
@@ -211,8 +224,23 @@ def _is_nested(small: Fit, large: Fit) -> bool:
     ):
         return False
     pasts = {getattr(fit.model._process, "healthy_at", None) for fit in (small, large)} - {None}
-    if len(pasts) > 1 or not _observes_alike(small, large):
+    if len(pasts) > 1 or not _observes_alike(small, large) or not _same_step(small, large):
         return False
+    if large.model._process.step is not None:
+        if list(map(as_text, small.model.states)) != list(map(as_text, large.model.states)):
+            return False
+        if not isinstance(
+            large._coordinates.coefficients, Map
+        ):  # so only dropping or fixing its terms nests for certain
+            held = [
+                {f.params.index[i]: v for i, v in f._coordinates.fixed.items()}
+                for f in (small, large)
+            ]
+            extra = [n for n in small.params.index if n not in large.params.index]
+            terms = set(large._coordinates.table.terms)
+            return held[1].items() <= held[0].items() and all(
+                n.startswith("all: ") and n[5:] in terms for n in extra
+            )
     rows = large.model._data.rows
     own = [fit._coordinates.table.parts[fit._coordinates.free] == HAZARDS for fit in (large, small)]
     size = int(own[0].sum())

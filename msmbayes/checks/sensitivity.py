@@ -75,7 +75,7 @@ def grid(fit: Fit) -> Check:
     require_fit(fit)
     mode, coordinates, finer = fit._mode, fit._coordinates, fit._likelihood.smoother()
     own = other = mode
-    notes = ["Hazards are constant between known times, so the likelihood is exact."]
+    notes = ["Nothing is approximated between known times, so the likelihood is exact."]
     if finer is not None:
         search = Search(
             coordinates, mode.z, mode.smoothing[:, None].tolist(), prior=mode.objective.prior

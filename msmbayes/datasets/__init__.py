@@ -1,6 +1,7 @@
 """Example data, all of them simulated."""
 
 from msmbayes.datasets.elsa import elsa_like
+from msmbayes.datasets.retinopathy import retinopathy_like
 from msmbayes.datasets.stroke import stroke_like
 
-__all__ = ["elsa_like", "stroke_like"]
+__all__ = ["elsa_like", "retinopathy_like", "stroke_like"]

@@ -109,7 +109,7 @@ def fit_by_scoring(
     require_choice("covariance", covariance, KINDS)
     require_count("starts", starts, 1)
     require_count("max_iterations", max_iterations, 1)
-    coordinates = Coordinates(problem.parameters, problem.parameters.read(fixed, "fixed"))
+    coordinates = problem.parameters.coordinates(problem.parameters.read(fixed, "fixed"))
     start = coordinates.start(problem.starts, problem.parameters.read(init, "init"))
     rule = read_smoothing(smoothing, coordinates.splines)
     choice = Criterion(rule, coordinates.splines) if isinstance(rule, str) else rule
@@ -135,6 +135,7 @@ def fit_by_scoring(
         *_describe_stop(mode, search, bool(warnings)),
         *warnings,
         *covariance_warnings,
+        *coordinates.describe_bounds(mode.z),
         *describe_weak(problem.parameters, weak),
         *describe_splines(coordinates, mode.z, spread.matrix, [_remedy(v) for v in mode.smoothing]),
     ]

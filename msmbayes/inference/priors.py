@@ -125,16 +125,14 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
         for i in np.flatnonzero(table.kinds == INTERCEPT).tolist()
         if {table.names[i], table.terms[i]} & set(given)
     ]
-    coordinates = Coordinates(table, fixed, uncentred)
+    coordinates = table.coordinates(fixed, uncentred)
     centres = np.zeros(len(table.names))
     centres[table.kinds == INTERCEPT] = problem.prior_centres
     identity = np.eye(len(coordinates))
     components, scales, rows, differences = [], [], [], []
     for j, i in enumerate(coordinates.free):
         if (kind := table.kinds[i]) != SPLINE:
-            about = (
-                "its value at mean time and covariates" if kind == INTERCEPT else "the parameter"
-            )
+            about = coordinates.meaning(i) if kind == INTERCEPT else "the parameter"
             sd, unit = _DEFAULT_SD[kind] / table.units[i], table.units[i]
             sd = _INTERCEPT_SD.get(table.parts[i], sd) if kind == INTERCEPT else sd
             components.append(_normal(table.names[i], table.terms[i], centres[i], sd, about, unit))
@@ -177,8 +175,8 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
     if key not in given:
         return prior
     value = given[key]
-    if prior.term.endswith("Intercept"):
-        prior = replace(prior, about="its probability" if prior.logit else "the parameter")
+    if prior.logit:
+        prior = replace(prior, about="its probability")
     is_pair = isinstance(value, tuple | list) and len(value) == 2 and all(map(is_number, value))
     if is_pair and value[1] > 0 and not is_scale and not prior.logit:
         return _normal(prior.name, prior.term, value[0], value[1], prior.about, prior.unit)

@@ -19,7 +19,7 @@ from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.inference.whitening import Whitening
-from msmbayes.terms.parameters import Map
+from msmbayes.terms.parameters import Transform
 
 #: If a finer grid changes the log-likelihood by a constant give or take this, across draws, it
 #: cannot move any posterior mean by more than this many posterior SDs.
@@ -183,8 +183,8 @@ def _shared(array: Any) -> Any:
     return pytensor.shared(np.array(array, dtype=float, order="C"))
 
 
-def _apply(mapping: Map, z: Any) -> Any:
-    return mapping(z, pt.exp, _shared)
+def _apply(mapping: Transform, z: Any) -> Any:
+    return mapping(z, pt, _shared)
 
 
 def _inside(prior: Prior, value: Any) -> Array:

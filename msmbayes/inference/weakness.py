@@ -23,11 +23,6 @@ _WILD = 7.0
 # Every spline is uncertain at its ends, so it takes a larger standard error to be worth a warning.
 _UNKNOWN = 5.0
 _ADVICE = {
-    HAZARDS: (
-        "a transition is rare, or a group has no events",
-        "Share such a coefficient with other transitions (shared=), drop the term or the "
-        "transition",
-    ),
     ERRORS: (
         "an error may never occur, at least in some group",
         "Drop the term or the error, fix its probability in misclassification=",
@@ -56,7 +51,7 @@ def weak_parameters(coordinates: Coordinates, z: Array, covariance: Covariance) 
 def describe_weak(table: Parameters, names: list[str]) -> list[str]:
     """Word the warnings about weak parameters."""
     warnings = []
-    for part, (cause, remedy) in _ADVICE.items():
+    for part, (cause, remedy) in ({HAZARDS: table.advice} | _ADVICE).items():
         if own := [name for name in names if table.parts[table.names.index(name)] == part]:
             warnings.append(
                 f"The data say almost nothing about {listed(own, 30)}: {cause}. Do not report "

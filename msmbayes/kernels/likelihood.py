@@ -4,10 +4,14 @@ A *chain* runs from one known state to the next. Each lane of a block carries on
 block's *stages*. A stage has a row of the design matrix, whose product with the coefficients gives
 log rates or log odds, and may end with an observation, which weights each state by how well it
 agrees. A lane whose length is zero passes through a stage unchanged.
+
+In discrete time a length counts steps, the transitions are the cells of the one-step matrix, and
+the design gives each state's log odds ratio.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +22,14 @@ from msmbayes.kernels.jit import entry, inner, whole
 from msmbayes.kernels.lanes import LANES, blocks, exponentiate, fill, load, store, where_above
 from msmbayes.kernels.magnus import mix, mix_backward
 from msmbayes.kernels.piece import advance, retreat, workspace
+from msmbayes.kernels.steps import (
+    ANY,
+    one_step,
+    one_step_backward,
+    powers,
+    raise_backward,
+    raise_to,
+)
 
 #: Kinds of stage: constant rates; the two halves of a fourth-order step; no move at all; a dated
 #: move; an observation that may be wrong; and the choice of the state at entry.
@@ -64,13 +76,19 @@ def _exponentials(coefficients: Array, wiring: Array, design: Array, out: Array)
 
 
 @inner
-def _add_scores(wiring: Array, design: Array, factors: Array, slope: Array, scores: Array) -> None:
-    """Add a stage's share of the scores; its predictors' derivatives are slope times factors."""
-    for pair in range(factors.shape[0]):
-        store(slope[pair], load(slope[pair]) * load(factors[pair]))
+def _add_links(wiring: Array, design: Array, slope: Array, scores: Array) -> None:
+    """Add a stage's share of the scores, given the derivatives by its predictors."""
     for link in range(wiring.shape[0]):
         row, column = scores[wiring[link, 2]], design[wiring[link, 1]]
         store(row, load(row) + load(slope[wiring[link, 0]]) * load(column))
+
+
+@inner
+def _add_scores(wiring: Array, design: Array, factors: Array, slope: Array, scores: Array) -> None:
+    """Do the same where those derivatives are slope times factors."""
+    for pair in range(factors.shape[0]):
+        store(slope[pair], load(slope[pair]) * load(factors[pair]))
+    _add_links(wiring, design, slope, scores)
 
 
 @inner
@@ -110,149 +128,187 @@ def _condition(
         store(after[state], load(reached[state]) * factor)
 
 
-@entry
-def forward_backward(
-    coefficients: Array,
-    detail: int,
-    method: int,
-    pairs: Array,
-    fixed: Array,
-    wiring: Array,
-    bounds: Array,
-    agree: Array,
-    offsets: Array,
-    kinds: Array,
-    design: Array,
-    lengths: Array,
-    codes: Array,
-    first: Array,
-    weights: Array,
-) -> tuple[float, Array, Array, Array, Array]:
-    """Return the weighted total, its gradient, each chain's value and score, and the states.
+def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
+    """Build the kernel for continuous or discrete time; numba drops the other's branches."""
 
-    The arguments after ``detail`` are the fields of a `Chunk`. The states are their probabilities
-    after each stage, given the chain so far and given all of it. Where a chain's likelihood
-    underflows, its value and the total are −∞ and the rest means nothing.
-    """
-    edges, flows = pairs[: bounds[0, 0]], pairs[bounds[0, 0] : bounds[0, 1]]
-    n_states, n_edges, size = agree.shape[1], edges.shape[0], coefficients.shape[0]
-    n_blocks, depth, zero, one = first.shape[0], 1, whole(0), whole(1)
-    for block in range(n_blocks):
-        depth = max(depth, offsets[block + 1] - offsets[block])
-    work = workspace(flows, n_states, min(depth, _SLOTS))
-    by_edge = blocks(3 * one, depth, n_edges)
-    hazards, mixed, slopes = by_edge[0], by_edge[1], by_edge[2]
-    by_choice = blocks(one, depth + 1, pairs.shape[0] - bounds[0, 1])[0]
-    by_state = blocks(5 * one, depth + 3, n_states)
-    forward, reached, factors, stays = by_state[0], by_state[1], by_state[2], by_state[3]
-    end, before, agreed, spare = by_state[4, 0], by_state[4, 1], by_state[4, 2], by_state[4, 3]
-    inverses = blocks(one, one, depth)[0, 0]
-    by_coefficient = blocks(one, 2 * one, size)[0]
-    block_scores, summed = by_coefficient[0], by_coefficient[1]
-    values = blocks(one, one, n_blocks)[0, 0]
-    scores = blocks(one, size, n_blocks if detail == SCORES else 0)[0]
-    states = blocks(2 * one, kinds.shape[0] if detail == STATES else 0, n_states)
-    fill(values, 0.0)
-    fill(summed, 0.0)
-    # The pairs and links of a stage that reports a state, and of one that chooses it at entry.
-    low, high = (bounds[0, 1], bounds[0, 2]), (bounds[0, 2], whole(pairs.shape[0]))
-    links = (wiring[bounds[1, 1] : bounds[1, 2]], wiring[bounds[1, 2] :])
-    hazard_links = wiring[: bounds[1, 1]]
+    def kernel(
+        coefficients: Array,
+        detail: int,
+        method: int,
+        pairs: Array,
+        fixed: Array,
+        wiring: Array,
+        bounds: Array,
+        agree: Array,
+        offsets: Array,
+        kinds: Array,
+        design: Array,
+        lengths: Array,
+        codes: Array,
+        first: Array,
+        weights: Array,
+    ) -> tuple[float, Array, Array, Array, Array]:
+        """Return the weighted total, its gradient, each chain's value and score, and the states.
 
-    total = 0.0
-    for block in range(n_blocks):
-        base, count = offsets[block], offsets[block + 1] - offsets[block]
-        fill(forward[0], 0.0)
-        for lane in range(LANES):
-            forward[0, first[block, lane], lane] = 1.0
-        for k in range(count):
-            if kinds[base + k] < REPORT:
-                _exponentials(coefficients, hazard_links, design[base + k], hazards[k])
-            if kinds[base + k] == SECOND_HALF:
-                mix(hazards[k - 1], hazards[k], mixed[k - 1], mixed[k])
-        for k in range(count):
-            kind, length, start = kinds[base + k], lengths[base + k], forward[k]
-            observed = _agreement(agree, codes[base + k], agreed if kind == REPORT else factors[k])
-            if kind < STAY:
-                rates = hazards[k] if kind == CONSTANT else mixed[k]
-                advance(work, k % _SLOTS, method, flows, rates, length, start, reached[k])
-            elif kind == STAY:
-                stay(edges, hazards[k], length, start, reached[k])
-            elif kind == JUMP:
-                jump(edges, hazards[k], length, one, start, reached[k])
-            else:
-                group = kind - REPORT
-                own, given = pairs[low[group] : high[group]], fixed[low[group] : high[group]]
-                shares = by_choice[k][: own.shape[0]]
-                _exponentials(coefficients, links[group], design[base + k], shares)
-                choice_shares(own, given, shares, stays[k])
-                vector, out = (start, reached[k]) if kind == ENTRY else (agreed, factors[k])
-                choice_product(own, given, shares, stays[k], length, group, vector, out)
-            arrived = start if kind == REPORT else reached[k]
-            _condition(observed, arrived, factors[k], forward[k + 1], inverses[k], values[block])
-        block_total = 0.0
-        for lane in range(LANES):
-            if weights[block, lane] > 0.0:
-                block_total += weights[block, lane] * values[block, lane]
-        total += block_total
-        if detail == VALUES:
-            continue
+        The arguments after ``detail`` are the fields of a `Chunk`. The states are their
+        probabilities after each stage, given the chain so far and given all of it. Where a chain's
+        likelihood underflows, its value and the total are −∞ and the rest means nothing.
+        """
+        edges, flows = pairs[: bounds[0, 0]], pairs[bounds[0, 0] : bounds[0, 1]]
+        n_states, n_edges, size = agree.shape[1], edges.shape[0], coefficients.shape[0]
+        n_blocks, depth, zero, one = first.shape[0], 1, whole(0), whole(1)
+        for block in range(n_blocks):
+            depth = max(depth, offsets[block + 1] - offsets[block])
+        if discrete:
+            steps = powers(edges, n_states, coefficients)
+        else:
+            work = workspace(flows, n_states, min(depth, _SLOTS))
+        by_edge = blocks(3 * one, depth, n_edges)
+        hazards, mixed, slopes = by_edge[0], by_edge[1], by_edge[2]
+        by_choice = blocks(one, depth + 1, pairs.shape[0] - bounds[0, 1])[0]
+        by_state = blocks(5 * one, depth + 3, n_states)
+        forward, reached, factors, stays = by_state[0], by_state[1], by_state[2], by_state[3]
+        end, before, agreed, spare = by_state[4, 0], by_state[4, 1], by_state[4, 2], by_state[4, 3]
+        inverses = blocks(one, one, depth)[0, 0]
+        by_coefficient = blocks(one, 2 * one, size)[0]
+        block_scores, summed = by_coefficient[0], by_coefficient[1]
+        values = blocks(one, one, n_blocks)[0, 0]
+        scores = blocks(one, size, n_blocks if detail == SCORES else 0)[0]
+        states = blocks(2 * one, kinds.shape[0] if detail == STATES else 0, n_states)
+        fill(values, 0.0)
+        fill(summed, 0.0)
+        # The pairs and links of a stage that reports a state, and of one that chooses it at entry.
+        low, high = (bounds[0, 1], bounds[0, 2]), (bounds[0, 2], whole(pairs.shape[0]))
+        links = (wiring[bounds[1, 1] : bounds[1, 2]], wiring[bounds[1, 2] :])
+        hazard_links = wiring[: bounds[1, 1]]
 
-        fill(before, 1.0)
-        fill(block_scores, 0.0)
-        for k in range(count - 1, -1, -1):
-            kind, length, start, slope = kinds[base + k], lengths[base + k], forward[k], slopes[k]
-            for state in range(n_states):
-                store(end[state], load(before[state]) * load(factors[k, state]))
-                if detail == STATES:
-                    so_far = load(forward[k + 1, state])
-                    store(states[0, base + k, state], so_far)
-                    store(states[1, base + k, state], so_far * load(before[state]))
-            if kind < STAY:
-                rates, slot = hazards[k] if kind == CONSTANT else mixed[k], k % _SLOTS
-                if k + _SLOTS < count:
-                    advance(work, slot, method, flows, rates, length, start, reached[k])
-                retreat(work, slot, flows, rates, length, start, reached[k], end, before, slope)
-                for edge in range(n_edges):
-                    store(slope[edge], load(slope[edge]) * load(length))
-                if kind == FIRST_HALF:
-                    mix_backward(hazards[k], hazards[k + 1], slope, slopes[k + 1])
-            elif kind == STAY:
-                stay(edges, hazards[k], length, end, before)
-                stay_slopes(edges, length, reached[k], end, slope)
-            elif kind == JUMP:
-                jump(edges, hazards[k], length, zero, end, before)
-                jump_slopes(edges, length, start, end, slope)
-            else:
-                group = kind - REPORT
-                own, given = pairs[low[group] : high[group]], fixed[low[group] : high[group]]
-                shares, slope = by_choice[k][: own.shape[0]], by_choice[depth]
-                if kind == ENTRY:
-                    choice_product(own, given, shares, stays[k], length, zero, end, before)
-                    choice_slopes(own, given, shares, length, start, end, spare, slope)
+        total = 0.0
+        for block in range(n_blocks):
+            base, count = offsets[block], offsets[block + 1] - offsets[block]
+            fill(forward[0], 0.0)
+            for lane in range(LANES):
+                forward[0, first[block, lane], lane] = 1.0
+            for k in range(count):
+                if kinds[base + k] >= REPORT:
+                    continue
+                if discrete:  # ``stays`` takes each state's odds ratio, and ``hazards`` the cells
+                    _exponentials(coefficients, hazard_links, design[base + k], stays[k])
+                    one_step(steps, edges, stays[k], hazards[k])
                 else:
-                    _agreement(agree, codes[base + k], agreed)
-                    for state in range(n_states):
-                        weight = load(start[state]) * load(before[state]) * load(inverses[k])
-                        store(before[state], load(end[state]))
-                        store(end[state], weight)
-                    choice_slopes(own, given, shares, length, end, agreed, spare, slope)
-                _add_scores(links[group], design[base + k], shares, slope, block_scores)
-        for k in range(count):
-            if kinds[base + k] < REPORT:
-                _add_scores(hazard_links, design[base + k], hazards[k], slopes[k], block_scores)
-        for i in range(size):
-            weight = load(weights[block])
-            score = where_above(weight, 0.0, load(block_scores[i]), 0.0)
-            store(summed[i], load(summed[i]) + weight * score)
-            if detail == SCORES:
-                store(scores[i, block], score)
+                    _exponentials(coefficients, hazard_links, design[base + k], hazards[k])
+                    if kinds[base + k] == SECOND_HALF:
+                        mix(hazards[k - 1], hazards[k], mixed[k - 1], mixed[k])
+            for k in range(count):
+                kind, length, start = kinds[base + k], lengths[base + k], forward[k]
+                observed = _agreement(
+                    agree, codes[base + k], agreed if kind == REPORT else factors[k]
+                )
+                if kind >= REPORT:
+                    group = kind - REPORT
+                    own, given = pairs[low[group] : high[group]], fixed[low[group] : high[group]]
+                    shares = by_choice[k][: own.shape[0]]
+                    _exponentials(coefficients, links[group], design[base + k], shares)
+                    choice_shares(own, given, shares, stays[k])
+                    vector, out = (start, reached[k]) if kind == ENTRY else (agreed, factors[k])
+                    choice_product(own, given, shares, stays[k], length, group, vector, out)
+                elif discrete:
+                    cells, part = flows if kind == CONSTANT else edges, max(kind - STAY + 1, ANY)
+                    raise_to(steps, cells, part, hazards[k], length, start, reached[k])
+                elif kind < STAY:
+                    rates = hazards[k] if kind == CONSTANT else mixed[k]
+                    advance(work, k % _SLOTS, method, flows, rates, length, start, reached[k])
+                elif kind == STAY:
+                    stay(edges, hazards[k], length, start, reached[k])
+                else:
+                    jump(edges, hazards[k], length, one, start, reached[k])
+                arrived = start if kind == REPORT else reached[k]
+                _condition(
+                    observed, arrived, factors[k], forward[k + 1], inverses[k], values[block]
+                )
+            block_total = 0.0
+            for lane in range(LANES):
+                if weights[block, lane] > 0.0:
+                    block_total += weights[block, lane] * values[block, lane]
+            total += block_total
+            if detail == VALUES:
+                continue
 
-    gradient = np.empty(size)
-    for i in range(size):
-        gradient[i] = 0.0
-        for lane in range(LANES):
-            gradient[i] += summed[i, lane]
-        if not math.isfinite(coefficients[i] + gradient[i]):
-            total = -math.inf
-    return total, gradient, values, scores, states
+            fill(before, 1.0)
+            fill(block_scores, 0.0)
+            for k in range(count - 1, -1, -1):
+                kind, length, start, slope = (
+                    kinds[base + k],
+                    lengths[base + k],
+                    forward[k],
+                    slopes[k],
+                )
+                for state in range(n_states):
+                    store(end[state], load(before[state]) * load(factors[k, state]))
+                    if detail == STATES:
+                        so_far = load(forward[k + 1, state])
+                        store(states[0, base + k, state], so_far)
+                        store(states[1, base + k, state], so_far * load(before[state]))
+                if kind >= REPORT:
+                    group = kind - REPORT
+                    own, given = pairs[low[group] : high[group]], fixed[low[group] : high[group]]
+                    shares, slope = by_choice[k][: own.shape[0]], by_choice[depth]
+                    if kind == ENTRY:
+                        choice_product(own, given, shares, stays[k], length, zero, end, before)
+                        choice_slopes(own, given, shares, length, start, end, spare, slope)
+                    else:
+                        _agreement(agree, codes[base + k], agreed)
+                        for state in range(n_states):
+                            weight = load(start[state]) * load(before[state]) * load(inverses[k])
+                            store(before[state], load(end[state]))
+                            store(end[state], weight)
+                        choice_slopes(own, given, shares, length, end, agreed, spare, slope)
+                    _add_scores(links[group], design[base + k], shares, slope, block_scores)
+                elif discrete:
+                    cells, part = flows if kind == CONSTANT else edges, max(kind - STAY + 1, ANY)
+                    bits = raise_to(steps, cells, part, hazards[k], length, start, reached[k])
+                    raise_backward(steps, cells, part, bits, end, before, slope)
+                elif kind < STAY:
+                    rates, slot = hazards[k] if kind == CONSTANT else mixed[k], k % _SLOTS
+                    if k + _SLOTS < count:
+                        advance(work, slot, method, flows, rates, length, start, reached[k])
+                    retreat(work, slot, flows, rates, length, start, reached[k], end, before, slope)
+                    for edge in range(n_edges):
+                        store(slope[edge], load(slope[edge]) * load(length))
+                    if kind == FIRST_HALF:
+                        mix_backward(hazards[k], hazards[k + 1], slope, slopes[k + 1])
+                elif kind == STAY:
+                    stay(edges, hazards[k], length, end, before)
+                    stay_slopes(edges, length, reached[k], end, slope)
+                else:
+                    jump(edges, hazards[k], length, zero, end, before)
+                    jump_slopes(edges, length, start, end, slope)
+            for k in range(count):
+                if kinds[base + k] >= REPORT:
+                    continue
+                if discrete:
+                    one_step_backward(steps, edges, hazards[k], slopes[k], stays[k], block_scores)
+                    _add_links(hazard_links, design[base + k], stays[k], block_scores)
+                else:
+                    _add_scores(hazard_links, design[base + k], hazards[k], slopes[k], block_scores)
+            for i in range(size):
+                weight = load(weights[block])
+                score = where_above(weight, 0.0, load(block_scores[i]), 0.0)
+                store(summed[i], load(summed[i]) + weight * score)
+                if detail == SCORES:
+                    store(scores[i, block], score)
+
+        gradient = np.empty(size)
+        for i in range(size):
+            gradient[i] = 0.0
+            for lane in range(LANES):
+                gradient[i] += summed[i, lane]
+            if not math.isfinite(coefficients[i] + gradient[i]):
+                total = -math.inf
+        return total, gradient, values, scores, states
+
+    kernel.__name__ = kernel.__qualname__ = name
+    return entry(kernel)
+
+
+forward_backward = _recursion("forward_backward", discrete=False)
+discrete_forward_backward = _recursion("discrete_forward_backward", discrete=True)

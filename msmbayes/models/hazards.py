@@ -11,15 +11,20 @@ from msmbayes.terms.graph import Graph, Move, key_name, parse_key
 from msmbayes.terms.syntax import Syntax, parse_formula
 
 
-def read_hazards(
-    panel: Any, hazards: Any, shared: Any, extra: Sequence[str] = ()
-) -> tuple[Graph, list[Assignment], list[str]]:
-    """Return the graph, each formula's transitions, and the columns or ``extra`` names they use."""
+def require_panel(panel: Any) -> None:
+    """Refuse a model's first argument, unless it is a panel."""
     if not isinstance(panel, Panel):
         raise ModelError(
             f"The first argument must be a Panel, not {type(panel).__name__}: "
             "mb.Panel(frame, subject=..., time=..., state=..., exact=[...])."
         )
+
+
+def read_hazards(
+    panel: Any, hazards: Any, shared: Any, extra: Sequence[str] = ()
+) -> tuple[Graph, list[Assignment], list[str]]:
+    """Return the graph, each formula's transitions, and the columns or ``extra`` names they use."""
+    require_panel(panel)
     columns = [*panel._frame.columns, *extra]
     own = _read_formulas(columns, hazards, "hazards")
     common = [] if shared is None else _read_formulas(columns, shared, "shared")

@@ -18,6 +18,7 @@ from msmbayes.data.survey import Survey, read_weights
 from msmbayes.errors import DataError, DataWarning, _warn
 from msmbayes.models import validation
 from msmbayes.terms.covariates import Variable, read_covariate
+from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph
 
 
@@ -87,6 +88,19 @@ class Intervals(Evidence):
         """Marks the rows that add to the likelihood."""
         given = self.rows.known & (self.state >= 0) if self.models_entry else True
         return ~(self.rows.first & given)
+
+    def design(self, predictors: Sequence[str], assignments: Sequence[Assignment]) -> Design:
+        """Lay out linear predictors on these rows."""
+        advancing = [name for name in self.advancing if name in self.variables]
+        return Design(
+            predictors,
+            assignments,
+            self.frame,
+            self.variables,
+            advancing,
+            self.ranges,
+            self.rows.waits,
+        )
 
     def moved(self, rows: Rows, source: Array) -> "Intervals":
         """Return other rows of the same subjects, each with the covariates of a real row."""

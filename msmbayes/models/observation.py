@@ -12,7 +12,7 @@ from msmbayes._types import Array
 from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataError, ModelError
-from msmbayes.models.intervals import Intervals
+from msmbayes.models.intervals import Intervals, Needs
 from msmbayes.prediction.request import read_by_state
 from msmbayes.terms.choices import Choices
 from msmbayes.terms.covariates import Variable
@@ -28,7 +28,22 @@ _TYPICAL_ERROR = -2.5
 Errors = dict[tuple[int, int], Syntax | float]
 
 
-def read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
+def read_observation(
+    panel: Panel, graph: Graph, names: list[str], misclassification: Any, entry: Any
+) -> tuple[Needs, Errors, Syntax | Array | None]:
+    """Read both keywords, and say what a model needs whose own formulas use ``names``."""
+    errors, entering = (
+        _read_errors(misclassification, panel, graph),
+        _read_entry(entry, panel, graph),
+    )
+    confusions = np.array(list(errors), dtype=np.int64).reshape(-1, 2)
+    needs = Needs(
+        names, _variables_of(list(errors.values())), _variables_of([entering]), confusions
+    )
+    return needs, errors, entering
+
+
+def _read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
     """Read a model's ``misclassification``."""
     if given is None:
         return {}
@@ -57,7 +72,7 @@ def read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
     return dict(sorted(errors.items()))
 
 
-def read_entry(given: Any, panel: Panel, graph: Graph) -> Syntax | Array | None:
+def _read_entry(given: Any, panel: Panel, graph: Graph) -> Syntax | Array | None:
     """Read a model's ``entry``: a formula, or a probability for each state."""
     if given is None or isinstance(given, str):
         return None if given is None else parse_formula(given, panel._frame.columns)
@@ -174,7 +189,7 @@ def _choices(
     for syntax in free.values():
         if not syntax.has_intercept:
             raise ModelError(f"The formula {quoted(syntax.text)} must keep its intercept.")
-    used = variables_of(list(free.values()))
+    used = _variables_of(list(free.values()))
     frame = frame[used].apply(
         lambda c: c.cat.remove_unused_categories() if hasattr(c, "cat") else c
     )
@@ -185,6 +200,6 @@ def _choices(
     )
 
 
-def variables_of(formulas: Sequence[Any]) -> list[str]:
+def _variables_of(formulas: Sequence[Any]) -> list[str]:
     """List the columns that these read; what is not a formula reads none."""
     return list(dict.fromkeys(n for f in formulas if isinstance(f, Syntax) for n in f.variables))

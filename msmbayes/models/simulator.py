@@ -32,9 +32,9 @@ class Simulator:
     observation: Observation
 
     def paths(
-        self, coefficients: Array, ends: Array, rng: np.random.Generator
+        self, coefficients: Array, schedule: Schedule, rng: np.random.Generator
     ) -> tuple[Array, Paths]:
-        """Return each subject's true first state, and moves up to its end, as covariates change."""
+        """Return each subject's true first state, and its moves up to its last visit."""
         data, rows, observation = self.data, self.data.rows, self.observation
         first, drawn = data.state[rows.first], data.modelled[rows.first]
         if drawn.any():
@@ -42,6 +42,9 @@ class Simulator:
                 coefficients[None], data.own[rows.first][drawn]
             )
             first[drawn] = _pick(chances[0, :, observation.reference], rng)
+        if self.process.step is not None:
+            return first, self._whole_steps(coefficients, schedule, first, rng)
+        ends = schedule.time[schedule.last]
         lengths = np.minimum(
             np.where(rows.last, np.inf, rows.waits), ends[rows.subject] - rows.time
         )
@@ -51,13 +54,32 @@ class Simulator:
             coefficients, frame, rows.subject[used], lengths[used], first, rng
         )
 
+    def _whole_steps(
+        self, coefficients: Array, schedule: Schedule, first: Array, rng: np.random.Generator
+    ) -> Paths:
+        """Count steps between the planned visits, as the likelihood of the new study will."""
+        real, starts = self.data.rows, np.flatnonzero(~schedule.last)
+        subject, time = schedule.subject[starts], schedule.time[starts]
+        source = last_before(real.subject, real.time, subject, time)
+        frame = self.data.moved(replace(real[source], time=time), source).frame
+        lengths = schedule.time[starts + 1] - time
+        paths = self.process.simulate(coefficients, frame, subject, lengths, first, rng)
+        # A move in an interval's last step falls on the visit itself, rounding error aside.
+        slack = 1e-6 * lengths.min()
+        visit = schedule.time[
+            last_before(schedule.subject, schedule.time, paths.subject, paths.time + slack)
+        ]
+        return paths._replace(time=np.where(paths.time - visit < slack, visit, paths.time))
+
     def moves(
         self, coefficients: Array, follow_up: float, rng: np.random.Generator
     ) -> pd.DataFrame:
         """List each subject's entry and every later move."""
         rows, panel = self.data.rows, self.panel
         schedule = regular_schedule(rows, [follow_up], True)
-        first, paths = self.paths(coefficients, schedule.time[schedule.last], rng)
+        if any(variable.varies for variable in self.data.variables.values()):
+            schedule = schedule.through(rows)  # whole steps see covariates only at visits
+        first, paths = self.paths(coefficients, schedule, rng)
         subject = np.append(np.arange(len(first)), paths.subject)
         order = np.argsort(subject, kind="stable")
         return pd.DataFrame(
@@ -77,9 +99,7 @@ class Simulator:
             schedule = study_schedule(real, codes.only(graph.absorbing), rng)
         else:
             schedule = regular_schedule(real, visits, codes.all_exact)
-        rows, state, model = self._record(
-            schedule, *self.paths(coefficients, schedule.time[schedule.last], rng), rng
-        )
+        rows, state, model = self._record(schedule, *self.paths(coefficients, schedule, rng), rng)
         source = last_before(real.subject, real.time, rows.subject, rows.time)
         # A real last row has no covariates to pass on, but serves a visit that is itself.
         source -= real.last[source] & ~((model == source) & rows.last & data.prone[source])
@@ -130,8 +150,9 @@ class Simulator:
         chance = np.where(
             ("scheme" in self.panel._columns) & (seen > 0), dated / np.maximum(seen, 1), declared
         )
+        just_before = np.nextafter(paths.time, -np.inf)
         following = np.minimum(
-            last_before(schedule.subject, schedule.time, paths.subject, paths.time) + 1,
+            last_before(schedule.subject, schedule.time, paths.subject, just_before) + 1,
             len(schedule.time) - 1,
         )
         watched = schedule.watched[following]
@@ -152,6 +173,10 @@ class Simulator:
             np.where(watched[kept], CONTINUOUS, EXACT),
         )
         order = np.lexsort((time, subject))
+        # A dated move that falls on a visit takes its place.
+        order = order[
+            (np.diff(time[order], append=np.inf) != 0) | (np.diff(subject[order], append=-1) != 0)
+        ]
         order = order[graph.living[np.roll(state[order], 1)] | opens_run(subject[order])]
         rows = Rows(
             model, subject, time, self._codes[state], scheme, (model >= 0) & real.known[model]

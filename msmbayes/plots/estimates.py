@@ -182,7 +182,7 @@ def _forest(estimate: Estimate, ax: Any, level: float, name: str | None) -> Any:
     ticks = rows if layer else names
     axis.set_yticks(np.arange(len(ticks)), ticks)
     axis.set_ylim(len(ticks) - 0.3, -0.7)
-    if estimate.name == "hazard ratio" or estimate.name.startswith("ratio"):
+    if estimate.name in ("hazard ratio", "odds ratio") or estimate.name.startswith("ratio"):
         axis.set_xscale("log")
         _plain_ticks(axis.xaxis)
         axis.axvline(1, color=GREY, linewidth=0.8, zorder=0)

@@ -71,6 +71,10 @@ class Process(Protocol):
     time: str
 
     @property
+    def step(self) -> float | None:
+        """The length of a step, if time is discrete."""
+
+    @property
     def reads_duration(self) -> bool | None:
         """Whether hazards depend on the time since onset; None if the model has no such notion."""
 

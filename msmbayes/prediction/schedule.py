@@ -41,6 +41,13 @@ class Schedule:
         """Marks each subject's last visit."""
         return np.diff(self.subject, append=-1) != 0
 
+    def through(self, rows: Rows) -> "Schedule":
+        """Return a visit at each of these rows that comes before the last visit, and that one."""
+        rows = rows[rows.time < self.time[self.last][rows.subject]]
+        subject = np.append(rows.subject, self.subject[self.last])
+        time = np.append(rows.time, self.time[self.last])[np.argsort(subject, kind="stable")]
+        return Schedule(np.sort(subject), time, np.full(len(time), -1), np.ones(len(time), bool))
+
 
 def regular_schedule(rows: Rows, visits: Any, watched: bool) -> Schedule:
     """See everyone at entry and at these times after it."""

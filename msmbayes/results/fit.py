@@ -53,7 +53,7 @@ class Fit(Predictions, HiddenStates):
 
     Attributes
     ----------
-    model : MarkovModel or SemiMarkovModel
+    model : MarkovModel, SemiMarkovModel or OrdinalModel
     params, se : pandas.Series
         Estimates and standard errors; under NUTS, posterior means and SDs. A fixed parameter has a
         standard error of zero, and one on which the data put no bound an infinite one.
@@ -176,7 +176,8 @@ class Fit(Predictions, HiddenStates):
         Summary
         """
         title, facts, parameters, tables = self._describe(level)
-        kinds, parts = self._coordinates.table.kinds, self._coordinates.table.parts
+        table = self._coordinates.table
+        kinds, parts = table.kinds, table.parts
         with np.errstate(over="ignore"):
             ratios = np.exp(
                 parameters.loc[
@@ -194,8 +195,9 @@ class Fit(Predictions, HiddenStates):
             for part in (HAZARDS, ERRORS, AT_ENTRY)
         }
         tables = {
-            f"Parameters of the log hazards, with {100 * level:g}% intervals": shown[HAZARDS],
-            "Hazard ratios": ratios,
+            f"{table.heading}, with {100 * level:g}% intervals": shown[HAZARDS],
+            f"{table.ratio.capitalize()}s": ratios,
+            **table.implied(self.params.to_numpy()),
             "Log odds of each error, against a correct report": shown[ERRORS],
             "Log odds of each true state at entry, against the first": shown[AT_ENTRY],
         } | tables

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, Unpack
 import numpy as np
 
 from msmbayes._types import Array, Seed
-from msmbayes.errors import PredictionWarning
+from msmbayes.errors import PredictionError, PredictionWarning
 from msmbayes.prediction import quantities
 from msmbayes.prediction.draws import read_seed
 from msmbayes.prediction.estimate import Estimate
@@ -40,7 +40,7 @@ class Predictions:
         -------
         Estimate
             With the dimension ``parameter``, for one unit of each covariate. Under scoring the
-            interval is exactly exp(estimate ± z × se).
+            interval is exactly exp(estimate ± z × se). An ordinal fit gives its `odds_ratios`.
         """
         predictor = self._predictor
         coordinates, uncertainty = predictor.coordinates, predictor.uncertainty
@@ -48,18 +48,37 @@ class Predictions:
         stack = predictor.stack({"n_draws": n_draws, "random_seed": random_seed})
         log_se = None
         if uncertainty.sample is None:
-            slopes = coordinates.parameters.linear[:, effects]
+            slopes = coordinates.parameters.jacobian(uncertainty.point)[:, effects]
             log_se = np.linalg.norm(uncertainty.root @ slopes, axis=0)
             log_se[(np.abs(uncertainty.probes @ slopes) > log_se).any(axis=0)] = np.nan
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.exp(coordinates.parameters(stack.rows[0])[:, effects])
         names = np.array(coordinates.table.names, dtype=object)[effects]
         return predictor.present(
-            "hazard ratio", stack, values, {"parameter": names}, {}, [], log_se
+            coordinates.table.ratio, stack, values, {"parameter": names}, {}, [], log_se
         )
+
+    def odds_ratios(self, *, n_draws: int | None = None, random_seed: Seed = None) -> Estimate:
+        """Estimate an ordinal model's odds ratios of being in a higher state after one step.
+
+        Parameters
+        ----------
+        n_draws, random_seed : int, optional
+            See `Fit`.
+
+        Returns
+        -------
+        Estimate
+            As from `hazard_ratios`.
+        """
+        if self._predictor.process.step is None:
+            raise PredictionError("Only an OrdinalModel has odds ratios. Use hazard_ratios().")
+        return self.hazard_ratios(n_draws=n_draws, random_seed=random_seed)
 
     def hazard(self, times: Times, **options: Unpack[Options]) -> Estimate:
         """Estimate the hazard of each transition.
+
+        For an ordinal model it is the probability of the move in one step, divided by the step.
 
         Parameters
         ----------

@@ -153,8 +153,10 @@ class Grid:
             chosen = cls(design, time, grid, 0.5 if evaluate == "midpoint" else 0.0)
         return chosen if design.smooth else cls(design, time, "exact")
 
-    def refined(self) -> "Grid":
-        """Return the automatic grid, with each step halved if this is it already."""
+    def refined(self) -> "Grid | None":
+        """Return the automatic grid, its steps halved if this is it already; None if exact."""
+        if self.kind == "exact":
+            return None
         return Grid(self.design, self.time, "auto", level=self.level + (self.kind == "auto"))
 
     @property

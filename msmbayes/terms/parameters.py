@@ -7,7 +7,7 @@ of the data and each effect in the unit of its covariate, so they do not depend 
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -47,21 +47,42 @@ class Parameters:
     splines: list[Spline]
     parts: Array  # what each one describes: hazards, errors or the state at entry
 
+    #: What the first part's parameters are called, and the exponential of an effect among them.
+    heading = "Parameters of the log hazards"
+    ratio = "hazard ratio"
+    #: Why they may be weak, and the remedy.
+    advice = (
+        "a transition is rare, or a group has no events",
+        "Share such a coefficient with other transitions (shared=), drop the term or the "
+        "transition",
+    )
+
+    def coordinates(
+        self, fixed: Mapping[int, float], uncentred: Collection[int] = ()
+    ) -> "Coordinates":
+        """Return the coordinates in which the parameters that are not fixed are estimated."""
+        return Coordinates(self, fixed, uncentred)
+
+    def implied(self, values: Array) -> dict[str, pd.DataFrame]:
+        """Return further tables that a summary derives from the parameters."""
+        return {}
+
     def joined(self, other: "Parameters", part: str) -> "Parameters":
         """Append the parameters of another part of the model."""
         shifted = [
             replace(s, index=s.index + len(self.names), term=f"{part} {s.term}")
             for s in other.splines
         ]
-        return Parameters(
-            self.names + other.names,
-            self.terms + [f"{part} {term}" for term in other.terms],
-            np.append(self.kinds, other.kinds),
-            np.append(self.units, other.units),
-            block_diag(self.centres, other.centres),
-            block_diag(self.shapes, other.shapes),
-            self.splines + shifted,
-            np.append(self.parts, [part] * len(other.names)),
+        return replace(
+            self,
+            names=self.names + other.names,
+            terms=self.terms + [f"{part} {term}" for term in other.terms],
+            kinds=np.append(self.kinds, other.kinds),
+            units=np.append(self.units, other.units),
+            centres=block_diag(self.centres, other.centres),
+            shapes=block_diag(self.shapes, other.shapes),
+            splines=self.splines + shifted,
+            parts=np.append(self.parts, [part] * len(other.names)),
         )
 
     def read(self, values: Any, keyword: str) -> dict[int, float]:
@@ -97,7 +118,17 @@ class Parameters:
 
     def coefficients(self, values: Any) -> Array:
         """Turn a value for every parameter into coefficients."""
-        return Coordinates(self, dict(enumerate(self.read_all(values)))).coefficients(np.empty(0))
+        return self.coordinates(dict(enumerate(self.read_all(values)))).coefficients(np.empty(0))
+
+
+class Transform(Protocol):
+    """A differentiable map from the coordinates."""
+
+    def __call__(self, z: Any, xp: Any = np, wrap: Callable[[Array], Any] = np.asarray) -> Any:
+        """Map the last axis of ``z``. For PyTensor's variables, ``xp`` is `pytensor.tensor`."""
+
+    def jacobian(self, z: Array) -> Array:
+        """Differentiate the outputs (columns) by the coordinates (rows)."""
 
 
 @dataclass(frozen=True)
@@ -110,13 +141,11 @@ class Map:
     curved: Array
     shift: Array
 
-    def __call__(
-        self, z: Any, exp: Callable[[Any], Any] = np.exp, wrap: Callable[[Array], Any] = np.asarray
-    ) -> Any:
+    def __call__(self, z: Any, xp: Any = np, wrap: Callable[[Array], Any] = np.asarray) -> Any:
         """Map the last axis of ``z``."""
         value = z @ wrap(self.linear) + wrap(self.shift)
         if len(self.curved):
-            growth = exp(z @ wrap(self.exponent) + wrap(self.exponent_shift))
+            growth = xp.exp(z @ wrap(self.exponent) + wrap(self.exponent_shift))
             value = value + growth @ wrap(self.curved)
         return value
 
@@ -138,7 +167,7 @@ class Coordinates:
         self, parameters: Parameters, fixed: Mapping[int, float], uncentred: Collection[int] = ()
     ) -> None:
         size = len(parameters.names)
-        self.table, self.fixed = parameters, dict(fixed)
+        self.table, self.fixed, self.uncentred = parameters, dict(fixed), list(uncentred)
         self.free = np.array([i for i in range(size) if i not in fixed], dtype=int)
         self.names = [parameters.names[i] for i in self.free]
         self.kinds, self.units = parameters.kinds[self.free], parameters.units[self.free]
@@ -159,13 +188,25 @@ class Coordinates:
             return Map(spread @ linear, spread[:, shape], self._held[shape], curved, shift)
 
         raw = ~self._centred
-        self.coefficients = build(
+        self.coefficients: Transform = build(
             identity * ~shape + lift * raw, identity[shape] + curved_lift * raw
         )
-        self.parameters = build(identity - lift * self._centred, -curved_lift * self._centred)
+        self.parameters: Transform = build(
+            identity - lift * self._centred, -curved_lift * self._centred
+        )
 
     def __len__(self) -> int:
         return len(self.free)
+
+    def meaning(self, index: int) -> str:
+        """Say what the coordinate of the intercept at this place among the parameters is."""
+        return (
+            "the parameter" if index in self.uncentred else "its value at mean time and covariates"
+        )
+
+    def describe_bounds(self, z: Array) -> list[str]:
+        """Warn of parameters that have reached a bound of their range."""
+        return []
 
     def _free_splines(self) -> list[Spline]:
         splines = []

@@ -1,4 +1,4 @@
-"""The Markov model's likelihood, worked through in chunks of subjects."""
+"""The likelihood of a Markov chain, in continuous or discrete time, in chunks of subjects."""
 
 import copy
 from collections.abc import Hashable, Iterator
@@ -11,7 +11,7 @@ import numpy as np
 from msmbayes._types import Array
 from msmbayes.inference.protocol import Compiled, Evaluation
 from msmbayes.kernels.lanes import LANES
-from msmbayes.kernels.likelihood import GRADIENT, SCORES, STATES, VALUES, forward_backward
+from msmbayes.kernels.likelihood import GRADIENT, SCORES, STATES, VALUES
 from msmbayes.models.intervals import Intervals
 from msmbayes.models.markov.packing import Packed, Structure, pack
 
@@ -60,7 +60,7 @@ class MarkovLikelihood:
         value, gradient = 0.0, np.zeros(self._size)
         products = np.zeros((self._size, self._size)) if information else None
         for packed in self.chunks():
-            total, slope, _, scores, _ = forward_backward(
+            total, slope, _, scores, _ = self._structure.kernel(
                 coefficients, SCORES if information else GRADIENT, *packed.chunk
             )
             if not np.isfinite(total):
@@ -77,7 +77,7 @@ class MarkovLikelihood:
         values = np.zeros(len(self.subjects))
         for packed in self.chunks():
             weights = packed.chunk.weights.ravel()
-            by_chain = forward_backward(coefficients, VALUES, *packed.chunk)[2].ravel()
+            by_chain = self._structure.kernel(coefficients, VALUES, *packed.chunk)[2].ravel()
             real = weights > 0
             np.add.at(values, packed.subject[real], weights[real] * by_chain[real])
         return values
@@ -87,7 +87,7 @@ class MarkovLikelihood:
         for packed in self.chunks():
             real = np.unique(packed.place)
             subject = packed.subject[real] - packed.subject[real].min()
-            scores = forward_backward(coefficients, SCORES, *packed.chunk)[3]
+            scores = self._structure.kernel(coefficients, SCORES, *packed.chunk)[3]
             by_chain = (scores * packed.chunk.weights).reshape(self._size, -1)[:, real]
             yield np.column_stack([np.bincount(subject, row) for row in by_chain])
 
@@ -95,7 +95,7 @@ class MarkovLikelihood:
         """Return each row's true state given the rows so far and given all, as (2, row, state)."""
         found = np.stack([self._data.possible] * 2).astype(float)
         for packed in self.chunks():
-            states = forward_backward(coefficients, STATES, *packed.chunk)[4]
+            states = self._structure.kernel(coefficients, STATES, *packed.chunk)[4]
             found[:, packed.rows] = states[
                 :, packed.stage, : found.shape[2], packed.place % LANES
             ].swapaxes(0, 1)
@@ -109,14 +109,18 @@ class MarkovLikelihood:
             for first, stop in pairwise(self._bounds):
                 for state in range(n):
                     packed = pack(data, self._structure, first, stop, restart=state)
-                    _, _, values, _, states = forward_backward(coefficients, STATES, *packed.chunk)
+                    _, _, values, _, states = self._structure.kernel(
+                        coefficients, STATES, *packed.chunk
+                    )
                     reached = states[0, packed.stage, :n, packed.place % LANES]
                     logs[packed.rows, state] = np.log(reached) + values.ravel()[packed.place, None]
         return logs
 
     def compiled(self) -> Compiled:
         """Return the kernel and its arguments, for the Op."""
-        return Compiled(forward_backward, [(GRADIENT, *packed.chunk) for packed in self.chunks()])
+        return Compiled(
+            self._structure.kernel, [(GRADIENT, *packed.chunk) for packed in self.chunks()]
+        )
 
     @cached_property
     def refined(self) -> "MarkovLikelihood | None":
@@ -128,9 +132,9 @@ class MarkovLikelihood:
 
     def smoother(self) -> "MarkovLikelihood | None":
         """Return the likelihood on the automatic grid, or the next finer; None if this is exact."""
-        if self.grid.kind == "exact":
+        if (grid := self.grid.refined()) is None:
             return None
-        other = MarkovLikelihood(self._data, replace(self._structure, grid=self.grid.refined()))
+        other = MarkovLikelihood(self._data, replace(self._structure, grid=grid))
         other._counts = self._counts
         return other
 
@@ -156,6 +160,8 @@ class MarkovLikelihood:
         Two grids can both miss such a spike, and so agree, while a fit feeds on it.
         """
         data, design, total = self._data, self.grid.design, 0.0
+        if self.grid.kind != "auto":
+            return total
         weights, (source, target) = (
             design.weights(coefficients[None])[..., 0],
             self._structure.graph.edges.T,

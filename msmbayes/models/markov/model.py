@@ -12,13 +12,12 @@ from msmbayes.inference.protocol import Problem
 from msmbayes.kernels.piece import METHODS
 from msmbayes.models.base import Model
 from msmbayes.models.hazards import read_hazards
-from msmbayes.models.intervals import Intervals, Needs, build_intervals
+from msmbayes.models.intervals import Intervals, build_intervals
 from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.packing import Structure
 from msmbayes.models.markov.process import MarkovProcess
 from msmbayes.models.markov.starts import crude_log_rates
-from msmbayes.models.observation import Observation, read_entry, read_errors, variables_of
-from msmbayes.terms.design import Design
+from msmbayes.models.observation import Observation, read_observation
 from msmbayes.terms.grid import Grid
 
 
@@ -85,25 +84,11 @@ class MarkovModel(Model):
     ) -> None:
         require_choice("kernel", kernel, METHODS)
         graph, assignments, names = read_hazards(panel, hazards, shared)
-        errors, entering = (
-            read_errors(misclassification, panel, graph),
-            read_entry(entry, panel, graph),
-        )
-        confusions = np.array(list(errors), dtype=np.int64).reshape(-1, 2)
-        self._needs = Needs(
-            names, variables_of(list(errors.values())), variables_of([entering]), confusions
+        self._needs, errors, entering = read_observation(
+            panel, graph, names, misclassification, entry
         )
         data = build_intervals(panel, graph, self._needs)
-        advancing = [name for name in data.advancing if name in data.variables]
-        design = Design(
-            graph.names,
-            assignments,
-            data.frame,
-            data.variables,
-            advancing,
-            data.ranges,
-            data.rows.waits,
-        )
+        design = data.design(graph.names, assignments)
         self._grid = Grid.choose(design, panel.time, grid, evaluate)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
         likelihood = MarkovLikelihood(

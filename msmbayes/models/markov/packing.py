@@ -13,7 +13,16 @@ from msmbayes._types import Array
 from msmbayes.data.rows import CONTINUOUS
 from msmbayes.errors import ModelError
 from msmbayes.kernels.lanes import LANES
-from msmbayes.kernels.likelihood import CONSTANT, ENTRY, FIRST_HALF, JUMP, REPORT, STAY, Chunk
+from msmbayes.kernels.likelihood import (
+    CONSTANT,
+    ENTRY,
+    FIRST_HALF,
+    JUMP,
+    REPORT,
+    STAY,
+    Chunk,
+    forward_backward,
+)
 from msmbayes.models.intervals import Intervals
 from msmbayes.models.observation import Observation
 from msmbayes.terms.graph import Graph
@@ -32,6 +41,22 @@ class Structure:
     grid: Grid
     observation: Observation
     method: int
+
+    kernel = staticmethod(forward_backward)
+
+    @property
+    def edges(self) -> Array:
+        """The transitions, as the kernel wants them."""
+        return self.graph.edges
+
+    @property
+    def wiring(self) -> Array:
+        """The links from the design's columns to the kernel's predictors."""
+        return self.grid.design.wiring
+
+    def before_jumps(self, lengths: Array, last: Array) -> Array:
+        """Return the pieces' lengths, when those listed in ``last`` end with a dated move."""
+        return lengths
 
 
 @dataclass(frozen=True)
@@ -82,12 +107,7 @@ def pack(
 
     Given a state to ``restart`` from, every interval begins in it, as a chain of its own.
     """
-    graph, grid, observation, rows = (
-        structure.graph,
-        structure.grid,
-        structure.observation,
-        data.rows,
-    )
+    grid, observation, rows = structure.grid, structure.observation, data.rows
     slots = first + np.flatnonzero(data.modelled[first:stop])
     entering = rows.first[slots]
     later = np.flatnonzero(~entering)  # the slots that are intervals
@@ -123,7 +143,14 @@ def pack(
         np.append(pieces.inside, pieces.inside[last_piece]),
     )
     _require_finite(hazards, grid)
-    parts = [(piece_stage, piece_slot, hazards[: len(rank)], pieces.length)]
+    parts = [
+        (
+            piece_stage,
+            piece_slot,
+            hazards[: len(rank)],
+            structure.before_jumps(pieces.length, last_piece),
+        )
+    ]
     for kind, choices in (_JUMP, None), (_REPORT, observation.errors), (_ENTRY, observation.entry):
         if len(own := np.flatnonzero(needs[:, kind])):
             matrix = (
@@ -145,11 +172,12 @@ def pack(
         return spread.reshape(-1, LANES)
 
     # Between rows, a move into a barred state leads to an extra one that agrees with nothing.
-    barred, n = data.barred[graph.edges[:, 1]], len(graph.states)
-    flows = np.column_stack([graph.edges[:, 0], np.where(barred, n, graph.edges[:, 1])])
-    pairs = [graph.edges, flows, observation.errors.pairs, observation.entry.pairs]
+    source, target = structure.edges.T
+    barred, n = data.barred[target] & (source != target), len(structure.graph.states)
+    flows = np.column_stack([source, np.where(barred, n, target)])
+    pairs = [structure.edges, flows, observation.errors.pairs, observation.entry.pairs]
     wiring = [
-        grid.design.wiring,
+        structure.wiring,
         np.empty((0, 3), np.int64),
         observation.errors.wiring,
         observation.entry.wiring,

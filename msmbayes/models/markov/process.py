@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from msmbayes._limits import MAX_MOVES
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.kernels.paths import simulate_paths
@@ -21,10 +22,20 @@ _NODES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(4) + 0.5) / 4)
 _TO_BEZIER = np.linalg.inv(
     [[(1 - u) ** 3, 3 * u * (1 - u) ** 2, 3 * u**2 * (1 - u), u**3] for u in _NODES]
 )
-_MAX_PROPOSALS = 20_000
 _SUBJECTS_AT_ONCE = 5_000
 # Numbers that a batch of cases may hold at once.
 _BATCH_SIZE = 4_000_000
+
+
+def matrix_at(design: Design, time: str, cases: Cases, times: Array) -> Array:
+    """Return the design matrix at ``times`` (case, time), with a row for each."""
+    case, elapsed = np.arange(len(cases)).repeat(times.shape[1]), times.ravel()
+    starts = cases.periods[0][time].to_numpy()[case]
+    # A time that is on a cut, give or take rounding, belongs to the period that it opens.
+    inside = elapsed + 1e-13 * (np.abs(starts) + np.abs(elapsed))
+    matrix = design.matrix(*cases.rows(case, starts + inside), elapsed, inside)
+    require_defined(design, matrix)
+    return matrix
 
 
 @dataclass
@@ -36,18 +47,17 @@ class MarkovProcess:
     time: str
 
     @property
+    def step(self) -> None:
+        """None: time is continuous."""
+
+    @property
     def reads_duration(self) -> bool | None:
         """None: a Markov process has no notion of it."""
         return None
 
     def hazards(self, coefficients: Array, cases: Cases, times: Array) -> Array:
         """Return hazards as (draw, case, time, transition)."""
-        case, elapsed = np.arange(len(cases)).repeat(times.shape[1]), times.ravel()
-        starts = cases.periods[0][self.time].to_numpy()[case]
-        # A time that is on a cut, give or take rounding, belongs to the period that it opens.
-        inside = elapsed + 1e-13 * (np.abs(starts) + np.abs(elapsed))
-        matrix = self.design.matrix(*cases.rows(case, starts + inside), elapsed, inside)
-        require_defined(self.design, matrix)
+        matrix = matrix_at(self.design, self.time, cases, times)
         logs = np.tensordot(matrix, self.design.weights(coefficients), 1)
         with np.errstate(over="ignore"):
             return np.exp(np.moveaxis(logs, -1, 0)).reshape(len(coefficients), *times.shape, -1)
@@ -114,12 +124,12 @@ class MarkovProcess:
                 controls,
                 states,
                 rng,
-                _MAX_PROPOSALS,
+                MAX_MOVES,
             )
             if count < 0:
                 raise ModelError(
                     f"These hazards are too high to simulate: a subject would move about "
-                    f"{_MAX_PROPOSALS:,} times. Check that params are log hazards, on the scale of "
+                    f"{MAX_MOVES:,} times. Check that params are log hazards, on the scale of "
                     "fit.params."
                 )
             moves.append(found[:count] + np.array([base, 0, 0]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from msmbayes._limits import MAX_PREDICTION_STEPS
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.kernels.lanes import LANES
@@ -19,7 +20,6 @@ _TOLERANCE, _DRAW_TOLERANCE = 1e-6, 1e-4
 _MAX_HALVINGS = 8
 # The horizon starts at half the data's time range, and doubles at most this many times.
 _MAX_DOUBLINGS = 13
-_MAX_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Solver:
                 np.einsum("cbrsl,s->cbrl", self._vectors, self.system.active) > self.system.floor
             ).any():
                 return total
-            if step is not None and 2 * end / step > _MAX_STEPS / 50 and doubling > 3:
+            if step is not None and 2 * end / step > MAX_PREDICTION_STEPS / 50 and doubling > 3:
                 break
         return np.where(gain > _TOLERANCE * total.sum(axis=-2, keepdims=True), np.inf, total)
 
@@ -162,10 +162,10 @@ class Solver:
         step, rule = self.query.step, self.query.rule
         assert step is not None and legs == 1
         counts = np.maximum(np.ceil((spans.high - spans.low) / step - 1e-9), 1)
-        if counts.max() > _MAX_STEPS:
+        if counts.max() > MAX_PREDICTION_STEPS:
             raise PredictionError(
-                f"step={step:g} needs more than {_MAX_STEPS:,} steps. Use a longer one, or leave "
-                "it out for a converged result."
+                f"step={step:g} needs more than {MAX_PREDICTION_STEPS:,} steps. Use a longer one, "
+                "or leave it out for a converged result."
             )
         case, rank = ranks(counts.astype(np.int64))
         low = spans.low[case] + rank * step

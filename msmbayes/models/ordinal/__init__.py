@@ -1,0 +1,1 @@
+"""The ordinal discrete-time Markov model."""

@@ -1,0 +1,166 @@
+"""The ordinal discrete-time Markov model, from its moves and formulas."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import is_number, listed, quoted, require_choice
+from msmbayes.data.panel import Panel
+from msmbayes.errors import ModelError
+from msmbayes.inference.protocol import Problem
+from msmbayes.models.base import Model
+from msmbayes.models.hazards import require_panel
+from msmbayes.models.intervals import Intervals, build_intervals
+from msmbayes.models.markov.likelihood import MarkovLikelihood
+from msmbayes.models.markov.starts import crude_log_rates
+from msmbayes.models.observation import Observation, read_observation
+from msmbayes.models.ordinal.process import OrdinalProcess
+from msmbayes.models.ordinal.screening import screen
+from msmbayes.models.ordinal.slopes import read_slopes
+from msmbayes.models.ordinal.steps import Steps, StepStructure
+from msmbayes.models.ordinal.thresholds import OrdinalParameters
+from msmbayes.models.ordinal.validation import require_enough_steps
+from msmbayes.terms.design import Assignment
+from msmbayes.terms.graph import Graph, parse_key
+
+
+class OrdinalModel(Model):
+    """A discrete-time Markov chain on ordered states, each of whose rows has proportional odds.
+
+    logit P(next ≤ j | now i) = θᵢⱼ − βᵢᵀz, where j runs over the states that i can be in after one
+    step, but for the last. A positive slope favours higher states.
+
+    Parameters
+    ----------
+    panel : Panel
+        Its states need an order: that of numbers, of an ordered categorical, or of ``states=``.
+    moves : str
+        The moves that one step can make, as a key: ``"1->2, 2->1, 2->3"``. Staying is always
+        possible.
+    step : float
+        The length of a step. An interval has max(1, round(length / step)) of them.
+    slopes, common_slopes : str, optional
+        Formulas, such as ``"age + sex"``, whose terms get a slope for each living state, and one
+        slope for all.
+    intercepts : {"free", "reduced"}
+        Whether thresholds are free, or follow θᵢⱼ = θᵢ αᵢ^(i−j), with θᵢ > 0 and 0 < αᵢ < 1.
+    grid : {"auto", "visits"}
+        Whether the time column and the clocks advance at every step, or keep their values from
+        one visit to the next while fitting. Predictions always advance them.
+    misclassification, entry : optional
+        As for `MarkovModel`.
+
+    Attributes
+    ----------
+    panel : Panel
+
+    Raises
+    ------
+    ModelError
+        If the states have no order, or a move or a formula is not valid.
+    DataError
+        If an observed move is not allowed, or needs more steps than its interval holds.
+    """
+
+    _TITLE = "Ordinal model"
+
+    def __init__(
+        self,
+        panel: Panel,
+        moves: Any,
+        *,
+        step: float,
+        slopes: str | None = None,
+        common_slopes: str | None = None,
+        intercepts: str = "free",
+        grid: str = "auto",
+        misclassification: Any = None,
+        entry: str | Mapping[Any, float] | None = None,
+    ) -> None:
+        require_panel(panel)
+        require_choice("intercepts", intercepts, ["free", "reduced"])
+        require_choice("grid", grid, ["auto", "visits"])
+        if not is_number(step) or step <= 0:
+            raise ModelError(
+                f"step must be a positive length of time, in the unit of {quoted(panel.time)}; not "
+                f"{quoted(step)}."
+            )
+        if not panel._codes.ordered:
+            raise ModelError(
+                f"An ordinal model needs the order of the states {listed(panel.states)}. List "
+                "them from lowest to highest in the panel's states=."
+            )
+        graph = Graph.from_moves(parse_key(moves), panel._codes)
+        assignments = read_slopes(panel, graph, slopes, common_slopes)
+        names = [name for assignment in assignments for name in assignment.syntax.variables]
+        self._needs, errors, entering = read_observation(
+            panel, graph, names, misclassification, entry
+        )
+        self._recipe = (
+            graph,
+            assignments,
+            float(step),
+            intercepts == "reduced",
+            grid,
+            errors,
+            entering,
+        )
+        self._learn(panel, build_intervals(panel, graph, self._needs), [])
+
+    def _learn(self, panel: Panel, data: Intervals, more: list[Assignment]) -> None:
+        """Lay out the model on these rows, with ``more`` terms than it was given."""
+        graph, assignments, step, reduced, held, errors, entering = self._recipe
+        design = data.design(graph.names, assignments + more)
+        process = OrdinalProcess(graph, design, panel.time, step)
+        kind = "exact" if not process.timed else "visits" if held == "visits" else "steps"
+        self._grid = grid = Steps(design, panel.time, kind, step=step)
+        require_enough_steps(panel, data, graph, grid)
+        observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
+        likelihood = MarkovLikelihood(data, StepStructure(graph, grid, observation, 0))
+        next(likelihood.chunks())  # so that a term that cannot be evaluated is refused now
+        table = OrdinalParameters.of(design.parameters, graph, reduced)
+        starts, pooled = (
+            table.intercepts(np.minimum(rates + np.log(step), 0))
+            for rates in crude_log_rates(data, graph)
+        )
+        problem = Problem(
+            likelihood,
+            observation.parameters(table),
+            np.append(starts, observation.starts),
+            np.append(pooled, observation.prior_centres),
+        )
+        super().__init__(panel, data, problem, process, observation)
+
+    def _intervals_of(self, panel: Panel) -> Intervals:
+        data = super()._intervals_of(panel)
+        require_enough_steps(panel, data, self._process.graph, self._grid)
+        return data
+
+    def screen(self, candidates: Sequence[str] | str, *, progressbar: bool = True) -> pd.DataFrame:
+        """Test each candidate alone, with a slope for each state and with a common slope.
+
+        This is table 1 of Marshall and Guo. Each candidate is added to the model's own terms, and
+        every fit uses the rows that are complete for all the candidates.
+
+        Parameters
+        ----------
+        candidates : list of str
+            Formulas, such as ``["age", "sex", "np.log(dose)"]``.
+        progressbar : bool
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for the model itself, ``"(none)"``, then one for each candidate. The column
+            groups ``per_state`` and ``common`` have ``minus2loglik``, and ``lr``, ``df`` and
+            ``p_value`` against the model itself. ``per_state_vs_common`` tests the one against
+            the other.
+
+        Warns
+        -----
+        FitWarning
+            For a fit that did not converge, which gets no test, or that has weak parameters.
+        """
+        return screen(self, candidates, progressbar)

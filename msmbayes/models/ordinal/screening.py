@@ -1,0 +1,97 @@
+"""Candidate covariates one at a time: table 1 of Marshall and Guo."""
+
+import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from msmbayes._messages import listed, quoted
+from msmbayes._progress import progress
+from msmbayes._threads import serial_blas
+from msmbayes.data.labels import as_list
+from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.inference.penalised import Scored, fit_by_scoring
+from msmbayes.models.intervals import build_intervals
+from msmbayes.models.ordinal.slopes import read_slopes
+from msmbayes.terms.design import Assignment
+
+if TYPE_CHECKING:
+    from msmbayes.models.ordinal.model import OrdinalModel
+
+_COLUMNS = [
+    *(
+        (group, name)
+        for group in ("per_state", "common")
+        for name in ("minus2loglik", "lr", "df", "p_value")
+    ),
+    *(("per_state_vs_common", name) for name in ("lr", "df", "p_value")),
+]
+
+
+def _test(small: Scored, large: Scored) -> list[float]:
+    """Return the likelihood ratio, its degrees of freedom and its p-value."""
+    ratio = 2 * (large.mode.at.value - small.mode.at.value)
+    extra = len(large.mode.z) - len(small.mode.z)
+    if not (small.mode.converged and large.mode.converged and extra):
+        return [np.nan, extra, np.nan]
+    return [ratio, extra, chdtrc(extra, max(ratio, 0))]
+
+
+def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.DataFrame:
+    """Fit each candidate both ways, on the rows that are complete for them all."""
+    panel, graph, candidates = model.panel, model._process.graph, as_list(candidates)
+    if panel._design:
+        raise ModelError(
+            "Likelihood-ratio tests do not allow for a survey design. Fit each model, and use "
+            "its Wald intervals or mb.compare, whose AIC does."
+        )
+    forms = [
+        (read_slopes(panel, graph, text, None), read_slopes(panel, graph, None, text))
+        for text in candidates
+    ]
+    if not forms or not all(own and own[0].syntax.terms for own, _ in forms):
+        raise ModelError(
+            f"candidates must list formulas, as in ['age', 'sex']; not {quoted(candidates)}."
+        )
+    names = [name for own, _ in forms for name in own[0].syntax.variables]
+    needs = replace(model._needs, hazards=[*model._needs.hazards, *names])
+    data = build_intervals(panel, graph, needs)
+    troubled: dict[str, list[str]] = {
+        "did not converge, and have no test": [],
+        "have weak parameters or lie on a boundary, so their tests are rough": [],
+    }
+
+    def fit(name: str, more: list[Assignment], inner: Scored | None) -> Scored:
+        other = copy.copy(model)
+        other._learn(panel, data, more)
+        if other._problem.parameters.splines:
+            raise ModelError("A penalised spline has no likelihood-ratio test. Use mb.compare.")
+        found = fit_by_scoring(other._problem)
+        if inner is not None and found.mode.at.value < inner.mode.at.value - 1e-6:
+            found = fit_by_scoring(other._problem, starts=20)  # it stopped at a local maximum
+        if not found.mode.converged or found.warnings:
+            list(troubled.values())[found.mode.converged].append(name)
+        return found
+
+    with serial_blas():
+        null = fit("(none)", [], None)
+        rows = [[-2 * null.mode.at.value, np.nan, np.nan, np.nan] * 2 + [np.nan] * 3]
+        for text, (own, shared) in progress(
+            list(zip(candidates, forms, strict=True)), "Screening", progressbar
+        ):
+            common = fit(f"{text}, common", shared, null)
+            each = fit(f"{text}, per state", own, common)
+            rows.append(
+                [v for f in (each, common) for v in (-2 * f.mode.at.value, *_test(null, f))]
+                + _test(common, each)
+            )
+    for trouble, fits in troubled.items():
+        if fits:
+            _warn(
+                f"These fits {trouble}: {listed(fits, 30)}. Fit them alone to see why.", FitWarning
+            )
+    index = pd.Index(["(none)", *candidates], name="candidate")
+    return pd.DataFrame(rows, index, pd.MultiIndex.from_tuples(_COLUMNS))

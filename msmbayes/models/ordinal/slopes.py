@@ -1,0 +1,37 @@
+"""Reading an ordinal model's ``slopes`` and ``common_slopes``."""
+
+from typing import Any
+
+import numpy as np
+
+from msmbayes._messages import quoted
+from msmbayes.data.labels import as_text
+from msmbayes.data.panel import Panel
+from msmbayes.errors import ModelError
+from msmbayes.terms.design import Assignment
+from msmbayes.terms.graph import Graph
+from msmbayes.terms.syntax import parse_formula
+
+
+def read_slopes(panel: Panel, graph: Graph, slopes: Any, common: Any) -> list[Assignment]:
+    """Give each formula its moves: a state's slope serves all the moves out of it."""
+    source, assignments = graph.edges[:, 0], []
+    own = [
+        (as_text(graph.states[state]), tuple(np.flatnonzero(source == state).tolist()))
+        for state in np.unique(source)
+    ]
+    if common is not None and "all" in dict(own):
+        raise ModelError("Common slopes are named 'all', and so is a state. Rename the state.")
+    for text, keys in (slopes, own), (common, [("all", tuple(range(len(source))))]):
+        if text is None:
+            continue
+        syntax = parse_formula(text, panel._frame.columns)
+        if any(call.function == "weibull" for call in syntax.calls.values()):
+            raise ModelError("weibull() is a hazard, which an ordinal model lacks. Use np.log().")
+        if not syntax.has_intercept:
+            raise ModelError(
+                f"The formula {quoted(text)} removes the intercept, whose place the thresholds "
+                "take. To hold one at a value, use fit(fixed=...)."
+            )
+        assignments += [Assignment(key, moves, syntax) for key, moves in keys]
+    return assignments
