@@ -74,9 +74,11 @@ def test_failures_are_counted(model):
     assert found.estimates.index.unique("dataset").tolist() == [0, 3]
 
 
-def test_a_model_of_other_data_fits_as_a_new_one_would(model):
-    panel = model.simulate(TRUTH, random_seed=1)
-    moved, fresh = with_panel(model, panel).fit(), mb.MarkovModel(panel, **GOMPERTZ).fit()
+@pytest.mark.parametrize(("grid", "visits"), [("auto", None), (2.0, [3, 6, 25])])
+def test_a_model_of_other_data_fits_as_a_new_one_would(model, grid, visits):
+    panel = model.simulate(TRUTH, visits=visits, random_seed=1)  # 25 is beyond the imposed grid
+    moved = with_panel(mb.MarkovModel(model.panel, **GOMPERTZ, grid=grid), panel).fit()
+    fresh = mb.MarkovModel(panel, **GOMPERTZ, grid=grid).fit()
     np.testing.assert_allclose(moved.params, fresh.params, atol=1e-4)
     np.testing.assert_allclose(moved.se, fresh.se, rtol=1e-3)
 
@@ -102,6 +104,15 @@ def test_a_semi_markov_study():
     ).fit()
     table = mb.checks.recovery(fit.model, fit.params, 3).table
     assert (table["bias"].abs() < 3 * fit.se).all() and (table["empirical_se"] > 0).all()
+
+
+def test_an_ordinal_study():
+    moves = "1->2, 2->1, 2->3, 3->2, 3->4"
+    panel = mb.datasets.retinopathy_like()
+    fit = mb.OrdinalModel(panel, moves, step=1 / 12, common_slopes="hba1c").fit()
+    found = mb.checks.recovery(fit.model, fit.params, 6, executor=Recording())
+    assert found.facts["Failed fits"] == 0
+    assert (found.table["bias"].abs() < 2 * fit.se).all()
 
 
 @pytest.mark.parametrize(
