@@ -3,7 +3,7 @@
 from msmbayes import checks, datasets
 from msmbayes.checks.comparison import compare
 from msmbayes.data.panel import Panel
-from msmbayes.data.readers import read_panel
+from msmbayes.data.readers import read_panel, read_table
 from msmbayes.errors import (
     DataError,
     DataWarning,
@@ -51,5 +51,6 @@ __all__ = [
     "compare",
     "datasets",
     "read_panel",
+    "read_table",
     "transition_matrices",
 ]

@@ -43,9 +43,6 @@ def test_read_panel(tmp_path):
     panel = mb.read_panel(path, subject="id", time="t", state="s", exact=[])
     assert (panel.n_subjects, panel.states) == (2, ("Mild", "None"))
     assert panel.summary().facts["Rows with no time or state"] == 1
-    path.write_bytes(b"id,t,s\n1,0,\xe9\n")
-    with pytest.raises(mb.DataError, match="UTF-8"):
-        mb.read_panel(path, subject="id", time="t", state="s", exact=[])
 
 
 def test_the_frame_is_copied(frame):
@@ -62,15 +59,15 @@ def test_exact_is_required(frame):
 @pytest.mark.parametrize(
     ("change", "keywords", "message"),
     [
-        ({}, {"time": "Age"}, "no column 'Age'.*Did you mean 'age'"),
-        ({}, {"exact": ["Dead"]}, "exact names 'Dead'.*Did you mean 'dead'"),
+        ({}, {"time": "ages"}, "no column 'ages'.*Did you mean 'age'"),
+        ({}, {"exact": ["deads"]}, "exact names 'deads'.*Did you mean 'dead'"),
         ({}, {"exact": None}, "exact must list"),
         ({}, {"states": ["well", "dead"]}, "holds 'ill', which states= does not list"),
         ({}, {"censored": {"ill": ["well"]}}, "not be a state itself"),
         ({}, {"censored": {99: ["fine"]}}, "censored names 'fine'"),
         ({}, {"clocks": ["score"]}, "'score' rises by 0"),
         ({}, {"clocks": ["age"]}, "different columns"),
-        ({"age": pd.Timestamp("2020-01-01")}, {}, "'age' holds dates"),
+        ({"seen": pd.Timestamp("2020-01-01")}, {"clocks": ["seen"]}, "'seen' holds dates"),
         (
             {"age": lambda f: f["age"].astype(object).mask(f.index == 3, "n/k")},
             {},

@@ -1,9 +1,9 @@
 """State labels, which match as text: "1" finds 1 and 1.0."""
 
 import re
-import unicodedata
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,30 +11,15 @@ import pandas as pd
 
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._types import Array
+from msmbayes.data.rows import factorize
+from msmbayes.data.spelling import as_list, as_text, fold, plain, respell, shared_case
 from msmbayes.errors import DataError
 
-_WHOLE = re.compile(r"(-?\d+)\.0*")
+__all__ = ["MAX_STATES", "StateCodes", "as_list", "as_text", "encode_states", "plain"]
+
+# Past this, a column is a measurement or an identifier, and the tables of moves would be huge.
+MAX_STATES = 100
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
-
-
-def plain(label: Any) -> Any:
-    """Return a label as a Python object, with whole numbers as integers."""
-    label = label.item() if isinstance(label, np.generic) else label
-    if isinstance(label, float) and label.is_integer():
-        return int(label)
-    return label.strip() if isinstance(label, str) else label
-
-
-def as_text(label: Any) -> str:
-    """Return the text by which a label is matched."""
-    text = unicodedata.normalize("NFC", str(plain(label)))
-    whole = _WHOLE.fullmatch(text)
-    return whole.group(1) if whole else text
-
-
-def as_list(value: Any) -> list[Any]:
-    """Accept one label or several."""
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 @dataclass(frozen=True)
@@ -46,6 +31,7 @@ class StateCodes:
     censored: dict[Any, tuple[Any, ...]]
     exact: tuple[Any, ...]
     all_exact: bool  # whether histories are fully observed
+    respelled: dict[str, str] = field(default_factory=dict, compare=False)  # stray spellings
 
     @property
     def labels(self) -> tuple[Any, ...]:
@@ -75,12 +61,29 @@ def encode_states(
         )
     groups = {plain(code): as_list(members) for code, members in (censored or {}).items()}
     code_texts = [as_text(code) for code in groups]
-    positions, values = pd.factorize(column)
+    states = None if states is None else as_list(states)
+    exact = as_list(exact) if isinstance(exact, Iterator) else exact
+    positions, found = factorize(column)
+    if len(found) > 10 * MAX_STATES:  # before any work on each value
+        raise _too_many(column, len(found), found[:3])
+    named = as_list(exact) + [state for group in groups.values() for state in group]
+    values = found.tolist()
+    respelled = _respell(
+        values, positions, [*groups, *(named if states is None else states)], states
+    )
+    values = [respelled.get(as_text(value), value) for value in values]
     texts = [as_text(value) for value in values]
     seen = {t: plain(v) for t, v in zip(texts, values, strict=True) if t and t not in code_texts}
-    by_text, ordered = _order(column, seen, states, code_texts)
+    if len(seen) > MAX_STATES:
+        raise _too_many(column, len(seen), found[:3])
+    by_text, ordered = _order(column, seen, states, code_texts, respelled)
+    if len(by_text) > MAX_STATES:
+        raise _too_many(column, len(by_text), list(by_text.values())[:3])
 
     def find(label: Any, keyword: str) -> Any:
+        alike = [state for state in by_text.values() if fold(state) == fold(label)]
+        if as_text(label) not in by_text and len(alike) == 1:
+            return alike[0]
         if as_text(label) not in by_text:
             raise DataError(
                 f"{keyword} names {quoted(label)}, which is not a state of column "
@@ -108,9 +111,37 @@ def encode_states(
         censored={c: tuple(find(s, "censored") for s in group) for c, group in groups.items()},
         exact=tuple(dict.fromkeys(find(state, "exact") for state in as_list(exact))),
         all_exact=all_exact,
+        respelled=respelled,
     )
     index = {text: code for code, text in enumerate([*by_text, *code_texts])}
     return codes, np.array([*(index.get(text, -1) for text in texts), -1])[positions]
+
+
+def _too_many(column: pd.Series, count: int, examples: Any) -> DataError:
+    return DataError(
+        f"Column {quoted(column.name)} has {count:,} different states, such as {listed(examples)}, "
+        f"and the limit is {MAX_STATES}. If it is a measurement, group it into a few states first, "
+        "as with pandas.cut. Otherwise check that state= names the right column."
+    )
+
+
+def _respell(values: list[Any], positions: Array, named: list[Any], states: Any) -> dict[str, str]:
+    """Map spellings that differ only in case or spaces to the user's, or else to the commonest."""
+    if not any(isinstance(value, str) for value in values):
+        return {}
+    counts: Counter[str] = Counter()
+    for value, count in zip(values, np.bincount(positions + 1)[1:].tolist(), strict=True):
+        counts[as_text(value)] += count
+    keys = set(map(fold, counts))
+    wanted = list(dict.fromkeys(as_text(label) for label in named if fold(label) in keys))
+    changes = respell(counts, wanted, letters_differ=states is None)
+    words = [text for text in wanted if text.lower() != text.upper()]
+    convert = shared_case([text for text in words if text not in counts], len(words))
+    if convert and states is None:
+        kept = {changes.get(text, text) for text in counts}
+        free = [t for t in kept if t not in wanted and sum(fold(k) == fold(t) for k in kept) == 1]
+        changes |= {t: convert(to) for t in counts if (to := changes.get(t, t)) in free}
+    return {text: to for text, to in changes.items() if text != to}
 
 
 def _order(
@@ -118,6 +149,7 @@ def _order(
     seen: dict[str, Any],
     states: Any,
     code_texts: list[str],
+    respelled: dict[str, str],
 ) -> tuple[dict[str, Any], bool]:
     """Return the states by their text, in order, and whether that order means anything."""
     if states is not None:
@@ -128,11 +160,13 @@ def _order(
         if unlisted := [label for text, label in seen.items() if text not in by_text]:
             raise DataError(
                 f"Column {quoted(column.name)} holds {listed(unlisted)}, which states= does not "
-                "list. Add each to states=, declare it in censored=, or correct the data."
+                "list. Add each to states=, declare it in censored= or missing=, or correct the "
+                "data."
             )
         return by_text, True
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        by_text = {as_text(label): plain(label) for label in column.dtype.categories}
+        labels = [respelled.get(as_text(label), label) for label in column.dtype.categories]
+        by_text = {as_text(label): plain(label) for label in labels}
         return {t: label for t, label in by_text.items() if t and t not in code_texts}, True
     if all(_NUMBER.fullmatch(text) for text in seen):
         return dict(sorted(seen.items(), key=lambda item: float(item[0]))), True

@@ -9,11 +9,13 @@ import pandas as pd
 
 from msmbayes._messages import counted, joined, listed, quoted, require_choice, require_count
 from msmbayes._types import Array, Seed
-from msmbayes.data import diagnostics
+from msmbayes.data import diagnostics, timescale
 from msmbayes.data.describe import describe, state_table
 from msmbayes.data.labels import as_list, encode_states
 from msmbayes.data.rows import CONTINUOUS, Rows, encode_subjects, numbers, require_column
 from msmbayes.data.schemes import read_known, read_scheme, resolve_schemes
+from msmbayes.data.spelling import describe_respelling
+from msmbayes.data.table import Table
 from msmbayes.errors import DataError, DataWarning, _warn
 from msmbayes.summary import Summary
 
@@ -23,10 +25,10 @@ class Panel:
 
     Parameters
     ----------
-    frame : pandas.DataFrame
+    frame : pandas.DataFrame or polars.DataFrame
         The data. Messages name rows by their index labels.
     subject, time, state : str
-        The columns that say who was seen, when (a number), and in which state.
+        The columns that say who was seen, when (a number or a date), and in which state.
     exact : list or "all"
         The states whose time of entry is known, such as ``["dead"]``; ``[]`` for none; ``"all"``
         for fully observed histories. It has no default, because a wrong guess biases everything.
@@ -48,12 +50,29 @@ class Panel:
     weights, cluster, strata : str, optional
         The columns of a survey design. Weights may differ between a subject's rows, if no state
         is hidden; each then applies to the interval that its row starts.
+    missing : list or mapping, optional
+        Codes for missing values: in every column but the identifiers, or by column, as in
+        ``{"bmi": [-9]}``.
+    birth : str, optional
+        A column of dates of birth. Time is then age; without it, dates become time since entry.
+    unit : {"years", "months", "weeks", "days", "hours"}, optional
+        The unit that dates are turned into, years by default. Of numbers it only states the unit.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February. It is needed only if no date settles the matter.
+    date_format : str, optional
+        A pattern such as ``"%d/%m/%y"``; or ``"excel"``, ``"stata"``, ``"sas"`` or ``"r"`` for
+        dates stored as that program's day numbers.
+    time_name : str, optional
+        The name of the time scale in formulas. Converted times are called ``"age"`` or ``"time"``,
+        unless another column is; then, like numbers, they keep their column's name.
 
     Attributes
     ----------
     subject, time, state : str
-        The names of those columns.
+        The names of those columns. The time column holds numbers.
     clocks : tuple of str
+    unit : str or None
+        The unit of time, if it is known.
 
     Raises
     ------
@@ -68,7 +87,7 @@ class Panel:
 
     def __init__(
         self,
-        frame: pd.DataFrame,
+        frame: Any,
         *,
         subject: str,
         time: str,
@@ -83,20 +102,33 @@ class Panel:
         weights: str | None = None,
         cluster: str | None = None,
         strata: str | None = None,
+        missing: Any = None,
+        birth: str | None = None,
+        unit: str | None = None,
+        dayfirst: bool | None = None,
+        date_format: str | None = None,
+        time_name: str | None = None,
     ) -> None:
-        if not isinstance(frame, pd.DataFrame):
-            raise DataError(
-                f"Panel takes a pandas DataFrame, not {type(frame).__name__}. For a file, use "
-                "read_panel."
-            )
-        self._frame = frame.copy()
+        table = Table.of(frame)
+        self._frame = frame = table.frame
         self.subject, self.time, self.state = subject, time, state
-        self.clocks = tuple(dict.fromkeys([] if clocks is None else as_list(clocks)))
+        clocks = [] if clocks is None else as_list(clocks)
+        table.prepare(
+            identifiers=[subject, cluster, strata],
+            states=[state],
+            numeric=[time, birth, known, weights, *clocks],
+            others=[scheme],
+            missing=missing,
+            censored=censored,
+        )
         roles = [(subject, "subject="), (time, "time="), (state, "state=")]
-        roles += [(clock, "clocks=") for clock in self.clocks]
+        roles += [(birth, "birth=")] if birth is not None else []
         columns = [require_column(frame, name, role) for name, role in roles]
-        if len({name for name, _ in roles}) < len(roles):
-            raise DataError("subject, time, state and clocks must all name different columns.")
+        self.clocks = tuple(dict.fromkeys(require_column(frame, c, "clocks=").name for c in clocks))
+        if len({name for name, _ in roles} | {*self.clocks}) < len(roles) + len(self.clocks):
+            raise DataError(
+                "subject, time, state, birth and clocks must all name different columns."
+            )
 
         if every_entry_dated not in (None, True, False):
             raise DataError("every_entry_dated must be True or False.")
@@ -114,8 +146,14 @@ class Panel:
         }
 
         who, self._subjects = encode_subjects(columns[0])
-        when = numbers(columns[1])
-        self._codes, code = encode_states(columns[2], exact, states, censored)
+        times = timescale.read_times(columns[1::2], birth, unit, dayfirst, date_format)
+        named = table.name_states([state], {"exact": exact, "states": states, "censored": censored})
+        self._codes, code = encode_states(columns[2], **named)
+        if self._codes.respelled:
+            frame[state] = np.array([*self._codes.labels, None], dtype=object)[code]
+            table.notes.append(describe_respelling(state, self._codes.respelled))
+        when = self._set_time(table, times, who, code >= 0, birth, time_name)
+        self.unit, self._origin, self._notes = times.unit, table.origin, table.notes + times.notes
         how = (
             read_scheme(extra["scheme"]) if "scheme" in extra else np.full(len(frame), -1, np.int8)
         )
@@ -145,7 +183,7 @@ class Panel:
         self._require_dated_deaths(self._final)
         self._require_whole_histories()
         self._require_running_clocks()
-        self._warnings = diagnostics.dated_moves(self._described, len(self.states))
+        self._warnings = table.warnings + diagnostics.dated_moves(self._described, len(self.states))
         self._warnings += diagnostics.unseen_survivors(self._described, self._final)
         for message in self._warnings:
             _warn(message, DataWarning)
@@ -171,7 +209,7 @@ class Panel:
         return len(self._subjects)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a copy of the data, with the rows as they were given."""
+        """Return a copy of the data, with the rows as they were given and time as a number."""
         return self._frame.copy()
 
     def state_table(self) -> pd.DataFrame:
@@ -195,9 +233,10 @@ class Panel:
         for message in self._warnings:
             _warn(message, DataWarning)
         facts, tables = describe(self._described, self._codes, self._ages())
+        facts["Time"] = timescale.describe_scale(self.time, self.unit, self._origin)
         facts["Rows with no time or state"] = len(self._incomplete)
         facts["Repeated rows"] = len(self._frame) - len(self._incomplete) - len(self._described)
-        return Summary("Panel", facts, tables, self._warnings)
+        return Summary("Panel", facts, tables, self._warnings, self._notes)
 
     def plot(
         self,
@@ -253,11 +292,31 @@ class Panel:
             "censored": self.censored,
             "clocks": self.clocks,
             "every_entry_dated": self.every_entry_dated,
+            "unit": self.unit,
         }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             keywords.update(self._columns | changes)
-            return Panel(frame, **keywords)
+            panel = Panel(frame, **keywords)
+        panel._origin = self._origin
+        return panel
+
+    def _set_time(
+        self, table: Table, times: timescale.Times, who: Array, seen: Array, birth: Any, name: Any
+    ) -> Array:
+        """Return each row's time, and see that the frame holds it as a number."""
+        when, origin = times.columns[0].days, None
+        if birth is not None:
+            born = timescale.per_subject(times.columns[1].days, who, self._subjects, birth)
+            when, origin = timescale.ages(times, when, born, who, self._subjects, birth), "birth"
+        elif times.dated:
+            first = timescale.entries(when, seen, who, len(self._subjects))
+            when, origin = times.elapsed(when, first[who]), "entry"
+        else:
+            table.warnings += timescale.day_number_warnings(self.time, when, times.unit)
+        if origin or name is not None or self._frame[self.time].dtype.kind not in "iuf":
+            self.time = timescale.store_time(table, self.time, when, origin, name)
+        return when
 
     def _ages(self) -> dict[str, Array]:
         return {

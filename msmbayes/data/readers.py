@@ -1,48 +1,179 @@
-"""Reading a panel from a file."""
+"""Reading a panel, or a plain table, from a file."""
 
+import codecs
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from msmbayes._messages import quoted, require_choice, require_count
+from msmbayes.data.delimited import Request
+from msmbayes.data.formats import read_file
 from msmbayes.data.panel import Panel
-from msmbayes.errors import DataError
+from msmbayes.data.spelling import as_list, is_pattern
+from msmbayes.data.table import LABELS, Table
+from msmbayes.errors import DataError, DataWarning, _warn
 
-# pandas would also take "None" and "null" for gaps, and "None" is a common name for a state.
-_MISSING = ["", "NA", "N/A", "NaN", "nan", "#N/A", "<NA>", "."]
+# The keywords whose values are columns, by which the header is recognised.
+_COLUMNS = ["time", "state", "birth", "death", "last_alive", "clocks", "weights", "known"]
+_COLUMNS += ["entry", "last_well", "first_ill", "ill", "exit", "died"]
 
 
-def read_panel(path: str | os.PathLike[str], *, subject: str, **keywords: Any) -> Panel:
-    """Read a panel from a comma-separated UTF-8 file with a header row.
+def read_panel(
+    path: str | os.PathLike[str],
+    *,
+    subject: str,
+    layout: str = "long",
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    table: str | None = None,
+    value_labels: bool = True,
+    catalog: str | os.PathLike[str] | None = None,
+    **keywords: Any,
+) -> Panel:
+    """Read a panel from a text, Excel, Parquet, Stata, SPSS, SAS or R file.
 
     Parameters
     ----------
     path : str or path
-        The file. Empty cells, ``NA``, ``N/A``, ``NaN``, ``#N/A``, ``<NA>`` and ``.`` are missing.
+        The file. Its format is known from its content. All but text need ``msmbayes[files]``.
     subject : str
         The column of identifiers. ``007`` stays distinct from ``7``.
+    layout : {"long", "visits", "wide", "onset_bounds"}
+        Whether the table goes to `Panel`, `Panel.from_visits`, `Panel.from_wide` or
+        `Panel.from_onset_bounds`.
+    sep, decimal, encoding, skip_rows, table, value_labels, catalog
+        As in `read_table`. They are needed only where a message asks for them.
     **keywords
-        ``time``, ``state``, ``exact`` and the other keywords of `Panel`.
+        ``time``, ``state``, ``exact``, ``missing`` and the other keywords of that constructor.
+        Those that name labelled states may use the codes or the labels.
 
     Returns
     -------
     Panel
         Its messages count rows from 0, starting below the header.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read, or could be read in two ways.
     """
-    try:
-        with open(path, "rb") as file:
-            frame = pd.read_csv(
-                file,
-                dtype={subject: str},
-                keep_default_na=False,
-                na_values=_MISSING,
-                low_memory=False,
-            )
-    except (pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeDecodeError) as error:
+    builders: dict[str, Any] = {
+        "long": Panel,
+    }
+    require_choice("layout", layout, builders, DataError)
+    named = [name for key in _COLUMNS for name in as_list(keywords.get(key))]
+    censored = keywords.get("censored")
+    request = Request(
+        _path(path),
+        wanted=[n for n in [subject, *named] if isinstance(n, str) and not is_pattern(n)],
+        subject=subject,
+        groups=[keywords[key] for key in ("cluster", "strata") if keywords.get(key) is not None],
+        states=as_list(keywords.get("state")),
+        codes=list(censored) if isinstance(censored, Mapping) else [],
+        **_options(sep, decimal, encoding, skip_rows, table, catalog),
+    )
+    return builders[layout](_read(request, value_labels), subject=subject, **keywords)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    missing: Any = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    table: str | None = None,
+    value_labels: bool = True,
+    catalog: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Read a file as `read_panel` does, but into a frame, so that columns can be derived first.
+
+    Parameters
+    ----------
+    path : str or path
+        A text, Excel, Parquet, Stata, SPSS, SAS or R file.
+    missing : list or mapping, optional
+        Codes for missing values, in every column or by column: ``{"bmi": [-9]}``.
+    sep : str, optional
+        The separator of a text file. By default a comma, semicolon, tab, bar or space is found.
+    decimal : {".", ","}, optional
+        The decimal mark, for numbers such as ``1,234`` that could be read in two ways.
+    encoding : str, optional
+        By default Unicode, or failing that Windows-1252.
+    skip_rows : int, optional
+        The number of rows above the header. By default the header is looked for.
+    table : str, optional
+        The sheet of a workbook, or the data frame in an ``.rda`` file.
+    value_labels : bool
+        Whether labels replace their codes, in columns where every code has one.
+    catalog : str or path, optional
+        The ``.sas7bcat`` file that holds a SAS file's labels.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Labelled columns are categoricals in the order of their codes, which
+        ``attrs["value_labels"]`` keeps. Dates written as text stay text.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read, or could be read in two ways.
+    """
+    options = _options(sep, decimal, encoding, skip_rows, table, catalog)
+    found = _read(Request(_path(path), **options), value_labels)
+    found.blank(missing)
+    found.name_values()
+    for message in found.warnings:
+        _warn(message, DataWarning)
+    if found.labels:
+        found.frame.attrs[LABELS] = found.labels
+    return found.frame
+
+
+def _read(request: Request, value_labels: bool) -> Table:
+    found = read_file(request)
+    if not len(found.frame):
+        raise DataError(f"{request.path} has a header but no rows of data.")
+    if not value_labels:
+        found.labels.clear()
+    return found
+
+
+def _path(path: Any) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
         raise DataError(
-            f"{os.fspath(path)} is not a comma-separated UTF-8 file ({str(error).strip()}). Save "
-            "it as one, or read it with pandas and pass the frame to Panel."
-        ) from error
-    if subject in frame and frame[subject].str.fullmatch(r"0|-?[1-9]\d{0,17}", na=False).all():
-        frame[subject] = frame[subject].astype("int64")
-    return Panel(frame, subject=subject, **keywords)
+            f"Give the path of a file, not {type(path).__name__}. A frame goes to Panel itself."
+        )
+    return os.path.expanduser(os.fsdecode(path))
+
+
+def _options(
+    sep: Any, decimal: Any, encoding: Any, skip_rows: Any, table: Any, catalog: Any
+) -> dict[str, Any]:
+    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
+        raise DataError(f"sep must be one character, such as ';' or '\\t', not {quoted(sep)}.")
+    if decimal is not None:
+        require_choice("decimal", decimal, [".", ","], DataError)
+    if skip_rows is not None:
+        require_count("skip_rows", skip_rows, 0, DataError)
+    if encoding is not None:
+        try:
+            codecs.lookup(encoding)
+        except (LookupError, TypeError) as error:
+            raise DataError(
+                f"encoding={quoted(encoding)} is not known. Use a name such as 'utf-8' or 'cp1252'."
+            ) from error
+    return {
+        "sep": sep,
+        "decimal": decimal,
+        "encoding": encoding,
+        "skip_rows": skip_rows,
+        "table": table,
+        "catalog": None if catalog is None else _path(catalog),
+    }

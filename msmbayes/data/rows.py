@@ -1,5 +1,6 @@
 """A panel's rows as arrays, sorted by subject and time."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._runs import opens_run
 from msmbayes._types import Array
+from msmbayes.data.numerals import readings
 from msmbayes.errors import DataError
 
 # Past this a number is a code or a mistake, and its square would overflow.
@@ -78,7 +80,7 @@ class Rows:
 
 def require_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """Return the one column of this name."""
-    found = [column == name for column in frame.columns]
+    found = [isinstance(name, Hashable) and column == name for column in frame.columns]
     if not any(found):
         raise DataError(
             f"There is no column {quoted(name)} for {role}.{suggestion(name, frame.columns)} The "
@@ -89,10 +91,21 @@ def require_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return frame[name]
 
 
+def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Return each row's place among a column's different values, or −1 for a gap, and those."""
+    try:
+        return pd.factorize(column)
+    except TypeError as error:
+        raise DataError(
+            f"Column {quoted(column.name)} has cells that hold lists or other collections. Give "
+            "each cell one value."
+        ) from error
+
+
 def numbers(column: pd.Series) -> Array:
     """Read a column of numbers, with NaN for its gaps."""
     name = quoted(column.name)
-    if column.dtype.kind in "mM":
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         raise DataError(
             f"Column {name} holds dates or durations. Turn them into numbers in a unit that you "
             "choose, such as years: (date - origin).dt.days / 365.25."
@@ -101,16 +114,23 @@ def numbers(column: pd.Series) -> Array:
         values = column.to_numpy(dtype=float, na_value=np.nan)
         bad = np.abs(values) > _LARGEST
     else:
-        raw = column.astype(object)
-        values = pd.to_numeric(raw, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-        bad = (
-            ~(np.abs(values) <= _LARGEST)
-            & (raw.notna() & (raw.astype(str).str.strip() != "")).to_numpy()
-        )
+        positions, found = factorize(column)
+        raw = pd.Series([*found.tolist(), ""], dtype=object)
+        parsed = pd.to_numeric(raw.mask(raw.map(type).isin([complex])), errors="coerce")
+        values = parsed.to_numpy(dtype=float, na_value=np.nan)
+        bad = ~(np.abs(values) <= _LARGEST) & (raw.astype(str).str.strip() != "").to_numpy()
+        values, bad = values[positions], bad[positions]
     if bad.any():
+        commas = any(isinstance(v, str) and "," in v and readings(v) for v in column[bad].iloc[:5])
+        remedy = (
+            "A comma can mark decimals or thousands: write all the numbers one way, and give "
+            "read_panel decimal=',' or decimal='.'."
+            if commas
+            else "Correct them, or leave them empty or declare them in missing= if they mark gaps."
+        )
         raise DataError(
             f"Column {name} must hold finite numbers, but has {listed(column[bad].unique(), 5)} "
-            f"(rows {listed(column.index[bad])}). Correct them, or leave them empty if missing."
+            f"(rows {listed(column.index[bad])}). {remedy}"
         )
     return values
 
@@ -124,6 +144,10 @@ def encode_subjects(column: pd.Series) -> tuple[Array, pd.Index]:
     labels = pd.Index(np.asarray(labels))
     missing = codes < 0
     if labels.dtype.kind == "O":
+        stripped = [label.strip() if isinstance(label, str) else label for label in labels.tolist()]
+        if stripped != labels.tolist():  # a stray space would split a subject in two
+            cells = np.array([*stripped, None], dtype=object)[codes]
+            return encode_subjects(pd.Series(cells, column.index, name=column.name))
         missing |= np.append(labels.astype(str).str.strip() == "", False)[codes]
     if missing.any():
         raise DataError(

@@ -8,7 +8,7 @@ import pandas as pd
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.labels import StateCodes, as_text
-from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
+from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows, factorize
 from msmbayes.errors import DataError
 
 _TRUE, _FALSE = ("1", "true", "yes"), ("0", "false", "no", "")
@@ -16,7 +16,7 @@ _TRUE, _FALSE = ("1", "true", "yes"), ("0", "false", "no", "")
 
 def _match(column: pd.Series, options: tuple[str, ...], expected: str) -> Array:
     """Return each row's place among the options, or −1 where it is empty."""
-    positions, values = pd.factorize(column)
+    positions, values = factorize(column)
     texts = [as_text(value).lower() for value in values]
     if unknown := [
         v for v, text in zip(values, texts, strict=True) if text and text not in options

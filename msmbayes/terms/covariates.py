@@ -1,5 +1,6 @@
 """Covariates: reading them from the data, and checking those given for a prediction."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import listed, quoted, suggestion
-from msmbayes.data.labels import as_text
-from msmbayes.data.rows import numbers
-from msmbayes.errors import DataError, PredictionError
+from msmbayes.data.numerals import FEW, readings
+from msmbayes.data.rows import factorize, numbers
+from msmbayes.data.spelling import as_text, describe_respelling, fold, respell
+from msmbayes.errors import DataError, DataWarning, PredictionError, _warn
 
 _MAX_LEVELS = 500
 
@@ -18,19 +20,26 @@ _MAX_LEVELS = 500
 def read_covariate(column: pd.Series) -> Any:
     """Return a column as floats or as a `pandas.Categorical`, with its gaps marked."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array
+        return _without_stray_spaces(column.array)
     kind = pd.api.types.infer_dtype(column, skipna=True)
-    if column.dtype.kind != "O" or kind in {
+    if column.dtype.kind not in "OU" or kind in {
+        "decimal",
+        "date",
+        "datetime",
+        "period",
         "integer",
         "floating",
         "mixed-integer-float",
         "boolean",
     }:
         return numbers(column)
-    positions, values = pd.factorize(column)
+    positions, values = factorize(column)
     texts = [as_text(value) for value in values]
-    numeric = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").notna()
-    if numeric.sum() > 10 and numeric.mean() > 0.8:  # measurements, perhaps with a stray word
+    numeric = (
+        pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").notna().to_numpy(copy=True)
+    )
+    numeric[~numeric] = [bool(readings(texts[place])) for place in np.flatnonzero(~numeric)]
+    if numeric.sum() > FEW and numeric.mean() > 0.8:  # measurements, perhaps with a stray word
         return numbers(column)
     levels = sorted(set(texts) - {""})
     if len(levels) > _MAX_LEVELS:
@@ -39,8 +48,29 @@ def read_covariate(column: pd.Series) -> Any:
             f"{listed(levels[:3])}, and each would get a coefficient. Turn it into numbers, or "
             "group its values."
         )
+    counts: Counter[str] = Counter()
+    for text, count in zip(texts, np.bincount(positions + 1)[1:].tolist(), strict=True):
+        counts[text] += count
+    if changes := respell(counts):
+        _warn(
+            f"{describe_respelling(column.name, changes)} Correct the data; or, if they are "
+            "different levels, keep them apart with astype('category').",
+            DataWarning,
+        )
+        texts = [changes.get(text, text) for text in texts]
+        levels = [level for level in levels if level not in changes]
     codes = np.append(pd.Index(levels).get_indexer(texts), -1)[positions]
     return pd.Categorical.from_codes(codes, levels)
+
+
+def _without_stray_spaces(values: pd.Categorical) -> pd.Categorical:
+    """Join the levels that no prediction could tell apart, and take a blank one for a gap."""
+    texts = [as_text(level) for level in values.categories]
+    kept = pd.Index(list(dict.fromkeys(filter(None, texts))))
+    if len(kept) == len(texts):
+        return values
+    codes = np.append(kept.get_indexer(texts), -1)[values.codes]
+    return pd.Categorical.from_codes(codes, kept, values.ordered)
 
 
 @dataclass(frozen=True)
@@ -123,6 +153,9 @@ def _match(column: pd.Series, levels: Sequence[Any] | None, needs: str) -> Any:
         return values
     index = {as_text(level): code for code, level in enumerate(levels)}
     positions, values = pd.factorize(column)
+    for value in (value for value in values if as_text(value) not in index):
+        if len(alike := [c for c, level in enumerate(levels) if fold(level) == fold(value)]) == 1:
+            index[as_text(value)] = alike[0]
     if unseen := [value for value in values if as_text(value) not in index]:
         raise PredictionError(
             f"{quoted(column.name)} never took the value {listed(unseen)} in the data. {needs}"

@@ -1,0 +1,257 @@
+"""Files of spreadsheets and statistical programs, each read by its own library."""
+
+import contextlib
+import datetime as dt
+import importlib
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import listed, quoted, suggestion
+from msmbayes.data import tidy
+from msmbayes.data.delimited import Request, open_bytes, read_delimited
+from msmbayes.data.r_objects import r_frames
+from msmbayes.data.spelling import as_text, fold, name_key, plain
+from msmbayes.data.table import Table, without_arrow
+from msmbayes.errors import DataError, MsmBayesError
+
+# A file is known by how it starts, since exports often carry the wrong extension.
+_SIGNATURES = {
+    "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "Parquet": rb"PAR1\x15",
+    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00-\x08]",
+    "SPSS": rb"\$FL[23]",
+    "SAS": rb"\x00{12}\xc2\xea\x81\x60",
+    "SAS transport": rb"HEADER RECORD\*{7}LIB",
+    "R": rb"(?:RD[XAB][23]\n)?(?:[XB]\n[\x00\x02\x03]\x00|A\r?\n[23]\r?\n\d{6})",
+}
+_SUFFIXES = {
+    "Excel": (".xlsx", ".xlsm", ".xlsb", ".ods"),
+    "Parquet": (".parquet",),
+    "Stata": (".dta",),
+    "SPSS": (".sav", ".zsav"),
+    "SAS": (".sas7bdat",),
+    "SAS transport": (".xpt",),
+    "R": (".rds", ".rda", ".rdata"),
+}
+_OPTIONS = {
+    "text": ("sep", "decimal", "encoding", "skip_rows"),
+    "Excel": ("decimal", "skip_rows", "table"),
+    "Parquet": (),
+    "Stata": ("encoding",),
+    "SPSS": ("encoding",),
+    "SAS": ("encoding", "catalog"),
+    "SAS transport": ("encoding", "catalog"),
+    "R": ("encoding", "table"),
+}
+
+
+def read_file(request: Request) -> Table:
+    """Read the table in a file of any known format."""
+    open(request.path, "rb").close()  # a file that is not there raises Python's own error
+    with _reading(request, "compressed"), open_bytes(request.path) as file:
+        start = file.read(64)
+    kind = next((k for k, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
+    options = dict.fromkeys(name for names in _OPTIONS.values() for name in names)
+    if idle := [n for n in options if getattr(request, n) is not None and n not in _OPTIONS[kind]]:
+        raise DataError(
+            f"{idle[0]}= does not apply to {kind} files like {request.path}. Remove it."
+        )
+    if kind == "text":
+        suffix = Path(request.path).suffix.lower()
+        claimed = [k for k, suffixes in _SUFFIXES.items() if suffix in suffixes]
+        if claimed and not re.search(rb"[,;\t|]", start):
+            raise DataError(
+                f"{request.path} is empty, damaged or not in {claimed[0]} format. Export it again."
+            )
+    readers: dict[str, Callable[[Request], Table]] = {
+        "text": read_delimited,
+        "Excel": _read_excel,
+        "Parquet": _read_parquet,
+        "R": _read_r,
+    }
+    with _reading(request, kind):
+        return readers[kind](request) if kind in readers else _read_statistical(request, kind)
+
+
+@contextlib.contextmanager
+def _reading(request: Request, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (MsmBayesError, MemoryError):
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise DataError(
+            f"{request.path} cannot be read as {kind} data ({type(error).__name__}: {error}). It "
+            "may be damaged, protected by a password, or an archive that needs unpacking. Export "
+            "it again, or read it yourself and pass the frame to Panel."
+        ) from error
+
+
+def _library(name: str, kind: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise DataError(
+            f"Reading {kind} files needs {name}, which comes with the extra 'files': "
+            "pip install 'msmbayes[files]'."
+        ) from error
+
+
+def _choose(request: Request, hits: Mapping[str, int], noun: str) -> str:
+    """Pick the table that was asked for, or the only one that has the wanted columns."""
+    names = list(hits)
+    if not names:
+        raise DataError(f"{request.path} holds no {noun} with data.")
+    if request.table is not None:
+        found = [n for n in names if n == request.table]
+        found = found or [n for n in names if fold(n) == fold(request.table)]
+        if not found:
+            raise DataError(
+                f"{request.path} has no {noun} {quoted(request.table)}."
+                f"{suggestion(request.table, names)} It has {listed(names)}."
+            )
+        return found[0]
+    best = [name for name in names if hits[name] == max(hits.values())]
+    if len(best) > 1:
+        raise DataError(
+            f"{request.path} has more than one {noun} that could be meant: {listed(best)}. Choose "
+            f"one, as in table={quoted(best[0])}."
+        )
+    return best[0]
+
+
+def _read_excel(request: Request) -> Table:
+    library, skipped = _library("python_calamine", "Excel"), request.skip_rows
+    sheets, headers, hits = {}, {}, {}
+    with open_bytes(request.path) as file:
+        book = library.CalamineWorkbook.from_filelike(file)
+    for name in book.sheet_names:
+        sheet = book.get_sheet_by_name(name)
+        rows = sheet.to_python(skip_empty_area=False, nrows=(skipped or 0) + tidy.HEAD)
+        if rows := rows[skipped:]:
+            place, found = tidy.find_header(rows if skipped is None else rows[:1], request.wanted)
+            sheets[name], headers[name] = sheet, place + (skipped or 0)
+            hits[name] = found + (sheet.width > 2)  # a sheet of notes is narrower
+    name = _choose(request, hits, "sheet")
+    header, *rows = sheets[name].to_python(skip_empty_area=False)[headers[name] :]
+    frame = pd.DataFrame(rows, columns=range(len(header)), dtype=object)
+    table = tidy.tidy(
+        frame, header, subject=request.subject, groups=request.groups, decimal=request.decimal
+    )
+    if len(hits) > 1 or headers[name]:
+        table.notes.append(f"The header was found on row {headers[name] + 1} of {quoted(name)}.")
+    return _finish(table)
+
+
+def _read_parquet(request: Request) -> Table:
+    _library("pyarrow", "Parquet")
+    with open_bytes(request.path) as file:
+        frame = pd.read_parquet(file, engine="pyarrow")
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return _finish(Table.of(without_arrow(frame.reset_index(named) if named else frame)))
+
+
+def _read_statistical(request: Request, kind: str) -> Table:
+    library = _library("pyreadstat", kind)
+    reader = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat"}.get(kind)
+    options = {"encoding": request.encoding} | ({"user_missing": True} if kind == "SPSS" else {})
+    with open_bytes(request.path) as file:
+        frame, meta = getattr(library, reader or "read_xport")(file, **options)
+    labels = dict(meta.variable_value_labels)
+    if request.catalog is not None:
+        formats = library.read_sas7bcat(request.catalog, encoding=request.encoding)[1].value_labels
+        formats = {name.upper(): found for name, found in formats.items()}
+        for name, form in meta.original_variable_types.items():
+            if (key := re.sub(r"[\d.]*$", "", form or "").upper()) in formats:
+                labels[name] = formats[key]
+    table = Table(frame, {name: _distinct(found) for name, found in labels.items()})
+    for name, ranges in meta.missing_ranges.items():
+        gaps = [(bounds["lo"], bounds["hi"]) for bounds in ranges]
+        _blank_declared(table, name, gaps, request)
+    for name, form in meta.original_variable_types.items():
+        frame[name] = _stored_dates(frame[name], form or "", kind)
+    return _finish(table)
+
+
+def _stored_dates(column: pd.Series, form: str, kind: str) -> Any:
+    """Convert the dates whose display formats the library does not know."""
+    if column.dtype.kind not in "iuf":
+        return column
+    form = form.replace("%-", "%")
+    if kind == "Stata" and form.startswith("%tm"):
+        months = (column.dropna().astype(np.int64) - 120).to_numpy()  # counted from 1960
+        periods = pd.Series(pd.PeriodIndex.from_ordinals(months, freq="M"), column.dropna().index)
+        return periods.reindex(column.index)
+    dated = {
+        "Stata": r"%t?d",
+        "SPSS": r"MOYR|QYR|WKYR",
+    }.get(kind, r"(?:DATE(?![TA])|DDMMYY|MMDDYY|YYMM|MONYY|MMYY|WORDDAT|WEEKDAT|[EB]8601DA)")
+    if kind == "SPSS" and re.match(dated, form):
+        return pd.to_datetime(column - 12_219_379_200, unit="s")  # counted from October 1582
+    if re.match(dated, form):
+        return pd.Timestamp("1960-01-01") + pd.to_timedelta(column, unit="D")
+    if kind == "Stata" and re.match("%t[cC]", form):
+        return pd.Timestamp("1960-01-01") + pd.to_timedelta(column, unit="ms")
+    return column
+
+
+def _blank_declared(table: Table, name: str, gaps: list[tuple[Any, Any]], request: Request) -> None:
+    """Blank what the file declares missing, but for codes that the user gives a meaning to."""
+    column, labels = table.frame[name], table.labels.get(name, {})
+    if column.dtype.kind not in "iuf" and not all(isinstance(low, str) for low, _ in gaps):
+        return
+    meant = set(map(fold, request.codes)) if request.holds_states(name) else ()
+    lost = [
+        value
+        for value in column.dropna().unique()
+        if any(low <= value <= high for low, high in gaps)
+        and fold(value) not in meant
+        and fold(labels.get(plain(value), value)) not in meant
+    ]
+    table.frame[name] = column.mask(column.isin(lost))
+
+
+def _distinct(labels: Mapping[Any, Any]) -> dict[Any, str]:
+    """Keep apart codes that share a label."""
+    texts = {plain(code): as_text(label) for code, label in labels.items() if as_text(label)}
+    counts = Counter(map(fold, texts.values()))
+    return {c: t if counts[fold(t)] == 1 else f"{t} ({c})" for c, t in texts.items()}
+
+
+def _read_r(request: Request) -> Table:
+    with open_bytes(request.path) as file:
+        frames = r_frames(_library("rdata", "R"), file.read(), request.encoding)
+    keys = set(map(name_key, request.wanted))
+    hits = {name: len(keys & set(map(name_key, f.columns))) for name, f in frames.items()}
+    columns = frames[_choose(request, hits, "data frame")].columns
+    table = Table(pd.DataFrame({name: column.values for name, column in columns.items()}))
+    for name, column in columns.items():
+        if column.labels:
+            table.labels[name] = _distinct(column.labels)
+        if column.gaps:
+            _blank_declared(table, name, column.gaps, request)
+    return _finish(table)
+
+
+def _finish(table: Table) -> Table:
+    """Give dates a type of their own, strip names, and take blank text for a gap."""
+    table.rename({name: name.strip() for name in table.frame.columns if isinstance(name, str)})
+    for name, column in table.columns():
+        if column.dtype.kind != "O" or isinstance(
+            column.dtype, pd.CategoricalDtype | pd.PeriodDtype
+        ):
+            continue
+        kind = pd.api.types.infer_dtype(column)
+        if kind == "string":
+            table.frame[name] = column.mask(column.str.strip() == "")
+        elif kind in ("integer", "floating", "mixed-integer-float"):
+            table.frame[name] = pd.to_numeric(column)
+        elif kind in ("date", "datetime") and column.dropna().map(type).isin([dt.date]).all():
+            table.frame[name] = column.where(column.notna(), None).to_numpy().astype("M8[s]")
+    return table

@@ -1,0 +1,121 @@
+"""R's data frames, with the column classes that the rdata library leaves as bare numbers."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._types import Array
+
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A vector, with the value labels and the ranges of missing values that haven keeps."""
+
+    values: Any
+    labels: dict[Any, Any] = field(default_factory=dict)
+    gaps: list[tuple[Any, Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The columns of a data frame that are plain vectors."""
+
+    columns: dict[str, Column]
+
+
+def _floats(values: Any) -> Array:
+    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+
+
+def _vector(values: Any) -> Any:
+    values = values.values if hasattr(values, "coords") else values  # a vector with names
+    if isinstance(values, np.ma.MaskedArray):
+        return _floats(values)
+    return values.astype(object) if values.dtype.kind == "U" else values
+
+
+def _frame(columns: Mapping[Any, Any], attributes: Mapping[str, Any]) -> Frame:
+    found = {str(name): c if isinstance(c, Column) else Column(c) for name, c in columns.items()}
+    return Frame(
+        {
+            name: Column(_vector(column.values), column.labels, column.gaps)
+            for name, column in found.items()
+            if getattr(column.values, "ndim", 0) == 1
+        }
+    )
+
+
+def _factor(values: Any, attributes: Mapping[str, Any]) -> Any:
+    levels = [None if level is None else str(level) for level in attributes["levels"]]
+    names = [level for level in levels if level is not None]
+    places = np.array([-1, *(-1 if level is None else names.index(level) for level in levels)])
+    # R sorts levels by itself, and then their order says nothing.
+    chosen = "ordered" in attributes["class"] or names != sorted(names, key=str.casefold)
+    codes = places[np.nan_to_num(_floats(values)).astype(int)]
+    return pd.Categorical.from_codes(codes, names, chosen).remove_unused_categories()
+
+
+def _date(values: Any, attributes: Mapping[str, Any]) -> Any:
+    days = _floats(values)
+    return np.where(np.isfinite(days), days * 86400, np.nan).astype("M8[s]")
+
+
+def _instant(values: Any, attributes: Mapping[str, Any]) -> Any:
+    stamps = pd.to_datetime(_floats(values), unit="s")
+    zone = str(np.ravel(attributes.get("tzone", [""]))[0])
+    return (stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps).array
+
+
+def _duration(values: Any, attributes: Mapping[str, Any]) -> Any:
+    return pd.to_timedelta(_floats(values) * _SECONDS[str(attributes["units"][0])], unit="s").array
+
+
+def _labelled(values: Any, attributes: Mapping[str, Any]) -> Column:
+    codes: Any = attributes.get("labels")
+    labels = {}
+    if hasattr(codes, "coords"):
+        names = codes.coords[codes.dims[0]].values.tolist()
+        labels = {c: n for c, n in zip(codes.values.tolist(), names, strict=True) if pd.notna(c)}
+    gaps = [(value, value) for value in np.ravel(attributes.get("na_values", [])).tolist()]
+    if "na_range" in attributes:
+        gaps.append((attributes["na_range"][0], attributes["na_range"][1]))
+    return Column(values, labels, gaps)
+
+
+def _long_integer(values: Any, attributes: Mapping[str, Any]) -> Any:
+    found = np.ascontiguousarray(values, dtype=float).view(np.int64)  # bit64 hides them in doubles
+    return pd.arrays.IntegerArray(found, found == np.iinfo(np.int64).min)
+
+
+_CLASSES = {
+    "data.frame": _frame,
+    "factor": _factor,
+    "ordered": _factor,
+    "Date": _date,
+    "POSIXct": _instant,
+    "difftime": _duration,
+    "haven_labelled": _labelled,
+    "integer64": _long_integer,
+}
+
+
+def r_frames(rdata: Any, content: bytes, encoding: str | None) -> dict[str, Frame]:
+    """Return the data frames of an .rds or .rda file, by name."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Missing constructor")  # classes that wrap a known one
+        extension = ".rda" if content.startswith(b"RD") else ".rds"
+        parsed = rdata.parser.parse_data(content, extension=extension)
+        found = rdata.conversion.convert(
+            parsed,
+            _CLASSES,
+            default_encoding=encoding or "utf-8",
+            force_default_encoding=encoding is not None,
+        )
+    objects = found if isinstance(found, dict) else {"data": found}
+    return {str(name): frame for name, frame in objects.items() if isinstance(frame, Frame)}

@@ -1,0 +1,163 @@
+"""Dates become age or time since entry, in a stated unit, however they are spelled."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import msmbayes as mb
+
+SEEN = pd.Series(pd.to_datetime(["2004-03-02", "2001-01-31", "2002-01-31", "1999-12-01"]))
+BORN = pd.Series(pd.to_datetime(["1930-02-01", "1941-05-06", "1941-05-06", "1930-02-01"]))
+FRAME = pd.DataFrame({"id": [1, 2, 2, 1], "seen": SEEN, "born": BORN, "state": "well"})
+DAYS = (SEEN - BORN).dt.days.to_numpy()
+
+
+def panel_of(frame=FRAME, **keywords):
+    return mb.Panel(
+        frame, **{"subject": "id", "time": "seen", "state": "state", "exact": []} | keywords
+    )
+
+
+def times(frame=FRAME, **keywords):
+    panel = panel_of(frame, **keywords)
+    return panel.to_frame()[panel.time].to_numpy()
+
+
+def spelled(spell):
+    return FRAME.assign(seen=spell(SEEN), born=spell(BORN))
+
+
+@pytest.mark.parametrize(
+    ("unit", "days"),
+    [(None, 365.25), ("months", 30.4375), ("weeks", 7), ("days", 1), ("hours", 1 / 24)],
+)
+def test_dates_become_time_since_entry_or_age_in_a_stated_unit(unit, days):
+    np.testing.assert_allclose(times(unit=unit) * days, [1553, 0, 365, 0])
+    np.testing.assert_allclose(times(unit=unit, birth="born") * days, DAYS)
+    assert (
+        panel_of(unit=unit).summary().facts["Time"] == f"'time', in {unit or 'years'} since entry"
+    )
+    assert f"'age', in {unit or 'years'} since birth" in str(
+        panel_of(unit=unit, birth="born").summary()
+    )
+
+
+def test_the_name_of_the_time_scale():
+    assert panel_of(birth="born", time_name="years").time == "years"
+    assert panel_of(FRAME.assign(age=1), birth="born").time == "seen"
+    with pytest.raises(mb.DataError, match="already have one.*time_name="):
+        panel_of(time_name="born")
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y %H:%M", "%Y%m%d"],
+        *["%d %b %Y", "%d%b%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M:%SZ", "%m/%d/%Y %I:%M:%S %p"],
+        *["%d%b%Y:%H:%M:%S", " %Y年%m月%d日"],
+    ],
+)
+def test_spellings(form):
+    frame = spelled(lambda dates: dates.dt.strftime(form))
+    np.testing.assert_array_equal(times(frame, birth="born", unit="days"), DAYS)
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda dates: dates.dt.date,
+        lambda dates: dates.dt.to_period("D"),
+        lambda dates: dates.dt.tz_localize("America/New_York"),
+        lambda dates: dates.astype("category"),
+        lambda dates: dates.astype("M8[s]").astype("timestamp[s][pyarrow]"),
+        lambda dates: dates.dt.strftime("%Y%m%d").astype(int),
+    ],
+)
+def test_types(spell):
+    np.testing.assert_array_equal(times(spelled(spell), birth="born", unit="days"), DAYS)
+
+
+def test_polars_dates_and_durations():
+    frame = pl.from_pandas(FRAME).cast({"seen": pl.Date})
+    np.testing.assert_array_equal(times(frame, birth="born", unit="days"), DAYS)
+    np.testing.assert_allclose(times(FRAME.assign(seen=SEEN - BORN)), DAYS / 365.25)
+
+
+def test_an_ambiguous_day_and_month_is_an_error():
+    frame = pd.DataFrame({"id": 1, "seen": ["01/02/2020", "01/03/2020"], "state": "well"})
+    with pytest.raises(mb.DataError, match=r"'01/02/2020'.*rows 0, 1.*dayfirst=True"):
+        panel_of(frame)
+    assert times(frame, dayfirst=True, unit="days")[1] == 29
+    assert times(frame, dayfirst=False, unit="days")[1] == 1
+    assert times(frame, date_format="%d/%m/%Y", unit="days")[1] == 29
+
+
+@pytest.mark.parametrize(("program", "zero"), [("excel", "1899-12-30"), ("stata", "1960-01-01")])
+def test_day_numbers_need_their_program(program, zero):
+    frame = spelled(lambda dates: (dates - pd.Timestamp(zero)).dt.days)
+    with pytest.raises(mb.DataError, match="over 150 years.*date_format='excel'"):
+        panel_of(frame, birth="born")
+    with pytest.raises(mb.DataError, match="cannot be years.*date_format='excel'"):
+        panel_of(frame, unit="years")
+    with pytest.warns(mb.DataWarning, match="'date' holds plain numbers"):
+        panel_of(frame.rename(columns={"seen": "date"}), time="date")
+    np.testing.assert_allclose(times(frame, birth="born", date_format=program), DAYS / 365.25)
+
+
+def test_months_and_years_stand_for_their_middles():
+    frame = pd.DataFrame({"id": 1, "seen": ["2001-02", "Apr 2001"], "born": 2000, "state": "well"})
+    assert times(frame, birth="born", unit="days").tolist() == [183 + 31 + 14, 183 + 90 + 15]
+    assert "'born', a year with no month" in panel_of(frame, birth="born").summary().notes[0]
+
+
+def test_numbers_are_never_converted():
+    frame = FRAME.assign(seen=[2004.5, 2001, 2002, 2000], born=[1930, 1941, np.nan, 1930])
+    assert times(frame, unit="months").tolist() == [2004.5, 2001, 2002, 2000]
+    assert times(frame, birth="born").tolist() == [74.5, 60, 61, 70]
+    assert panel_of(frame).summary().facts["Time"] == "'seen', in the data's own unit"
+
+
+def test_two_digit_years():
+    frame = pd.DataFrame({"id": 1, "seen": ["31/12/68", "01/01/69"], "state": "well"})
+    with pytest.raises(mb.DataError, match="two-digit year.*date_format="):
+        panel_of(frame)
+    assert times(frame, date_format="%d/%m/%y", unit="days").tolist() == [0, 1]
+    with pytest.raises(mb.DataError, match="century of a birth"):
+        panel_of(frame.assign(born="01/01/20"), birth="born", date_format="%d/%m/%y")
+
+
+SWAPPED = [dt.date(2001, 1, 2), dt.date(2002, 3, 4), dt.date(2003, 5, 6), "31/01/2004"]
+
+
+@pytest.mark.parametrize(
+    ("change", "keywords", "message"),
+    [
+        ({"seen": ["31/01/2001", "01/31/2001"] * 2}, {}, "day first and with the month first"),
+        ({"seen": ["31/01/2001"] * 4}, {"dayfirst": False}, "'31/01/2001'.*dayfirst="),
+        ({"seen": ["2001-02-30", *["2001-02-03"] * 3]}, {}, r"'2001-02-30' \(row 0\)"),
+        ({"seen": ["2001-02-03"] * 3 + ["9999-12-31"]}, {}, "'9999-12-31'.*missing="),
+        ({"seen": SWAPPED}, {}, "spreadsheet has probably swapped"),
+        ({"born": SEEN}, {"birth": "born"}, "more than one value for subjects 1, 2"),
+        ({"born": BORN.where(FRAME["id"] == 1)}, {"birth": "born"}, "no birth for subjects 2"),
+        ({"born": "2001-06-01"}, {"birth": "born"}, "birth after an observation of subjects 1, 2"),
+        ({"seen": 70.5}, {"birth": "born"}, "'born' holds dates, but 'seen' holds numbers"),
+        ({}, {"unit": "year"}, "unit='year' is not known"),
+        ({}, {"date_format": "dd/mm/yyyy"}, "must be a pattern"),
+        ({}, {"dayfirst": "yes"}, "True or False"),
+    ],
+)
+def test_bad_dates_name_the_cause(change, keywords, message):
+    with pytest.raises(mb.DataError, match=message):
+        panel_of(FRAME.assign(**change), **keywords)
+
+
+def test_a_fit_and_its_simulation_keep_the_unit(frame, constant_fit):
+    born = pd.Timestamp("1920-01-01") + pd.to_timedelta(frame["id"], "D")
+    dated = frame.assign(born=born, seen=born + pd.to_timedelta(frame["age"] * 365.25, "D"))
+    panel = panel_of(dated.drop(columns="age"), birth="born", exact=["dead"])
+    fit = mb.MarkovModel(panel, {", ".join(constant_fit.model.transitions): "1"}).fit()
+    assert fit.loglik == pytest.approx(constant_fit.loglik, abs=1e-6)
+    assert fit.simulate(random_seed=0).summary().facts["Time"] == "'age', in years since birth"

@@ -1,0 +1,401 @@
+"""Every format and spelling of a file gives the same model, or a message that names the cause."""
+
+import gzip
+import subprocess
+import sys
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import polars as pl
+import pyreadstat
+import pytest
+from studies import STATES, TRUTH, panel_of, study
+
+import msmbayes as mb
+
+DATA = Path(__file__).parent / "data"
+ROLES = {"subject": "id", "time": "age", "state": "state", "exact": ["dead"]}
+CODES = {"well": 1, "ill": 2, "dead": 3}
+NAMES = {code: name for name, code in CODES.items()}
+CLEAN = study(60, TRUTH, seed=3).replace({"north": "Zürich"})
+CLEAN["score"] = (CLEAN["score"] * 900 + 3000).round(2)
+TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
+HEADER, BODY = TEXT.split("\n", 1)
+
+
+def loglik(panel):
+    """The log-likelihood at values under which every column matters."""
+    hazards = {"well->ill": "age + x + score + region", "well->dead, ill->well, ill->dead": "1"}
+    model = mb.MarkovModel(panel, hazards, grid="visits")
+    values = {"Intercept": -3, "score": 1e-4, "age": 0.01, "x": 0.3}
+    return model.loglik({n: values.get(n.split(": ")[1], 0.2) for n in model.parameter_names})
+
+
+SAME = pytest.approx(loglik(panel_of(CLEAN)), rel=1e-12)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="study.csv", **keywords):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return mb.read_panel(path, **ROLES | keywords)
+
+    return read
+
+
+def csv(frame=CLEAN, **options):
+    return frame.to_csv(index=False, lineterminator="\n", **options)
+
+
+def thousands(group, decimal):
+    table = str.maketrans(",.", group + decimal)
+    return CLEAN.assign(score=[f"{value:,}".translate(table) for value in CLEAN["score"]])
+
+
+VARIANTS = {
+    "semicolons": csv(sep=";"),
+    "tabs": csv(sep="\t"),
+    "bars": csv(sep="|"),
+    "R's write.table": CLEAN.to_csv(sep=" ", index_label=False, quoting=2),
+    "R's write.csv": CLEAN.to_csv(),
+    "decimal comma": csv(sep=";", decimal=","),
+    "decimal comma in quotes": csv(decimal=","),
+    "thousands commas": csv(thousands(",", ".")),
+    "thousands points": csv(thousands(".", ","), sep=";", decimal=","),
+    "thousands spaces": csv(thousands("\u202f", ","), sep="\t", decimal=","),
+    "byte-order mark": TEXT.encode("utf-8-sig"),
+    "UTF-16": csv(sep="\t").encode("utf-16"),
+    "UTF-16 with no mark": TEXT.encode("utf-16-le"),
+    "Windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "old Mac": TEXT.replace("\n", "\r"),
+    "gzip": gzip.compress(TEXT.encode()),
+    "title": 'Wave 3; "final", by age\n\nExported,2024-01-31\n' + TEXT,
+    "Excel's hint": "sep=;\n" + csv(sep=";"),
+    "empty rows": f"\n{HEADER}\n,,,,,\n   \n , , ,,,\n{BODY}\n,,,,,\n",
+    "spaces": TEXT.replace(",", " , ").replace("\n", " \n"),
+    "closing separators": f"{HEADER}\n" + BODY.replace("\n", ",\n"),
+    "a column twice": csv(pd.concat([CLEAN, CLEAN["age"]], axis=1)),
+    "capital names": f"{HEADER.upper()}\n{BODY}",
+    "capital states": csv(CLEAN.assign(state=CLEAN["state"].str.upper())),
+    "stray capitals": TEXT.replace("well", "Well", 3).replace("dead", "DEAD", 2),
+    "identifiers with a point": csv(CLEAN.astype({"id": float})),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_other_spellings_of_a_text_file(read, name):
+    assert loglik(read(VARIANTS[name])) == SAME
+
+
+@pytest.mark.parametrize("name", [n for n in VARIANTS if "capital" not in n])
+def test_a_table_is_found_without_knowing_its_columns(tmp_path, name):
+    content = VARIANTS[name]
+    (tmp_path / "a").write_bytes(content.encode() if isinstance(content, str) else content)
+    table = mb.read_table(tmp_path / "a")[CLEAN.columns].reset_index(drop=True)
+    pd.testing.assert_frame_equal(table, CLEAN, check_dtype=False)
+
+
+def test_what_was_assumed_is_in_the_summary(read):
+    notes = " ".join(
+        read(("Title\n" + TEXT.replace("ill", "Ill", 1)).encode("cp1252")).summary().notes
+    )
+    assert "line 2" in notes
+    assert "Windows-1252" in notes
+    assert "'Ill' as 'ill'" in notes
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"{HEADER}\n,years,,0/1,points,\n{BODY}",
+        TEXT + "Total,900,,4,12,\n",
+        TEXT + "Source: ours\n",
+    ],
+)
+def test_units_totals_and_footnotes_are_left_out_aloud(read, content):
+    with pytest.warns(mb.DataWarning, match="units, totals or footnotes: row"):
+        assert loglik(read(content)) == SAME
+
+
+def test_levels_in_another_case(read):
+    with pytest.warns(mb.DataWarning, match="'region'.*'WEST' as 'west'.*category"):
+        assert loglik(read(TEXT.replace("west", "WEST", 2))) == SAME
+
+
+def test_labels_whose_case_matters_stay_apart(frame):
+    frame["gene"] = frame["region"].map({"north": "AA", "south": "Aa", "west": "aa"})
+    frame["state"] = frame["state"].map({"well": "s", "ill": "S", "dead": "d"})
+    model = mb.MarkovModel(panel_of(frame, states=None, exact=["d"]), {"s->S, S->s, S->d": "gene"})
+    assert len(model.parameter_names) == 9
+    categories = frame.assign(gene=pd.Categorical(frame["x"].map({0: "yes", 1: "Yes"})))
+    model = mb.MarkovModel(
+        panel_of(categories, states=None, exact=[]), {"s->S, S->s, S->d": "gene"}
+    )
+    assert len(model.parameter_names) == 6
+
+
+def test_a_prediction_takes_a_level_in_any_case(panel):
+    fit = mb.MarkovModel(panel, {"well->ill": "region", "ill->well, ill->dead": "1"}).fit()
+    a, b = (fit.hazard(70, covariates={"region": r}, n_draws=0).point for r in ("west", "West"))
+    np.testing.assert_array_equal(a, b)
+
+
+@pytest.mark.parametrize(
+    ("content", "keyword", "times"),
+    [
+        ("id;age;state\n1;900;well\n1;1.250;dead\n", {"decimal": ","}, [900, 1250]),
+        ("id;age;state\n1;1;well\n1;1.250;dead\n", {"decimal": "."}, [1, 1.25]),
+        ('id,age,state\n1,1,well\n1,"1,250",dead\n', {"decimal": ","}, [1, 1.25]),
+        ('id,age,state\n1,1,well\n1,"1,250",dead\n', {"decimal": "."}, [1, 1250]),
+        ("id;age;state\n" + "1;1;well\n" * 300 + "1;2.000;dead\n", {"decimal": ","}, [1, 2000]),
+    ],
+)
+def test_a_mark_that_could_be_either_needs_the_keyword(read, content, keyword, times):
+    with pytest.raises(mb.DataError, match="'age'.*decimals or thousands.*decimal="):
+        read(content)
+    assert read(content, **keyword).to_frame()["age"].unique().tolist() == times
+
+
+def test_another_script_needs_its_encoding(read):
+    content = TEXT.replace("Zürich", "Zurich").replace("ill", "болен").encode("cp1251")
+    with pytest.raises(mb.DataError, match="UTF-8.*encoding='cp1251'"):
+        read(content)
+    assert "болен" in read(content, encoding="cp1251").states
+
+
+@pytest.mark.parametrize(
+    ("content", "keywords", "message"),
+    [
+        ("", {}, "is empty"),
+        (HEADER, {}, "no rows of data"),
+        (TEXT + "1,70,5,well,0,1,west\n", {}, f"Line {len(CLEAN) + 2} .* has 7 cells"),
+        (f"{HEADER}\n1,70,5,well,0,1,west\n{BODY}", {}, "Line 2 .* has 7 cells"),
+        (TEXT + '1,"70\n', {}, "unclosed quote"),
+        (TEXT.replace("score", "age"), {}, "2 columns are called 'age'"),
+        (TEXT.replace("age", "AGE").replace("score", "Age"), {}, "'AGE', 'Age'"),
+        (TEXT, {"sep": ";"}, "no column 'id'"),
+        (TEXT, {"skip_rows": 1}, "no column 'id'"),
+        (TEXT, {"sep": ";;"}, "one character"),
+        (TEXT, {"encoding": "klingon"}, "not known"),
+        (TEXT, {"table": "Sheet1"}, "table= does not apply to text"),
+        (TEXT, {"state": "score", "states": range(101)}, "states="),
+        (b"PK\x03\x04 broken", {}, "cannot be read as Excel"),
+        (b"", {"name": "study.sav"}, "not in SPSS format"),
+    ],
+)
+def test_bad_files_name_the_cause(read, content, keywords, message):
+    with pytest.raises(mb.DataError, match=message):
+        read(content, **keywords)
+
+
+def test_identifiers_keep_their_zeros_and_digits(read, tmp_path):
+    long = 10**17
+    rows = [("007", "01"), (" 7", "1"), (long, "01"), (long + 1, "1")]
+    text = "id,age,state,site\n" + "".join(
+        f"{who},0,well,{site}\n{who} ,1,well,{site}\n" for who, site in rows
+    )
+    panel = read(text, exact=[], cluster="site")
+    assert (panel.n_subjects, panel.to_frame()["site"].nunique()) == (4, 2)
+    assert mb.read_table(tmp_path / "study.csv")["id"].nunique() == 4
+    pd.DataFrame({"id": ["007", "007", 7, "7"], "age": [0, 1, 0, 1], "state": "well"}).to_excel(
+        tmp_path / "a.xlsx", index=False
+    )
+    assert mb.read_panel(tmp_path / "a.xlsx", **ROLES | {"exact": []}).n_subjects == 2
+
+
+@pytest.mark.parametrize(
+    "missing", [[-9, "Refused", 100], {"X": "refused", "score": [-9], "state": ["-9"]}]
+)
+def test_declared_missing_values(read, missing):
+    coded, gaps = CLEAN.astype(object), CLEAN.copy()
+    for row, name, code in (1, "score", -9), (14, "x", "refused"), (30, "state", -9):
+        coded.loc[row, name], gaps.loc[row, name] = code, np.nan
+    with pytest.warns(mb.DataWarning, match="Left out"):
+        expected = pytest.approx(loglik(panel_of(gaps)), rel=1e-12)
+        for panel in read(csv(coded), missing=missing), panel_of(coded, missing=missing):
+            assert loglik(panel) == expected
+            assert "1 in 'score'" in panel.summary().notes[0]
+
+
+def test_a_code_cannot_be_both_missing_and_censored(frame):
+    with pytest.raises(mb.DataError, match="99 is both in censored= and in missing="):
+        panel_of(frame, missing=[99], censored={99: ["well", "ill"]})
+    with pytest.raises(mb.DataError, match="no column 'bmi' for missing="):
+        panel_of(frame, missing={"bmi": 99})
+
+
+def test_excel(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "study.xlsx"
+    book.active.append(["Notes on the study"])
+    sheet = book.create_sheet("Wave 1")
+    for row in [["A title"], [], [None, *CLEAN.columns.str.title()], []]:
+        sheet.append(row)
+    for number, row in enumerate(CLEAN.itertuples(index=False)):
+        sheet.append([None, *(map(str, row) if number % 2 else row)])
+    book.save(path)
+    assert loglik(mb.read_panel(path, **ROLES)) == SAME
+    assert mb.read_table(path).shape == CLEAN.shape
+    book.copy_worksheet(sheet).title = "Wave 2"
+    book.save(path)
+    with pytest.raises(mb.DataError, match="'Wave 1', 'Wave 2'.*table="):
+        mb.read_panel(path, **ROLES)
+    assert loglik(mb.read_panel(path, **ROLES, table="wave 2", skip_rows=2)) == SAME
+
+
+def test_parquet_and_sas(tmp_path):
+    CLEAN.set_index("id").to_parquet(tmp_path / "a.parquet")
+    pyreadstat.write_xport(CLEAN, tmp_path / "a.xpt")
+    assert loglik(mb.read_panel(tmp_path / "a.parquet", **ROLES)) == SAME
+    assert loglik(mb.read_panel(tmp_path / "a.xpt", **ROLES)) == SAME
+
+
+@pytest.fixture(params=["dta", "sav"])
+def labelled(request, tmp_path):
+    def labelled(frame, **labels):
+        path = tmp_path / f"study.{request.param}"
+        getattr(pyreadstat, f"write_{request.param}")(frame, path, variable_value_labels=labels)
+        return path
+
+    return labelled
+
+
+def test_value_labels_name_the_states_in_the_order_of_their_codes(labelled):
+    regions = {1: "Zürich", 2: "south", 3: "west"}
+    coded = CLEAN.assign(
+        state=CLEAN["state"].map(CODES),
+        region=CLEAN["region"].map({name: code for code, name in regions.items()}),
+    )
+    path = labelled(coded, state={-9: "refused"} | NAMES, region=regions)
+    for exact in [3], ["dead"], "3":
+        for panel in (
+            mb.read_panel(path, **ROLES | {"exact": exact}),
+            mb.Panel(mb.read_table(path), **ROLES | {"exact": exact}),
+        ):
+            assert (panel.states, panel.exact) == (tuple(STATES), ("dead",))
+            assert loglik(panel) == SAME
+    assert mb.read_panel(path, **ROLES | {"exact": [3]}, value_labels=False).states == (1, 2, 3)
+
+
+def test_partly_labelled_columns(labelled):
+    frame = pd.DataFrame(
+        {"id": 1, "age": [1, 2, 3, 4], "state": [1, 99, 2, 3], "bmi": [20, -9, 25, 25]}
+    )
+    labels = {"state": {3: "dead", 99: "alive"}, "bmi": {-9: "refused"}}
+    path = labelled(frame, age=dict(enumerate("abcde")), **labels)
+    with pytest.warns(mb.DataWarning, match=r"-9 \('refused'\) in 'bmi'.*missing="):
+        mb.read_panel(path, **ROLES, censored={99: [1, 2]})
+    panel = mb.read_panel(path, **ROLES, censored={99: [1, 2]}, missing=["refused"])
+    assert (panel.states, panel.censored) == ((1, 2, "dead"), {"alive": (1, 2)})
+    np.testing.assert_array_equal(
+        panel.to_frame()[["age", "bmi"]].T, [[1, 2, 3, 4], [20, np.nan, 25, 25]]
+    )
+
+
+def test_labels_that_are_other_codes_are_not_guessed(labelled):
+    path = labelled(CLEAN.assign(state=CLEAN["state"].map(CODES)), state={1: "0", 2: "1", 3: "2"})
+    with pytest.raises(mb.DataError, match="state 2 could mean.*'1', '2'.*value_labels=False"):
+        mb.read_panel(path, **ROLES | {"exact": [2]})
+    assert mb.read_panel(path, **ROLES | {"exact": ["2"]}).exact == ("2",)
+
+
+def test_spss_missing_values_unless_declared_censored(tmp_path):
+    frame = pd.DataFrame({"id": 1, "age": [1, 2, 3], "state": [1, 2, 99], "bmi": [20, 99, -3]})
+    ranges = {"state": [99], "bmi": [99, {"lo": -9, "hi": -1}]}
+    pyreadstat.write_sav(frame, path := tmp_path / "a.sav", missing_ranges=ranges)
+    assert mb.read_table(path).count().tolist() == [3, 3, 2, 1]
+    panel = mb.read_panel(path, **ROLES | {"exact": []}, censored={99: [1, 2]})
+    assert panel.to_frame().count().tolist() == [3, 3, 3, 1]
+
+
+def test_stata_dates(tmp_path):
+    dates = pd.to_datetime(["2001-03-15", "2002-03-15", None])
+    frame = pd.DataFrame({"id": 1, "day": dates, "month": dates, "state": "well"})
+    frame.to_stata(path := tmp_path / "a.dta", convert_dates={"day": "td", "month": "tm"})
+    for time in "day", "month":
+        panel = mb.read_panel(path, subject="id", time=time, state="state", exact=[], unit="days")
+        np.testing.assert_array_equal(panel.to_frame()["time"], [0, 365, np.nan])
+
+
+def test_r_files():
+    roles = ROLES | {"time": "seen"}
+    panel = mb.read_panel(DATA / "study.rds", **roles, birth="born", unit="days")
+    frame = panel.to_frame()
+    assert (panel.n_subjects, panel.states) == (2, tuple(STATES))
+    assert frame["age"].tolist() == [25568, 26298, 26663, 22646, 22676]
+    assert frame[["count", "smoker", "town"]].count().tolist() == [4, 4, 3]
+    assert frame["town"][0] == "Zürich"
+    panel = mb.read_panel(
+        DATA / "study.rds", subject="id", time="since", state="coded", exact=[3], unit="weeks"
+    )
+    assert (panel.states, panel.exact) == (tuple(STATES), ("dead",))
+    assert panel.summary().facts["Person-time"] == 156
+    assert not mb.read_table(DATA / "study.rds")["sorted"].cat.ordered
+    with pytest.raises(mb.DataError, match="'study', 'first'.*table="):
+        mb.read_panel(DATA / "studies.rda", **roles)
+    assert mb.read_panel(DATA / "studies.rda", **roles, table="first").n_subjects == 1
+    assert mb.read_panel(DATA / "studies.rda", **roles, birth="born").n_subjects == 2
+
+
+def test_a_missing_library_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "rdata", None)
+    with pytest.raises(mb.DataError, match=r"pip install 'msmbayes\[files\]'"):
+        mb.read_table(DATA / "study.rds")
+
+
+def test_importing_loads_no_reader():
+    heavy = {"polars", "pyreadstat", "python_calamine", "rdata", "openpyxl", "pyarrow.parquet"}
+    code = f"import sys, msmbayes; print(*{heavy} & set(sys.modules))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert not done.stdout.strip()
+
+
+FRAMES = {
+    "nullable": lambda: CLEAN.convert_dtypes(),
+    "arrow": lambda: CLEAN.convert_dtypes(dtype_backend="pyarrow"),
+    "categorical": lambda: CLEAN.astype(
+        dict.fromkeys(["id", "age", "state", "region"], "category")
+    ),
+    "decimal": lambda: CLEAN.assign(x=CLEAN["x"].map(Decimal)),
+    "padded": lambda: CLEAN.assign(
+        id=CLEAN["id"].astype(str) + np.where(CLEAN.index % 2, " ", ""),
+        region=(CLEAN["region"] + np.where(CLEAN.index % 2, " ", "")).astype("category"),
+    ),
+    "polars": lambda: pl.DataFrame(CLEAN.to_dict("list")),
+    "lazy polars": lambda: pl.LazyFrame(CLEAN.to_dict("list")).cast(
+        {
+            "state": pl.Enum(STATES),
+            "region": pl.Categorical,
+            "x": pl.Boolean,
+            "score": pl.Decimal(9, 2),
+        }
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FRAMES)
+def test_other_kinds_of_frame(name):
+    assert loglik(mb.Panel(FRAMES[name](), **ROLES)) == SAME
+
+
+def test_gaps_in_nullable_and_polars_columns():
+    gaps = CLEAN.copy()
+    for row, name in enumerate(["age", "state", "x", "score", "region"]):
+        gaps.loc[CLEAN.index[CLEAN["state"] == "well"][5 * row], name] = np.nan
+    nullable = gaps.convert_dtypes().astype({"x": "boolean"})
+    with pytest.warns(mb.DataWarning, match="Left out"):
+        expected = pytest.approx(loglik(panel_of(gaps)), rel=1e-12)
+        assert loglik(panel_of(nullable)) == expected
+        assert loglik(panel_of(pl.from_pandas(nullable))) == expected
+
+
+@pytest.mark.parametrize("count", [101, 200_000])
+def test_a_measurement_is_no_state(count):
+    frame = pd.DataFrame({"id": 1, "age": np.arange(count), "state": np.arange(count) / 8})
+    with pytest.raises(mb.DataError, match=f"'state' has {count:,} different.*limit is 100.*cut"):
+        mb.Panel(frame, **ROLES | {"exact": []})
+    with pytest.warns(mb.DataWarning, match="Nearly every row"):
+        assert len(mb.Panel(frame[:100], **ROLES | {"exact": []}).states) == 100
