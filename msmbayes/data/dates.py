@@ -53,6 +53,15 @@ class Dates:
     days: Array
     precision: Array
 
+    def __getitem__(self, which: Array) -> "Dates":
+        return Dates(self.days[which], self.precision[which])
+
+    @classmethod
+    def chain(cls, parts: Sequence["Dates"]) -> "Dates":
+        """Join columns end to end."""
+        days, precision = [p.days for p in parts], [p.precision for p in parts]
+        return cls(np.concatenate(days), np.concatenate(precision))
+
 
 def period(days: Array, precision: Array) -> tuple[Array, Array]:
     """Return the start and the end of the day, month or year that each date lies in."""
@@ -290,7 +299,7 @@ class _Column:
         days = np.where(precision > DAY, np.mean(period(days, precision), axis=0), days)
         # Studies hide the day by giving every date the 1st or the 15th.
         known = days[~np.isnan(days)]
-        if len(known) >= 3 and set(np.unique(_day_of_month(known))) in ({0.0}, {14.0}):
+        if len(known) >= 3 and set(np.unique(day_of_month(known))) in ({1.0}, {15.0}):
             precision = np.maximum(precision, MONTH)
         return Dates(days[self.positions], precision[self.positions])
 
@@ -299,7 +308,7 @@ class _Column:
         if not only_late_days_are_text:
             return
         cells = [p for p, value in enumerate(self.values) if isinstance(value, dt.date)]
-        if len(cells) >= 3 and (_day_of_month(self.days[cells]) < 12).all():
+        if len(cells) >= 3 and (day_of_month(self.days[cells]) < 13).all():
             raise DataError(
                 f"Column {quoted(self.column.name)} has text for days after the 12th, as in "
                 f"{self._show(list(self.open)[:1])}, and dates for the others, so a spreadsheet "
@@ -308,8 +317,9 @@ class _Column:
             )
 
 
-def _day_of_month(days: Array) -> Array:
-    return days - period(days, np.full(len(days), MONTH))[0]
+def day_of_month(days: Array) -> Array:
+    """Return the day of the month, counted from 1, with any fraction of a day."""
+    return days + 1 - period(days, np.full(len(days), MONTH))[0]
 
 
 def _one(date: Any) -> float:

@@ -10,6 +10,7 @@ import pandas as pd
 from msmbayes._messages import counted, joined, listed, quoted, require_choice, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
+from msmbayes.data.constructors import Constructors
 from msmbayes.data.describe import describe, state_table
 from msmbayes.data.labels import as_list, encode_states
 from msmbayes.data.rows import CONTINUOUS, Rows, encode_subjects, numbers, require_column
@@ -20,7 +21,7 @@ from msmbayes.errors import DataError, DataWarning, _warn
 from msmbayes.summary import Summary
 
 
-class Panel:
+class Panel(Constructors):
     """Observations of subjects' states over time, one row each, in any order.
 
     Parameters
@@ -113,14 +114,10 @@ class Panel:
         self._frame = frame = table.frame
         self.subject, self.time, self.state = subject, time, state
         clocks = [] if clocks is None else as_list(clocks)
-        table.prepare(
-            identifiers=[subject, cluster, strata],
-            states=[state],
-            numeric=[time, birth, known, weights, *clocks],
-            others=[scheme],
-            missing=missing,
-            censored=censored,
-        )
+        numeric = [subject, time, birth, known, weights, *clocks]
+        table.match([*numeric, state, scheme, cluster, strata])
+        table.blank(missing, [subject, cluster, strata], [state], censored)
+        table.name_values([state], numeric)
         roles = [(subject, "subject="), (time, "time="), (state, "state=")]
         roles += [(birth, "birth=")] if birth is not None else []
         columns = [require_column(frame, name, role) for name, role in roles]
@@ -305,14 +302,12 @@ class Panel:
         self, table: Table, times: timescale.Times, who: Array, seen: Array, birth: Any, name: Any
     ) -> Array:
         """Return each row's time, and see that the frame holds it as a number."""
-        when, origin = times.columns[0].days, None
+        born = None
         if birth is not None:
-            born = timescale.per_subject(times.columns[1].days, who, self._subjects, birth)
-            when, origin = timescale.ages(times, when, born, who, self._subjects, birth), "birth"
-        elif times.dated:
-            first = timescale.entries(when, seen, who, len(self._subjects))
-            when, origin = times.elapsed(when, first[who]), "entry"
-        else:
+            born = birth, timescale.per_subject(times.columns[1].days, who, self._subjects, birth)
+        time = times.columns[0].days
+        when, origin = timescale.measure(times, time, seen, who, self._subjects, born)
+        if not origin and not table.origin:
             table.warnings += timescale.day_number_warnings(self.time, when, times.unit)
         if origin or name is not None or self._frame[self.time].dtype.kind not in "iuf":
             self.time = timescale.store_time(table, self.time, when, origin, name)

@@ -23,7 +23,7 @@ _COLUMNS += ["entry", "last_well", "first_ill", "ill", "exit", "died"]
 def read_panel(
     path: str | os.PathLike[str],
     *,
-    subject: str,
+    subject: str | None = None,
     layout: str = "long",
     sep: str | None = None,
     decimal: str | None = None,
@@ -41,7 +41,8 @@ def read_panel(
     path : str or path
         The file. Its format is known from its content. All but text need ``msmbayes[files]``.
     subject : str
-        The column of identifiers. ``007`` stays distinct from ``7``.
+        The column of identifiers. ``007`` stays distinct from ``7``. The layouts with a row for
+        each subject can do without it.
     layout : {"long", "visits", "wide", "onset_bounds"}
         Whether the table goes to `Panel`, `Panel.from_visits`, `Panel.from_wide` or
         `Panel.from_onset_bounds`.
@@ -63,6 +64,9 @@ def read_panel(
     """
     builders: dict[str, Any] = {
         "long": Panel,
+        "visits": Panel.from_visits,
+        "wide": Panel.from_wide,
+        "onset_bounds": Panel.from_onset_bounds,
     }
     require_choice("layout", layout, builders, DataError)
     named = [name for key in _COLUMNS for name in as_list(keywords.get(key))]

@@ -34,6 +34,17 @@ def read_known(column: pd.Series) -> Array:
     return (found >= 0) & (found < len(_TRUE))
 
 
+def read_flag(column: pd.Series) -> Array:
+    """Read a column that must say yes or no on every row."""
+    found = _match(column, _TRUE + _FALSE, "true or false, or 1 or 0")
+    if (found < 0).any():
+        raise DataError(
+            f"Column {quoted(column.name)} is empty in rows {listed(column.index[found < 0])}. "
+            "Fill in true or false."
+        )
+    return found < len(_TRUE)
+
+
 def read_scheme(column: pd.Series) -> Array:
     """Read each row's scheme, or −1 where the panel's ``exact`` is to decide."""
     return _match(column, SCHEMES, listed(SCHEMES)).astype(np.int8)

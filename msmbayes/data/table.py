@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from msmbayes._messages import is_number, joined, listed, quoted
 from msmbayes.data.numerals import typed
-from msmbayes.data.rows import require_column
+from msmbayes.data.rows import factorize, require_column
 from msmbayes.data.spelling import as_list, as_text, fold, name_key, plain, shared_case, wave_of
 from msmbayes.errors import DataError
 
@@ -47,8 +47,8 @@ class Table:
         labels = frame.attrs.pop(LABELS, None)
         table = cls(frame)
         for name, column in table.columns() if isinstance(labels, Mapping) else ():
-            # The labels no longer describe a column that the user has turned into numbers.
-            if isinstance(labels.get(name), Mapping) and column.dtype.kind == "O":
+            # The labels no longer describe a column that the user has recoded.
+            if isinstance(labels.get(name), Mapping) and column.dtype == "category":
                 table.labels[name] = dict(labels[name])
         return table
 
@@ -83,8 +83,14 @@ class Table:
         if changes:
             self.rename(changes)
 
-    def blank(self, missing: Any, identifiers: Collection[Any] = ()) -> None:
-        """Turn the user's codes for missing values into gaps."""
+    def blank(
+        self,
+        missing: Any,
+        identifiers: Collection[Any] = (),
+        states: Collection[Any] = (),
+        censored: Any = None,
+    ) -> None:
+        """Turn the user's codes for missing values into gaps, unless they are ``censored``."""
         if missing is None:
             return
         if isinstance(missing, Mapping):
@@ -110,6 +116,8 @@ class Table:
                 )
             keys = set(map(fold, codes))
             codes += [x for pair in labels.items() if keys & set(map(fold, pair)) for x in pair]
+            if isinstance(censored, Mapping) and any(s == name or wave_of(s, name) for s in states):
+                _require_one_meaning(codes, censored)
             before = self.frame[name].count()
             self.frame[name] = _without(self.frame[name], codes, name not in identifiers)
             if lost := before - self.frame[name].count():
@@ -118,19 +126,28 @@ class Table:
             where = joined(f"{count:,} in {quoted(name)}" for name, count in counts.items())
             self.notes.append(f"Values declared missing: {where}.")
 
+    def codes(self, name: Any) -> pd.Series:
+        """Return a column with its codes, even if labels have replaced them."""
+        column, labels = self.frame[name], self.labels.get(name)
+        if not labels or not isinstance(column.dtype, pd.CategoricalDtype):
+            return column
+        codes = {label: code for code, label in labels.items()}
+        values = [codes.get(label, label) for label in column.cat.categories]
+        return pd.Series(typed(values, column.cat.codes.to_numpy()), column.index, name=name)
+
     def name_values(self, states: Collection[Any] = (), numeric: Collection[Any] = ()) -> None:
         """Replace codes with their labels: in ``states``, and wherever every code has a label."""
         suspects = []
         for name, column in self.columns() if self.labels else ():
             if not (labels := self.labels.get(name)):
                 continue
-            positions, found = pd.factorize(column)
+            if isinstance(column.dtype, pd.CategoricalDtype):  # labelled already
+                if name in numeric:
+                    self.frame[name] = self.codes(name)
+                continue
+            positions, found = factorize(column)
             values = [plain(value) for value in found]
-            if column.dtype.kind == "O" and not set(values) <= set(labels) - set(labels.values()):
-                if name in numeric:  # labelled already
-                    codes = {label: code for code, label in labels.items()}
-                    self.frame[name] = typed([codes.get(v, v) for v in values], positions)
-            elif name in states or (name not in numeric and set(values) <= set(labels)):
+            if name in states or (name not in numeric and set(values) <= set(labels)):
                 order = sorted(values, key=lambda value: (isinstance(value, str), value))
                 names = list(dict.fromkeys(labels.get(value, value) for value in order))
                 places = [names.index(labels.get(value, value)) for value in values]
@@ -179,32 +196,13 @@ class Table:
 
         return {key: each(given) if by_code else given for key, given in keywords.items()}
 
-    def prepare(
-        self,
-        *,
-        identifiers: Sequence[Any],
-        states: Collection[Any],
-        numeric: Collection[Any],
-        others: Collection[Any],
-        missing: Any,
-        censored: Any,
-    ) -> None:
-        """Match the named columns, blank the missing values and apply the labels."""
-        self.match([*identifiers, *states, *numeric, *others])
-        if missing is not None and isinstance(censored, Mapping):
-            by_state = (
-                [missing.get(n) for n in states] if isinstance(missing, Mapping) else [missing]
-            )
-            gaps = {
-                fold(code) for codes in by_state if codes is not None for code in as_list(codes)
-            }
-            if both := [code for code in censored if fold(code) in gaps]:
-                raise DataError(
-                    f"{listed(both)} is both in censored= and in missing=. To keep it as a code "
-                    "for states, give missing= by column, as in missing={'bmi': [99]}."
-                )
-        self.blank(missing, identifiers)
-        self.name_values(states, [*identifiers[:1], *numeric])
+
+def _require_one_meaning(gaps: list[Any], censored: Mapping[Any, Any]) -> None:
+    if both := [code for code in censored if fold(code) in map(fold, gaps)]:
+        raise DataError(
+            f"{listed(both)} is both in censored= and in missing=. To keep it as a code for "
+            "states, give missing= by column, as in missing={'bmi': [99]}."
+        )
 
 
 def _alike(name: Any, columns: list[Any]) -> list[Any]:

@@ -120,19 +120,31 @@ def per_subject(values: Array, who: Array, subjects: pd.Index, name: Any) -> Arr
     return low
 
 
-def entries(time: Array, seen: Array, who: Array, count: int) -> Array:
-    """Return each subject's first time with a state, or failing that their first time."""
-    first, fallback = np.full(count, np.nan), np.full(count, np.nan)
+def measure(
+    times: Times,
+    time: Array,
+    seen: Array,
+    who: Array,
+    subjects: pd.Index,
+    birth: tuple[Any, Array] | None,
+) -> tuple[Array, str | None]:
+    """Return each row's time as a number, and its origin.
+
+    ``seen`` marks the rows with a state. ``birth`` has a column's name and each subject's value.
+    """
+    if birth is not None:
+        return _ages(times, time, birth[1], who, subjects, birth[0]), "birth"
+    if not times.dated:
+        return time, None
+    first, fallback = np.full(len(subjects), np.nan), np.full(len(subjects), np.nan)
     np.fmin.at(first, who[seen], time[seen])
     np.fmin.at(fallback, who, time)
-    return np.where(np.isnan(first), fallback, first)
+    return times.elapsed(time, np.where(np.isnan(first), fallback, first)[who]), "entry"
 
 
-def ages(
+def _ages(
     times: Times, time: Array, born: Array, who: Array, subjects: pd.Index, name: Any
 ) -> Array:
-    """Return the age at each row, given each subject's birth."""
-
     def refuse(marked: Array, fault: str, remedy: str) -> None:
         if marked.any():
             raise DataError(
@@ -175,6 +187,12 @@ def require_free(frame: pd.DataFrame, name: Any, keyword: str) -> None:
 def store_time(table: Table, time: Any, values: Array, origin: str | None, name: Any) -> Any:
     """Put the numeric times in the place of the column that they came from; return their name."""
     frame = table.frame
+    table.origin = origin or table.origin
+    if time is None:  # they came from several columns
+        name = ("age" if origin == "birth" else "time") if name is None else name
+        require_free(frame, name, "time_name")
+        frame[name] = values
+        return name
     if name is None:
         name = {"birth": "age", "entry": "time", None: time}[origin]
         name = time if name in frame.columns else name
@@ -182,7 +200,6 @@ def store_time(table: Table, time: Any, values: Array, origin: str | None, name:
         require_free(frame, name, "time_name")
     frame[time] = values
     table.rename({time: name})
-    table.origin = origin or table.origin
     return name
 
 

@@ -1,0 +1,333 @@
+"""Closing each subject's visits with a row for their death, or for when they were last alive."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import counted, is_number, listed, quoted
+from msmbayes._types import Array
+from msmbayes.data import timescale
+from msmbayes.data.dates import MONTH, Dates, day_of_month, period
+from msmbayes.data.labels import StateCodes, encode_states
+from msmbayes.data.rows import encode_subjects, factorize, numbers, require_column
+from msmbayes.data.schemes import read_scheme
+from msmbayes.data.spelling import as_list, describe_respelling, fold
+from msmbayes.data.table import Table
+from msmbayes.errors import DataError
+
+# Numbers this close, relative to their size, differ only by rounding in single precision.
+_ROUNDING = 2e-7
+
+
+@dataclass(frozen=True)
+class Visits:
+    """A row for each visit, with the times that belong to the whole subject beside it."""
+
+    table: Table
+    subject: Any
+    time: Any
+    state: Any
+    times: timescale.Times  # for its unit and notes
+    at: Dates
+    own: dict[str, tuple[Any, Dates]]  # "birth", "death" and "last_alive": the name and the times
+    attended: bool = True  # false if the times are a schedule, the same for everyone
+
+
+def close_follow_up(
+    visits: Visits, dead: Any, time_name: Any, keywords: Mapping[str, Any]
+) -> tuple[Table, dict[str, Any]]:
+    """Return the rows and the keywords of the panel."""
+    return _FollowUp(visits, dead, keywords).finish(time_name)
+
+
+def _dead_states(column: pd.Series, dead: Any, exact: Any, states: Any, dated: bool) -> list[Any]:
+    """Return the labels of death: the user's, or those that leave no doubt."""
+    if dead is not None:
+        if dated and len(as_list(dead)) != 1:
+            raise DataError(
+                f"With death=, dead must be one state, not {quoted(dead)}. For several causes, "
+                "give each death a row of its own, and list the causes in dead= and exact=."
+            )
+        return as_list(dead)
+    exact = [] if exact is None or (isinstance(exact, str) and exact == "all") else as_list(exact)
+    known = as_list(states) if states is not None else [*exact, *factorize(column)[1][:1000]]
+    if found := [state for state in known if fold(state) == "dead"]:
+        return found[:1]
+    if dated and (exact or states is not None):
+        raise DataError(
+            "death= needs to know which state is death, and none is called 'dead'. Name it, as in "
+            f"dead={quoted((as_list(states) if states is not None else exact)[-1])}."
+        )
+    return ["dead"] if dated else []
+
+
+def _encode(
+    column: pd.Series, dead: list[Any], named: Mapping[str, Any], dated: bool
+) -> tuple[StateCodes, Array, bool]:
+    """Code the states, with death among them even if no visit records it."""
+    positions, found = factorize(column)
+    categorical = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    values = (column.cat.categories if categorical else found).tolist()
+    positions = column.cat.codes.to_numpy() if categorical else positions
+    if not all(map(pd.api.types.is_scalar, dead)) or pd.isna(dead).any():
+        raise DataError(f"dead must name states, not {quoted(dead)}.")
+    added = [s for s in dead if dated and fold(s) not in map(fold, values)]
+    whole = pd.Categorical.from_codes(
+        np.append(positions, np.arange(len(values), len(values) + len(added))),
+        pd.Index(values + added, dtype=object),
+        ordered=categorical,
+    )
+    exact = named["exact"]
+    if dated and not (isinstance(exact, str) and exact == "all"):
+        exact = [*([] if exact is None else as_list(exact)), *dead]
+    codes, code = encode_states(
+        pd.Series(whole, name=column.name), exact, named["states"], named["censored"]
+    )
+    numbered = all(is_number(state) or state in added for state in codes.states)
+    return codes, code[: len(column)], numbered and not codes.ordered
+
+
+class _FollowUp:
+    def __init__(self, visits: Visits, dead: Any, keywords: Mapping[str, Any]) -> None:
+        self.visits, self.table, self.keywords = visits, visits.table, dict(keywords)
+        frame = self.table.frame
+        self.who, self.subjects = encode_subjects(frame[visits.subject])
+        self.time, self.dated = visits.at.days.astype(float), "death" in visits.own
+
+        given = {key: keywords.get(key) for key in ("exact", "states", "censored")}
+        named = self.table.name_states([visits.state], given | {"dead": dead})
+        column = frame[visits.state]
+        self.dead = _dead_states(column, named["dead"], named["exact"], named["states"], self.dated)
+        self.codes, self.code, self.numbered = _encode(column, self.dead, named, self.dated)
+        self.dead = [self._state(label) for label in self.dead]
+        # With no word on death, a dated state may be one; that matters only for a closing row.
+        self.unsure = not self.dead and not self.codes.all_exact and bool(self.codes.exact)
+        self.is_dead = np.append(self.codes.only(self.dead), False)[self.code]
+        self.seen = (self.code >= 0) & ~self.is_dead & ~np.isnan(self.time)
+
+        self.own = {role: self._per_subject(*named) for role, named in visits.own.items()}
+        nobody = Dates(np.full(len(self.subjects), np.nan), np.zeros(len(self.subjects), np.int8))
+        self.death, self.alive = (self.own.get(role, nobody) for role in ("death", "last_alive"))
+        # The row that a closing row takes its covariates from: the last with a state, if any.
+        order = np.lexsort((np.nan_to_num(self.time, nan=-np.inf), self.seen, self.who))
+        self.last = order[np.diff(self.who[order], append=-1) != 0]
+        largest = np.nanmax(np.abs(self.time), initial=0.0)
+        self.slack = 0.0 if visits.times.dated else _ROUNDING * largest
+        self._require_one_scale()
+
+    def _state(self, label: Any) -> Any:
+        alike = [state for state in self.codes.states if fold(state) == fold(label)]
+        if not alike:
+            raise DataError(
+                f"dead names {quoted(label)}, which is not a state. The states are "
+                f"{listed(self.codes.states)}."
+            )
+        return label if label in alike else alike[0]
+
+    def _per_subject(self, name: Any, dates: Dates) -> Dates:
+        precision = np.zeros(len(self.subjects), dtype=np.int8)
+        np.maximum.at(precision, self.who, dates.precision)
+        return Dates(timescale.per_subject(dates.days, self.who, self.subjects, name), precision)
+
+    def _extreme(self, rows: Array, pick: np.ufunc) -> Array:
+        """Return each subject's earliest or latest time among some rows."""
+        found = np.full(len(self.subjects), np.nan)
+        pick.at(found, self.who[rows], self.time[rows])
+        return found
+
+    def _refuse(self, marked: Array, fault: str, remedy: str) -> None:
+        if marked.any():
+            rows = self.table.frame.index[self.last[marked]]
+            raise DataError(
+                f"{fault}: subjects {listed(self.subjects[marked])} (rows {listed(rows)}). {remedy}"
+            )
+
+    def _name(self, role: str) -> str:
+        return quoted(self.visits.own[role][0])
+
+    def _require_one_scale(self) -> None:
+        if self.visits.times.dated or not np.nanmax(self.time, initial=0.0) < 200:
+            return
+        for role in ("death", "last_alive"):
+            values = self.own[role].days if role in self.own else np.array([])
+            values = values[~np.isnan(values)]
+            if len(values) and values.min() > 1800 and self.visits.times.unit != "days":
+                raise DataError(
+                    f"Column {self._name(role)} holds numbers such as {values[0]:g}, but the "
+                    "visits' times are all below 200. Put them on one scale, such as age."
+                )
+
+    def _end_of(self, dates: Dates) -> Array:
+        """Return the time up to which each record could reach."""
+        if self.visits.times.dated:
+            return period(dates.days, dates.precision)[1]
+        return np.nextafter(dates.days + self.slack, np.inf)
+
+    def _start_of(self, dates: Dates) -> Array:
+        return period(dates.days, dates.precision)[0] if self.visits.times.dated else dates.days
+
+    def _place_deaths(self) -> Array:
+        """Return the times of death, each after the subject's last visit."""
+        died = self.death.days.copy()
+        visit = Dates(self._extreme(self.seen, np.fmax), self.visits.at.precision[self.last])
+        clash = died <= visit.days + self.slack
+        if self.visits.times.dated:  # registers put the 1st or the 15th for a day they do not know
+            filled = (died < np.floor(visit.days)) & np.isin(day_of_month(died), (1, 15))
+            self.death = Dates(died.copy(), np.maximum(self.death.precision, MONTH * filled))
+        start, end = self._start_of(visit), self._end_of(self.death)
+        self._refuse(
+            clash & (start >= end),
+            f"A state is recorded after the death in column {self._name('death')}",
+            "Correct the times, or blank those states. If they only say that the subject has "
+            "died, name that state in dead=.",
+        )
+        if not clash.any():
+            return died
+        if self.visits.times.dated:
+            vague = clash & (self.death.precision < visit.precision)  # the visit is the less exact
+            died = np.where(vague, np.maximum(died, start + 0.5), died)
+            moved = self.seen & vague[self.who] & (self.time == visit.days[self.who])
+            self.time[moved] = ((start + died) / 2)[self.who[moved]]
+            died = np.where(clash & ~vague, (visit.days + end) / 2, died)
+            rule = "in the same day, month or year as a visit, which is taken to have come first"
+        else:
+            recorded = np.unique(np.append(self.time[self.seen], died[~clash]))
+            steps = np.diff(recorded[~np.isnan(recorded)])
+            steps = steps[steps > 10 * self.slack]
+            half = steps.min() / 2 if len(steps) else 0.5
+            died = np.where(clash, visit.days + half, died)
+            rule = f"at the time of a visit, and put {half:.3g} after it"
+        self.table.notes.append(f"{counted(int(clash.sum()), 'death')} recorded {rule}.")
+        return died
+
+    def _recorded_deaths(self, died: Array) -> Array:
+        """Mark the visits that only repeat a death whose time is given elsewhere."""
+        rows = self.is_dead
+        if not self.dated:
+            timed = ~np.isnan(self._extreme(rows, np.fmin))
+            return rows & np.isnan(self.time) & timed[self.who]
+        undated = rows & np.isnan(died)[self.who]
+        if (scheme := self.keywords.get("scheme")) is not None:
+            marked = read_scheme(require_column(self.table.frame, scheme, "scheme=")) >= 0
+            undated &= ~np.isin(self.who, self.who[undated & marked])
+        self._refuse(
+            np.isin(np.arange(len(self.subjects)), self.who[undated]),
+            f"A death has no time in column {self._name('death')}",
+            "Leaving deaths out would make life look longer. Fill in the times, or a best "
+            "estimate such as the middle of the period in which each fell.",
+        )
+        if self.visits.attended:
+            reach = self._end_of(self.visits.at) <= self._start_of(self.death)[self.who]
+            self._refuse(
+                np.isin(np.arange(len(self.subjects)), self.who[rows & reach]),
+                f"A visit records a death before its time in column {self._name('death')}",
+                "Correct one or the other.",
+            )
+        return rows & ~np.isnan(died)[self.who]
+
+    def _last_alive(self, died: Array) -> Array:
+        """Return when each subject was last known to be alive, if that adds to their rows."""
+        found = Dates(self._extreme(self.is_dead, np.fmin), np.zeros(len(died), np.int8))
+        gone = np.where(np.isnan(died), found.days, died)
+        if "last_alive" in self.own:
+            limit = np.where(np.isnan(died), self._end_of(found), self._end_of(self.death))
+            self._refuse(
+                self._start_of(self.alive) >= limit,
+                f"Column {self._name('last_alive')} is after the death",
+                "Correct the times. If it is the end of the study, blank it for those who died.",
+            )
+        blank = (self.code < 0) & ~np.isnan(self.time)
+        # Times that go on after a death were worked out from a schedule, and show nothing.
+        limit = np.fmax(gone, self._end_of(self.death))
+        attended = self.visits.attended and not (blank & (self.time > limit[self.who])).any()
+        contact = self._extreme(blank & attended, np.fmax)
+        alive = np.where(np.isnan(self.alive.days), contact, self.alive.days)
+        adds = alive > self._extreme(self.seen, np.fmax) + self.slack
+        dated = self.codes.all_exact or set(self.dead) <= set(self.codes.exact)
+        adds &= np.isnan(gone) | ((alive < gone) & (not dated))
+        if count := int((adds & np.isnan(self.alive.days)).sum()):
+            self.table.notes.append(
+                f"{counted(count, 'subject')} taken to be alive at a last visit that has a time "
+                "but no state."
+            )
+        if adds.any() and self.unsure:
+            raise DataError(
+                "To follow subjects until they were last known to be alive, name the states that "
+                f"are deaths, as in dead={list(self.codes.exact)}; or dead=[] if there are none."
+            )
+        return np.where(adds, alive, np.nan)
+
+    def _alive_code(self, censored: dict[Any, Any]) -> Any:
+        """Return a label that stands for every living state, declaring it if need be."""
+        living = [state for state in self.codes.states if state not in self.dead]
+        if len(living) == 1:
+            return living[0]
+        if same := [code for code, group in censored.items() if set(group) == set(living)]:
+            return same[0]
+        label = "alive"
+        while fold(label) in map(fold, self.codes.labels):
+            label += " (state unknown)"
+        censored[label] = living
+        return label
+
+    def finish(self, time_name: Any) -> tuple[Table, dict[str, Any]]:
+        """Assemble the rows."""
+        visits, table, codes = self.visits, self.table, self.codes
+        died = self._place_deaths() if self.dated else self.death.days
+        kept = ~self._recorded_deaths(died)
+        alive = self._last_alive(died)
+        # Those never seen keep a row, so that a model counts them among its losses.
+        missed = self.code < 0
+        missed[self.last[~self.seen[self.last]]] = False
+        kept[self.last[~self.seen[self.last] & (self.code[self.last] < 0)]] = True
+        if count := int(missed.sum()):
+            table.notes.append(
+                f"{counted(count, 'visit')} with no state left out. The rows on either side of "
+                "each make one interval."
+            )
+        kept = np.flatnonzero(kept & ~missed)
+        dying, surviving = np.flatnonzero(~np.isnan(died)), np.flatnonzero(~np.isnan(alive))
+        source = np.concatenate([kept, self.last[dying], self.last[surviving]])
+        time = np.concatenate([self.time[kept], died[dying], alive[surviving]])
+        censored = dict(codes.censored)
+        labels = [*codes.labels, self.dead[0] if len(dying) else None]
+        labels += [self._alive_code(censored) if len(surviving) else None, None]
+        closing = len(codes.labels) + np.repeat([0, 1], [len(dying), len(surviving)])
+        code = np.append(self.code[kept], closing)
+
+        order = np.lexsort((time, self.who[source]))
+        source, time, code, added = source[order], time[order], code[order], order >= len(kept)
+        dropped = [name for role, (name, _) in visits.own.items() if role != "birth"]
+        frame = table.frame.drop(columns=dropped, errors="ignore").take(source)
+        frame[visits.state] = pd.Series(labels, dtype=object).take(code).infer_objects().array
+        since = np.where(added, visits.times.elapsed(time, self.time[source]), 0.0)
+        clocks = self.keywords.get("clocks")
+        for clock in [] if clocks is None else as_list(clocks):
+            frame[clock] = numbers(require_column(frame, clock, "clocks=")) + since
+        for role in ("scheme", "known"):
+            if (name := self.keywords.get(role)) is not None:
+                frame[name] = require_column(frame, name, f"{role}=").astype(object).mask(added)
+        table.frame, table.labels = frame, {}
+        table.notes += visits.times.notes
+        if codes.respelled:
+            table.notes.append(describe_respelling(visits.state, codes.respelled))
+
+        birth = (visits.own["birth"][0], self.own["birth"].days) if "birth" in self.own else None
+        time, origin = timescale.measure(
+            visits.times, time, code >= 0, self.who[source], self.subjects, birth
+        )
+        states = list(codes.states) if codes.ordered else None
+        if self.numbered:
+            states = [*sorted(filter(is_number, codes.states)), *self.dead]
+        return table, self.keywords | {
+            "subject": visits.subject,
+            "time": timescale.store_time(table, visits.time, time, origin, time_name),
+            "state": visits.state,
+            "exact": "all" if codes.all_exact else list(codes.exact),
+            "states": states,
+            "censored": censored,
+            "unit": visits.times.unit,
+        }

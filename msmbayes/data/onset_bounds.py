@@ -1,0 +1,117 @@
+"""Tables with a row for each subject that holds the bounds of an onset."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import counted, is_number, listed, quoted
+from msmbayes._types import Array
+from msmbayes.data import timescale
+from msmbayes.data.dates import Dates
+from msmbayes.data.follow_up import Visits
+from msmbayes.data.layouts import Source
+from msmbayes.data.schemes import read_flag
+from msmbayes.data.spelling import as_list
+from msmbayes.errors import DataError
+
+
+def from_onset_bounds(
+    source: Source, columns: Mapping[str, Any], states: Any, state_name: Any
+) -> Visits:
+    """Read a table with a row for each subject, holding the bounds of an onset."""
+    table = source.table
+    if len(states := as_list(states)) != 3 or not all(map(pd.api.types.is_scalar, states)):
+        raise DataError(f"states must name the well, the ill and the dead, not {quoted(states)}.")
+    given = {role: name for role, name in columns.items() if name is not None}
+    if ("exit" in given) == ("death" in source.own) or (
+        "exit" in given and ("died" not in given or "last_alive" in source.own)
+    ):
+        raise DataError(
+            "Say how follow-up ends in one of two ways: exit= with died=, or death= with "
+            "last_alive=."
+        )
+    start = given.pop("entry") if is_number(given.get("entry")) else None
+    source.clean(list(given.values()), [])
+    for role in [*given, "last_well", "first_ill", *["entry"] * (start is None)]:
+        source.column(columns[role], role)
+    table.name_values([], [*given.values(), *source.numeric])
+    subject, frame = source.one_row_each(), table.frame
+    flags = {role: read_flag(frame[given[role]]) for role in ("ill", "died") if role in given}
+
+    upper = frame[given["first_ill"]]
+    upper = upper.mask(upper == np.inf) if upper.dtype.kind == "f" else upper
+    bounds = [frame[given["last_well"]], upper.where(flags["ill"]) if "ill" in flags else upper]
+    first = frame[given["entry"]] if start is None else pd.Series(start, frame.index, name="entry")
+    ends = [frame[given["exit"]]] if "exit" in given else []
+    times, (entry, low, high, *end), own = source.read([first, *bounds, *ends])
+
+    def refuse(marked: Array, fault: str, remedy: str) -> None:
+        if marked.any():
+            raise DataError(
+                f"{fault}: subjects {listed(frame[subject][marked])} (rows "
+                f"{listed(frame.index[marked])}). {remedy}"
+            )
+
+    name = {role: quoted(column) for role, column in columns.items()}
+    ill = ~np.isnan(high.days)
+    refuse(np.isnan(entry.days), f"Column {name['entry']} is empty", "Fill it in.")
+    if "ill" in flags:
+        refuse(flags["ill"] & ~ill, f"An onset has no time in {name['first_ill']}", "Fill it in.")
+    else:
+        refuse(
+            low.days == high.days,
+            f"Columns {name['last_well']} and {name['first_ill']} are equal, which could mean a "
+            "dated onset or none",
+            "Name the column that says who fell ill in ill=.",
+        )
+    prevalent = high.days <= entry.days
+    refuse(
+        (low.days > high.days) | ((low.days < entry.days) & ~prevalent),
+        f"The times are not in the order {name['entry']}, {name['last_well']}, {name['first_ill']}",
+        "Correct them.",
+    )
+    if end:
+        refuse(
+            ~flags["died"] & (end[0].days < np.fmax(entry.days, np.fmax(low.days, high.days))),
+            f"Column {name['exit']} is before a visit",
+            "Correct the times.",
+        )
+        for role, which in ("death", flags["died"]), ("last_alive", ~flags["died"]):
+            own[role] = given["exit"], Dates(np.where(which, end[0].days, np.nan), end[0].precision)
+    death, died = own["death"]
+    if "died" in flags:
+        refuse(
+            flags["died"] != ~np.isnan(died.days),
+            f"Columns {name['died']} and {quoted(death)} disagree on whether there was a death",
+            "Leaving deaths out would make life look longer: give each a time, or an estimate.",
+        )
+
+    # Equal bounds date the move, as they do in SmoothHazard.
+    later = (low.days > entry.days) & ~prevalent
+    sharp = later & (low.days == high.days)
+    direct = later & ~ill & (low.days == died.days) & (not times.dated)
+    own["death"] = death, Dates(np.where(direct, np.nan, died.days), died.precision)
+    rows = [np.ones(len(frame), dtype=bool), later & ~sharp, ill & ~prevalent]
+    kept = np.flatnonzero(np.concatenate(rows))
+    code = np.concatenate([prevalent, 2 * direct, np.ones(len(frame), dtype=int)])[kept]
+    watched = np.concatenate([~rows[0], direct, sharp])[kept]
+    people = kept % len(frame)
+    rest = frame.drop(columns=[n for n in given.values() if n != subject])
+    timescale.require_free(rest, state_name, "state_name")
+    table.frame = rest.take(people)
+    table.frame[state_name] = pd.Series(states, dtype=object).take(code).array
+    if watched.any():
+        scheme = "scheme"
+        while scheme in table.frame:
+            scheme += "_"
+        table.frame[scheme] = np.array([None, "continuous"])[watched.astype(int)]
+        source.keywords["scheme"] = scheme
+    for marked, text in (prevalent, "ill at entry"), (sharp, "with a dated onset"):
+        if marked.any():
+            table.notes.append(f"{counted(int(marked.sum()), 'subject')} {text}.")
+    source.keywords["states"] = states
+    own = {role: (column, dates[people]) for role, (column, dates) in own.items()}
+    at = Dates.chain([entry, low, high])[kept]
+    return Visits(table, subject, None, state_name, times, at, own)

@@ -1,0 +1,161 @@
+"""Tables with a row for each subject and columns for each wave."""
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import counted, is_number, listed, quoted
+from msmbayes.data import timescale
+from msmbayes.data.dates import Dates, holds_dates
+from msmbayes.data.follow_up import Visits
+from msmbayes.data.layouts import Source, require_distinct
+from msmbayes.data.spelling import WAVE, as_list, fold, is_pattern, plain, wave_of
+from msmbayes.data.table import Table
+from msmbayes.errors import DataError
+
+
+def _matches(table: Table, pattern: str, role: str) -> dict[int, Any]:
+    """Return the columns that fit a pattern, by wave."""
+    found: dict[int, Any] = {}
+    for name in table.frame.columns:
+        if (wave := wave_of(pattern, name)) and found.setdefault(int(wave), name) != name:
+            raise DataError(
+                f"Both {listed([found[int(wave)], name])} fit {quoted(pattern)} for wave {wave}. "
+                f"Drop one, or give {role}= a list of columns."
+            )
+    if not found:
+        raise DataError(
+            f"No column fits {quoted(pattern)} for {role}=, with a number for {WAVE}. The columns "
+            f"are {listed(table.frame.columns, 30)}."
+        )
+    return dict(sorted(found.items()))
+
+
+def _by_wave(table: Table, given: Any, role: str, waves: list[int] | None) -> dict[int, Any]:
+    """Return a keyword's entries by wave: a pattern's numbers, or the places in a list."""
+    if is_pattern(given):
+        return _matches(table, given, role)
+    entries = [] if isinstance(given, str | Mapping) or is_number(given) else as_list(given)
+    if not entries or given is None or (waves is not None and len(entries) != len(waves)):
+        count = "each wave" if waves is None else f"each of the {counted(len(waves), 'wave')}"
+        raise DataError(
+            f"{role} must be a pattern such as 'r{WAVE}x', or a list with an entry for {count}, "
+            f"not {quoted(given)}."
+        )
+    return dict(zip(waves or range(1, len(entries) + 1), entries, strict=True))
+
+
+def _stack(source: Source, names: Sequence[Any], role: str) -> tuple[Any, dict[Any, str]]:
+    """Join the waves of one variable end to end; return its values and their labels."""
+    table, columns = source.table, []
+    labels: dict[Any, str] = {}
+    used: dict[Any, tuple[Any, str]] = {}
+    for name in names:
+        if name is None:
+            columns.append(pd.Series(np.nan, range(len(table.frame))))
+            continue
+        source.column(name, role)
+        columns.append(column := table.codes(name))
+        own = table.labels.get(name, {})
+        labels |= own
+        for code in set(map(plain, column.dropna().unique())) & set(own) if own else ():
+            first, label = used.setdefault(code, (name, own[code]))
+            if fold(label) != fold(own[code]):
+                raise DataError(
+                    f"The code {quoted(code)} is {quoted(label)} in column {quoted(first)}, but "
+                    f"{quoted(own[code])} in {quoted(name)}. Recode one, declare it in missing=, "
+                    "or read the file with value_labels=False."
+                )
+    labels |= {code: label for code, (_, label) in used.items()}
+    filled = [column for column in columns if column.notna().any()]
+    if filled and all(isinstance(column.dtype, pd.CategoricalDtype) for column in filled):
+        lists = [column.cat.categories.tolist() for column in filled]
+        levels = list(dict.fromkeys(x for part in sorted(lists, key=len)[::-1] for x in part))
+        agree = len(levels) == max(map(len, lists)) and all(
+            column.cat.ordered and part == [x for x in levels if x in part]
+            for column, part in zip(filled, lists, strict=True)
+        )
+        values = np.concatenate([column.to_numpy(dtype=object) for column in columns])
+        return pd.Categorical(values, levels, ordered=agree), labels
+    if all(column.dtype.kind in "iuf" for column in filled):
+        parts = [c if c.dtype.kind in "iuf" else pd.Series(np.nan, c.index) for c in columns]
+        return np.concatenate([c.to_numpy(dtype=float, na_value=np.nan) for c in parts]), labels
+    values = pd.Series(np.concatenate([column.to_numpy(dtype=object) for column in columns]))
+    return values.where(values.notna(), None).infer_objects().array, labels
+
+
+def _is_time(entry: Any, frame: pd.DataFrame) -> bool:
+    """Tell a wave's time itself from the name of a column of times."""
+    if is_number(entry) or isinstance(entry, dt.date | np.datetime64 | pd.Period):
+        return True
+    return isinstance(entry, str) and entry not in frame and holds_dates(pd.Series([entry]))
+
+
+def from_wide(source: Source, time: Any, state: Any, varying: Any, state_name: Any) -> Visits:
+    """Read a table with a row for each subject and columns for each wave."""
+    table = source.table
+    if not isinstance(varying := {} if varying is None else varying, Mapping):
+        raise DataError(
+            f"varying must map new names to columns, as in {{'bmi': 'r{WAVE}bmi'}}, not "
+            f"{quoted(varying)}."
+        )
+    given = [x for spec in (state, time, *varying.values()) for x in as_list(spec)]
+    source.clean([x for x in given if isinstance(x, str) and not is_pattern(x)], as_list(state))
+    states = _by_wave(table, state, "state", None)
+    if not is_pattern(state) and is_pattern(time):
+        states = _by_wave(table, state, "state", list(_matches(table, time, "time")))
+    waves = list(states)
+    moments = _by_wave(table, time, "time", waves)
+    if odd := sorted(set(moments) ^ set(waves)):
+        raise DataError(
+            f"Waves {listed(odd)} have a column for only one of state={quoted(state)} and "
+            f"time={quoted(time)}. Add the other, or give lists of columns."
+        )
+    others = {name: _by_wave(table, spec, "varying", waves) for name, spec in varying.items()}
+    for name, columns in others.items():
+        if odd := sorted(set(columns) - set(waves)):
+            raise DataError(
+                f"varying finds {quoted(name)} in waves {listed(odd)}, which are not among the "
+                f"waves {listed(waves)}. Give it a list, with None for a wave that has no column."
+            )
+    subject = source.one_row_each()
+    scheduled = [_is_time(entry, table.frame) for entry in moments.values()]
+    if any(scheduled) and not all(scheduled):
+        raise DataError(f"time must list either columns or times, not both: {quoted(time)}.")
+    timed = [] if all(scheduled) else [source.column(n, "time").name for n in moments.values()]
+    stacked = [(state_name, _stack(source, list(states.values()), "state"))]
+    stacked += [
+        (n, _stack(source, [c.get(w) for w in waves], "varying")) for n, c in others.items()
+    ]
+    personal = [source.column(name, role).name for role, name in source.own.items()]
+    require_distinct([subject, *personal, *timed, *filter(None, states.values())])
+    for name in timed + personal:
+        table.frame[name] = table.codes(name)
+    count = len(table.frame)
+    times, parts, own = source.read(
+        [table.frame[name] for name in timed]
+        or [
+            pd.Series([entry] * count, table.frame.index, name="time") for entry in moments.values()
+        ]
+    )
+
+    used = [*timed, *states.values(), *(n for columns in others.values() for n in columns.values())]
+    rest = table.frame.drop(columns=[n for n in used if n is not None and n != subject])
+    timescale.require_free(rest, state_name, "state_name")
+    if state_name in others:
+        raise DataError(f"varying cannot hold {quoted(state_name)}, which names the states.")
+    for name in others:
+        timescale.require_free(rest, name, "varying")
+    people = np.tile(np.arange(count), len(waves))
+    table.frame = frame = rest.take(people)
+    for name, (values, labels) in stacked:
+        frame[name] = values
+        table.labels[name] = labels
+    if "wave" not in frame:
+        frame["wave"] = np.repeat(waves, count)
+    table.name_values([state_name], [subject, *source.numeric])
+    own = {role: (name, dates[people]) for role, (name, dates) in own.items()}
+    return Visits(table, subject, None, state_name, times, Dates.chain(parts), own, bool(timed))

@@ -1,0 +1,324 @@
+"""Waves, visits with deaths beside them and onset bounds give the panel that long data would."""
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from studies import GOMPERTZ, STATES, TRUTH, panel_of, study
+
+import msmbayes as mb
+
+NAN = np.nan
+CODES = {"well": 1, "ill": 2, "dead": 3}
+ALIVE = {"alive": ["well", "ill"]}
+
+
+def cohort(truth=TRUTH):
+    """Return long data in which some miss visits, and the same as visits and as waves."""
+    long = study(150, truth, seed=2)[["id", "age", "state", "x"]]
+    long["wave"] = long.groupby("id").cumcount() + 1
+    missed = (np.random.default_rng(0).random(len(long)) < 0.2) & (long["wave"] > 1)
+    missed &= long["state"] != "dead"
+    ends = long.drop_duplicates("id", keep="last").set_index("id")
+    died = ends["state"] == "dead"
+    people = ends.assign(death=ends["age"].where(died), contact=ends["age"].mask(died))
+    people = people[["x", "death", "contact"]]
+    seen = long[~missed & (long["state"] != "dead")].drop(columns="x")
+    waves = seen.pivot(index="id", columns="wave")
+    waves.columns = [f"r{wave}{name}" for name, wave in waves.columns]
+    closing = ~long["id"].duplicated(keep="last")
+    long.loc[missed, "state"] = "alive"
+    return long[~missed | closing], seen.join(people, on="id"), waves.join(people).reset_index()
+
+
+LONG, VISITS, WIDE = cohort()
+ENDS = {"subject": "id", "death": "death", "last_alive": "contact"}
+WAVES = {"time": "r{wave}age", "state": "r{wave}state"}
+
+
+def loglik(panel):
+    return mb.MarkovModel(panel, **GOMPERTZ).loglik(TRUTH)
+
+
+SAME = pytest.approx(loglik(panel_of(LONG, censored=ALIVE)), rel=1e-9)
+
+
+def rows(panel):
+    frame = panel.to_frame()
+    return list(zip(frame[panel.time].round(6), frame[panel.state], strict=True))
+
+
+def test_visits_and_waves_give_the_long_panel():
+    columns = {key: [name.format(wave=w) for w in range(1, 7)] for key, name in WAVES.items()}
+    once = VISITS.assign(death=VISITS["death"].mask(VISITS["id"].duplicated()))
+    for panel in (
+        mb.Panel.from_visits(
+            once.sample(frac=1, random_state=0), time="age", state="state", **ENDS
+        ),
+        mb.Panel.from_wide(WIDE, **WAVES, **ENDS),
+        mb.Panel.from_wide(WIDE.rename(columns=str.upper), **columns, **ENDS),
+    ):
+        assert (panel.time, panel.exact, panel.censored) == (
+            "age",
+            ("dead",),
+            {"alive": ("ill", "well")},
+        )
+        assert loglik(panel) == SAME
+        assert panel.summary().facts["Person-time"] == pytest.approx(
+            LONG.groupby("id")["age"].agg(np.ptp).sum()
+        )
+
+
+def dated(frame):
+    born = pd.Timestamp("1925-03-04") + pd.to_timedelta(7 * frame["id"], "D")
+    times = frame.filter(regex="age|death|contact")
+    dates = {name: born + pd.to_timedelta(times[name] * 365.25, "D") for name in times}
+    return frame.assign(**dates, born=born)
+
+
+def test_dates_become_ages_and_the_panel_can_be_simulated():
+    panel = mb.Panel.from_wide(dated(WIDE), **WAVES, **ENDS, birth="born")
+    assert loglik(panel) == SAME
+    simulated = mb.MarkovModel(panel, **GOMPERTZ).simulate(TRUTH, random_seed=0)
+    assert simulated.summary().facts["Time"] == "'age', in years since birth"
+    months = mb.Panel.from_wide(dated(WIDE), **WAVES, **ENDS, unit="months")
+    assert months.summary().facts["Time"] == "'time', in months since entry"
+    assert months.summary().facts["Person-time"] == pytest.approx(
+        12 * panel.summary().facts["Person-time"]
+    )
+
+
+def test_layouts_from_files(tmp_path):
+    states = WIDE.filter(like="state")
+    coded = WIDE.assign(**{name: states[name].map(CODES).fillna(-9) for name in states})
+    labels = {name: {-9: f"not in {name}", 1: "well", 2: "ill", 3: "dead"} for name in states}
+    pyreadstat.write_dta(coded, path := tmp_path / "a.dta", variable_value_labels=labels)
+    for panel in (
+        mb.read_panel(path, layout="wide", **WAVES, **ENDS, dead=3, missing={"r{wave}state": -9}),
+        mb.Panel.from_wide(mb.read_table(path), **WAVES, **ENDS, missing=[-9]),
+    ):
+        assert panel.states == tuple(STATES)
+        assert loglik(panel) == SAME
+    with pytest.raises(mb.DataError, match="code -9 is 'not in r2state'.*missing="):
+        mb.read_panel(path, layout="wide", **WAVES, **ENDS)
+    dated(VISITS).to_csv(path := tmp_path / "a.csv", sep=";", date_format="%d.%m.%Y %H:%M:%S.%f")
+    panel = mb.read_panel(path, layout="visits", time="age", state="state", birth="born", **ENDS)
+    assert loglik(panel) == SAME
+
+
+def person(times, states, **columns):
+    own = {role: role for role in ("death", "last_alive", "birth") if role in columns}
+    keywords = {k: columns.pop(k) for k in ("unit", "dead", "exact", "censored") if k in columns}
+    frame = pd.DataFrame({"id": 1, "t": times, "s": states} | columns)
+    if "dead" not in keywords:
+        keywords["states"] = STATES
+    return mb.Panel.from_visits(frame, subject="id", time="t", state="s", **own, **keywords)
+
+
+def test_a_missed_wave_keeps_its_person_time():
+    seen = [(0, "well"), (4, "ill")]
+    states = ["well", None, "ill", None]
+    assert rows(person([0, 2, 4, 6], states, death=NAN)) == [*seen, (6, "alive")]
+    assert rows(person([0, 2, 4, NAN], states, death=NAN, last_alive=7)) == [*seen, (7, "alive")]
+    assert rows(person([0, 2, 4, 6], states, death=9, last_alive=7)) == [*seen, (9, "dead")]
+    assert rows(person([0, 2, 4, NAN], states, death=NAN, last_alive=3)) == seen
+
+
+def test_a_scheduled_time_does_not_show_that_someone_is_alive():
+    frame = pd.DataFrame({"s1": "well", "s2": ["ill", None, 0, "ill"], "s3": None})
+    frame = frame.assign(death=[3, NAN, NAN, NAN], t1=0, t2=2, t3=4)
+    for time in [0, 2, 4], "t{wave}":
+        panel = mb.Panel.from_wide(
+            frame, time=time, state="s{wave}", death="death", censored={0: ["well", "ill"]}
+        )
+        assert panel.to_frame().groupby("id")["time"].max().tolist() == [3, 0, 2, 2]
+
+
+def test_undated_deaths_follow_the_last_time_alive():
+    panel = person([0, 6, NAN], ["well", "dead", "dead"], last_alive=4, exact=[])
+    assert rows(panel) == [(0, "well"), (4, "alive"), (6, "dead")]
+
+
+@pytest.mark.parametrize(
+    ("visit", "death", "days"),
+    [
+        ("2001-04", "2001-04", (15, 22.5)),  # the middle of April, and half of what is left
+        ("2001-04-21", "Apr 2001", (20, 25)),
+        ("2001-04-21", "2001-04-15", (20, 25)),
+        ("2001-04-05", "2001-04", (4, 15)),
+        ("2001-04-21", "2001-04-21", (20, 20.5)),
+        ("2001-04", "2001-04-09", (4, 8)),
+        ("2001-12-02", 2001, (245, 260)),
+    ],
+)
+def test_a_visit_comes_before_a_death_in_the_same_month(visit, death, days):
+    panel = person(["2001-04-01", visit], ["well", "ill"], death=death, unit="days")
+    assert rows(panel)[1:] == list(zip(days, ["ill", "dead"], strict=True))
+    assert ("1 death recorded in the same" in str(panel.summary())) == (days[1] != 15)
+
+
+def test_a_death_at_the_age_of_a_visit_is_half_a_step_later():
+    panel = person([840, 841, 864], ["well", "well", "ill"], death=864)
+    assert rows(panel)[-1] == (864.5, "dead")
+    assert "put 0.5 after it" in panel.summary().notes[0]
+    assert rows(person([70, 71.1], "well", death=np.float32(71.1)))[-1] == (71.65, "dead")
+
+
+def test_the_label_of_death():
+    assert rows(person([0, 1, 5], [1, 2, 9], death=3, dead=9)) == [(0, 1), (1, 2), (3, 9)]
+    assert person([0, 1], [10, 2], death=3, dead=None).states == (2, 10, "dead")
+    with pytest.raises(mb.DataError, match="none is called 'dead'.*dead=9"):
+        person([0, 1], [1, 9], death=3, dead=None, exact=[9])
+    with pytest.raises(mb.DataError, match=r"dead=\[9\]"):
+        person([0, 1], [1, 9], last_alive=3, dead=None, exact=[9])
+
+
+def test_covariates_clocks_and_weights_by_wave():
+    frame = pd.DataFrame(
+        {"who": ["a", "b"], "y1": 2000, "y2": 2002, "s1": 1, "s2": [2, 1], "end": [2003, NAN]}
+    ).assign(bmi1=[20, 30], bmi2=[21, 31], a1=[60, 70], a2=[62, 72], w=[1, 2])
+    panel = mb.Panel.from_wide(
+        frame,
+        subject="who",
+        time="y{wave}",
+        state=["s1", "s2"],
+        varying={"bmi": "bmi{wave}", "age": ["a1", "a2"], "first": ["a1", None]},
+        death="end",
+        clocks="age",
+        weights="w",
+    )
+    table = panel.to_frame()
+    assert table["bmi"].tolist() == [20, 21, 21, 30, 31]
+    assert table["age"].tolist() == [60, 62, 63, 70, 72]
+    assert table["first"].count() == 2
+    assert table.index.tolist() == [0, 0, 0, 1, 1]
+
+
+def test_those_never_seen_are_counted_as_lost():
+    frame = pd.concat([WIDE, pd.DataFrame({"id": [1], "death": [80.0], "x": [0]})])
+    with pytest.warns(mb.DataWarning, match="1 subject with no interval, and loses 1 death"):
+        assert loglik(mb.Panel.from_wide(frame, **WAVES, **ENDS)) == SAME
+
+
+@pytest.mark.parametrize(
+    ("times", "states", "columns", "message"),
+    [
+        ([0, 2], ["well", "dead"], {"death": NAN}, "death has no time.*subjects 1.*Fill in"),
+        ([0, 2], "well", {"death": 1}, "state is recorded after the death"),
+        (["2001-01-01", "2001-04-21"], "well", {"death": "2001-04-09"}, "after the death"),
+        (["2001-01", "2001-04"], "well", {"death": "2001-03"}, "after the death"),
+        ([0, 2], ["well", "dead"], {"death": 3}, "death before its time"),
+        ([0, 2], "well", {"death": [3, 4]}, "more than one value"),
+        ([0, 2], "well", {"death": 3, "last_alive": 4}, "'last_alive' is after the death"),
+        ([70, 72], "well", {"death": 2004}, "one scale"),
+        ([70, 72], "well", {"death": "2004-01-01"}, "holds dates, but 't' holds numbers"),
+        ([0, 2], "well", {}, "exact must list"),
+    ],
+)
+def test_contradictions(times, states, columns, message):
+    with pytest.raises(mb.DataError, match=message):
+        person(times, states, **columns)
+
+
+@pytest.mark.parametrize(
+    ("change", "keywords", "message"),
+    [
+        (lambda f: f.drop(columns="r3age"), {}, "Waves 3 have a column for only one"),
+        (lambda f: pd.concat([f, f[:1]]), {}, "one row for each subject.*repeats 100"),
+        (lambda f: f.assign(state="Ohio"), {}, "state_name="),
+        (lambda f: f.assign(age=1), {}, "time_name="),
+        (lambda f: f.assign(r01age=1), {}, "Both 'r1age', 'r01age' fit"),
+        (lambda f: f, {"state": "w{wave}"}, "No column fits"),
+        (lambda f: f, {"state": "r1state"}, "must be a pattern"),
+        (lambda f: f, {"time": [0, 2]}, "each of the 6 waves"),
+        (lambda f: f.assign(b7=1), {"varying": {"b": "b{wave}"}}, "'b' in waves 7"),
+    ],
+)
+def test_bad_waves(change, keywords, message):
+    with pytest.raises(mb.DataError, match=message):
+        mb.Panel.from_wide(change(WIDE), **WAVES | ENDS | keywords)
+
+
+BOUNDS = {"entry": "e", "last_well": "l", "first_ill": "r", "ill": "d", "exit": "t", "died": "m"}
+ONSETS = pd.DataFrame(
+    [
+        (65, 67, 69, 1, 72, 1),
+        (65, 67, 69, 1, 72, 0),
+        (65, 67, 67, 0, 72, 1),
+        (65, 67, np.inf, 0, 72, 0),
+        (65, 68, 68, 1, 72, 1),  # a dated onset
+        (65, 72, 72, 0, 72, 1),  # well until death
+        (65, NAN, 65, 1, 72, 1),  # ill at entry
+        (65, NAN, 69, 1, 69, 0),
+    ],
+    columns=list(BOUNDS.values()),
+)
+
+
+def test_onset_bounds_have_the_illness_death_likelihood():
+    onset, direct, after = 0.1, 0.04, 0.3
+
+    def well(t):
+        return np.exp(-(onset + direct) * (t - 65))
+
+    def ill(low, high, t):  # fell ill between the bounds, and is alive at t
+        gain = after - onset - direct
+        return onset * well(low) * np.exp(-after * (t - low)) * np.expm1(gain * (high - low)) / gain
+
+    expected = [
+        ill(67, 69, 72) * after,
+        ill(67, 69, 72),
+        well(72) * direct + ill(67, 72, 72) * after,
+        well(72) + ill(67, 72, 72),
+        well(68) * onset * np.exp(-4 * after) * after,
+        well(72) * direct,
+        np.exp(-7 * after) * after,
+        ill(65, 69, 69),
+    ]
+    apart = ONSETS.assign(gone=ONSETS["t"].where(ONSETS["m"] == 1))
+    for panel in (
+        mb.Panel.from_onset_bounds(ONSETS, **BOUNDS),
+        mb.Panel.from_onset_bounds(ONSETS, **BOUNDS | {"entry": 65}),
+        mb.Panel.from_onset_bounds(apart, **BOUNDS | {"exit": None}, death="gone", last_alive="t"),
+    ):
+        for kind in mb.MarkovModel, mb.SemiMarkovModel:
+            model = kind(panel, {"well->ill, well->dead, ill->dead": "1"})
+            value = model.loglik(np.log([onset, direct, after]))
+            assert value == pytest.approx(np.log(expected).sum(), abs=1e-6)
+
+
+def test_onset_bounds_as_dates_from_a_file(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "born,e,l,r,gone,seen\n"
+        "01/01/1930,01/01/1930,11/01/1930,21/01/1930,31/01/1930,\n"
+        "01/01/1930,02/01/1930,03/01/1930,,,05/01/1930\n"
+    )
+    keywords = {"entry": "e", "last_well": "l", "first_ill": "r", "birth": "born", "unit": "days"}
+    panel = mb.read_panel(
+        path, layout="onset_bounds", **keywords, death="gone", last_alive="seen", states=[0, 1, 2]
+    )
+    assert rows(panel) == [(0, 0), (10, 0), (20, 1), (30, 2), (1, 0), (2, 0), (4, "alive")]
+
+
+@pytest.mark.parametrize(
+    ("change", "keywords", "message"),
+    [
+        ({}, {"ill": None}, "could mean a dated onset or none.*ill="),
+        ({}, {"died": None}, "one of two ways"),
+        ({}, {"states": ["a", "b"]}, "the well, the ill and the dead"),
+        ({"l": 70}, {}, "not in the order 'e', 'l', 'r': subjects 0"),
+        ({"l": 60}, {}, "not in the order"),
+        ({"r": NAN}, {}, "onset has no time"),
+        ({"t": NAN}, {}, "'m' and 't' disagree"),
+        ({"t": 68, "m": 0}, {}, "'t' is before a visit"),
+        ({"t": 68}, {}, "after the death"),
+        ({"m": 2}, {}, "'m' must hold true or false"),
+        ({"d": NAN}, {}, "'d' is empty in rows 0"),
+        ({"e": NAN}, {}, "'e' is empty"),
+    ],
+)
+def test_bad_bounds(change, keywords, message):
+    frame = ONSETS.astype(float)
+    frame.loc[0, list(change)] = list(change.values())
+    with pytest.raises(mb.DataError, match=message):
+        mb.Panel.from_onset_bounds(frame, **BOUNDS | keywords)
