@@ -12,6 +12,8 @@ from msmbayes.inference.objective import RIDGE, invert
 from msmbayes.inference.scoring import FLAT, Mode
 
 KINDS = ("auto", "observed", "scoring", "sandwich")
+# A curve that one standard error moves by less than this anywhere, on the log scale, is bounded.
+_BOUNDED_CURVE = 10.0
 
 
 def symmetric_root(covariance: Array) -> Array:
@@ -57,6 +59,22 @@ def score_variance(mode: Mode) -> Array:
     return jacobian @ sum(block.T @ block for block in blocks) @ jacobian.T
 
 
+def _flat_directions(mode: Mode) -> Array:
+    """Return the directions without curvature, as columns.
+
+    A spline's outermost coefficients barely touch its curve. At a small λ they look flat though
+    the curve is well bounded, so a direction that moves only splines is judged by their curves.
+    """
+    values, vectors = mode.curvature
+    moves = vectors / np.sqrt(np.maximum(values, RIDGE))  # one standard error along each
+    bounded = np.ones(len(values), dtype=bool)
+    for spline in mode.objective.coordinates.splines:
+        bounded &= np.abs(spline.curve @ moves[spline.index]).max(axis=0) < _BOUNDED_CURVE
+        moves[spline.index] = 0.0
+    bounded &= np.linalg.norm(moves, axis=0) < 1
+    return vectors[:, (np.abs(values) < FLAT) & ~bounded]
+
+
 def _probes(mode: Mode, flat: Array) -> Array:
     """Go each way along each flat direction, to the edge of a 95% likelihood interval."""
     if not flat.size:
@@ -77,7 +95,7 @@ def _probes(mode: Mode, flat: Array) -> Array:
 def estimate_covariance(mode: Mode, kind: str) -> tuple[Covariance, list[str]]:
     """Return the covariance that was asked for or, with a warning, the scoring one."""
     values, vectors = mode.curvature
-    flat, penalty, warnings = vectors[:, np.abs(values) < FLAT], mode.penalty.matrix, []
+    flat, penalty, warnings = _flat_directions(mode), mode.penalty.matrix, []
     probes, survey = _probes(mode, flat), mode.objective.likelihood.survey
     if survey.columns and kind in ("observed", "scoring"):
         warnings.append(
