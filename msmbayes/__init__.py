@@ -13,6 +13,7 @@ from msmbayes.errors import (
     MsmBayesWarning,
     PredictionError,
     PredictionWarning,
+    StorageError,
 )
 from msmbayes.models.markov.model import MarkovModel
 from msmbayes.models.ordinal.model import OrdinalModel
@@ -23,6 +24,7 @@ from msmbayes.pymc_ops import transition_matrices
 from msmbayes.results.fit import Fit
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
+from msmbayes.storage.fits import load
 from msmbayes.summary import Summary
 
 __version__ = "0.1.0"
@@ -46,10 +48,12 @@ __all__ = [
     "ScoringFit",
     "SemiMarkovModel",
     "StateDistribution",
+    "StorageError",
     "Summary",
     "checks",
     "compare",
     "datasets",
+    "load",
     "read_panel",
     "read_table",
     "transition_matrices",

@@ -1,5 +1,13 @@
 """The sizes past which a call is refused. docs/limits.md lists them."""
 
+MAX_PARAMETERS = 2_000
+#: Characters in a formula, and the terms that it expands to.
+MAX_FORMULA_LENGTH = 10_000
+MAX_TERMS = 20_000
+#: Cells of an imposed grid.
+MAX_GRID_CELLS = 1_000_000
+#: Numbers in a prediction, its draws included.
+MAX_PREDICTION_CELLS = 250_000_000
 #: Pieces of a grid, or steps with a matrix of their own: in one interval, and in all the data.
 MAX_INTERVAL_PIECES = 100_000
 MAX_PIECES = 500_000_000

@@ -21,6 +21,10 @@ class PredictionError(MsmBayesError, ValueError):
     """A prediction cannot be made as it was asked for."""
 
 
+class StorageError(MsmBayesError, ValueError):
+    """A fit cannot be saved, or a file cannot be opened as one."""
+
+
 class MsmBayesWarning(UserWarning):
     """Base class of every warning that the package gives."""
 

@@ -17,7 +17,6 @@ from msmbayes.checks.tally import COLUMNS, flatten, require_distinct, tally
 from msmbayes.data.panel import Panel
 from msmbayes.errors import FitWarning, ModelError, MsmBayesError, _warn
 from msmbayes.models.base import Model
-from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.model import MarkovModel
 from msmbayes.prediction.estimate import Estimate, normal_quantile
 from msmbayes.results.fit import Fit
@@ -138,19 +137,18 @@ def attempt(fit: Callable[[], Fit], report: Callable[[Fit], pd.DataFrame]) -> Ou
 
 def with_panel(model: Model, panel: Panel) -> Model:
     """Return the model for other data, with the same knots and centring, and so parameters."""
-    other, likelihood = copy.copy(model), model._problem.likelihood
-    if isinstance(other, MarkovModel) and other._grid.points is not None:
+    other = copy.copy(model)
+    if isinstance(other, MarkovModel) and (grid := other._structure.grid).points is not None:
         # Simulated subjects can outlive an imposed grid, so its last cell is repeated.
-        points, end = other._grid.points, np.nanmax(panel._numbers(panel.time))
+        points, end = grid.points, np.nanmax(panel._numbers(panel.time))
         width = points[-1] - points[-2]
         more = points[-1] + width * np.arange(1, np.ceil((end - points[-1]) / width) + 1)
-        other._grid = replace(other._grid, points=np.append(points, more))
-        assert isinstance(likelihood, MarkovLikelihood)
-        likelihood = MarkovLikelihood(model._data, replace(likelihood._structure, grid=other._grid))
+        longer = replace(grid, points=np.append(points, more))
+        other._structure = replace(other._structure, grid=longer)
     data = other._intervals_of(panel)
-    other.panel, other._data = panel, data
-    other._problem = replace(model._problem, likelihood=likelihood.of(data))
-    other._simulator = replace(model._simulator, panel=panel, data=data)
+    other._attach(panel, data)
+    problem = replace(model._problem, likelihood=other._problem.likelihood)  # with its priors
+    other._rows = data, problem, other._simulator
     return other
 
 

@@ -68,7 +68,7 @@ def _funcify(op: KernelOp, node: Any, **_: Any) -> tuple[Any, int]:
         f"    found = kernel(({', '.join(arguments)},))\n"
         f"    return {', '.join(f'np.asarray(found[{place}])' for place, _ in op.results)}"
     )
-    scope = {"np": np, "kernel": by_address(op.kernel, tuple(kinds))}
+    scope = {"np": np, "kernel": by_address(op.kernel.compiled, tuple(kinds))}
     function = compile_numba_function_src(source, "call_kernel", scope)
     return numba_njit(function), int(SOURCE_HASH, 16) + _VERSION
 

@@ -40,6 +40,13 @@ class Likelihood(Protocol):
     survey: Survey
     max_halvings: int  # how often it can afford to be refined
 
+    @property
+    def level(self) -> int:
+        """How often it has been."""
+
+    def require_defined(self) -> None:
+        """Refuse now a term that cannot be evaluated where the first subjects need it."""
+
     def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
         """Return the total, −∞ where it cannot be computed, with its gradient, and M on request."""
 

@@ -1,12 +1,14 @@
 """How kernels are compiled and cached."""
 
 import hashlib
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,13 +26,57 @@ _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 whole: Any = np.int64
 
 
+class Kernel:
+    """A compiled function that Python calls."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__module__, self.__name__ = function.__module__, function.__name__
+        function.__qualname__ += f"_{SOURCE_HASH}"
+        try:
+            self.compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        except RuntimeError:  # no folder can be written to
+            self.compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Run it, compiling it first if need be."""
+        try:
+            if self.compiled.overloads:
+                return self.compiled(*arguments)
+            with event.install_listener("numba:compile", _Notice(self.compiled)):
+                return self.compiled(*arguments)
+        except SystemError as error:  # which is what numba makes of Ctrl-C while it returns arrays
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise (cause or error) from None
+
+
+class _Notice(event.Listener):
+    """Explains the wait, if a kernel turns out not to be in the cache."""
+
+    def __init__(self, compiled: Any) -> None:
+        self._compiled = compiled
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is self._compiled:
+            kept = self._compiled.stats.cache_path is not None
+            print(
+                "msmbayes is compiling a kernel, which takes up to half a minute. "
+                + (
+                    "Later runs reuse it."
+                    if kept
+                    else "To keep it, set NUMBA_CACHE_DIR to a folder that you can write to."
+                ),
+                file=sys.stderr,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it on disk where that is possible."""
-    function.__qualname__ += f"_{SOURCE_HASH}"
-    try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder can be written to
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return cast(Function, Kernel(function))
 
 
 def allocating(function: Function) -> Function:

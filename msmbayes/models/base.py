@@ -20,14 +20,17 @@ from msmbayes.inference.priors import build_priors
 from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.refinement import settle
 from msmbayes.models.decoding import extend_history, most_likely_path
-from msmbayes.models.intervals import Intervals, Needs, build_intervals
+from msmbayes.models.intervals import Intervals, build_intervals
 from msmbayes.models.observation import Observation
+from msmbayes.models.outline import Outline, without_rows
 from msmbayes.models.simulator import Simulator
+from msmbayes.models.starts import crude_log_rates
 from msmbayes.prediction.protocol import Process
 from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
 from msmbayes.terms.covariates import read_people
+from msmbayes.terms.parameters import Parameters
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -37,21 +40,57 @@ class Model:
     """A multi-state model of a panel."""
 
     _TITLE: str
-    _needs: Needs
 
     def __init__(
-        self,
-        panel: Panel,
-        data: Intervals,
-        problem: Problem,
-        process: Process,
-        observation: Observation,
+        self, outline: Outline, process: Process, observation: Observation, table: Parameters
     ) -> None:
-        self.panel, self._data, self._problem, self._process = panel, data, problem, process
-        self._observation, self._simulator = (
-            observation,
-            Simulator(panel, data, process, observation),
+        self._outline, self._process, self._observation = outline, process, observation
+        self._parameters = observation.parameters(table)
+        self._rows: tuple[Intervals, Problem, Simulator] | None = None
+
+    def _likelihood_of(self, data: Intervals, level: int = 0) -> Likelihood:
+        """Return the likelihood of these intervals, refined this many times."""
+        raise NotImplementedError
+
+    def _intercepts(self, data: Intervals) -> Sequence[Array]:
+        """Return crude values of the main intercepts: each one's own, and pooled ones."""
+        return crude_log_rates(data, self._process.graph)
+
+    def _attach(self, panel: Panel, data: Intervals) -> None:
+        """Take these as the model's own rows."""
+        self._outline, observation = replace(self._outline, panel=panel), self._observation
+        likelihood, (starts, pooled) = self._likelihood_of(data), self._intercepts(data)
+        likelihood.require_defined()
+        problem = Problem(
+            likelihood,
+            self._parameters,
+            np.append(starts, observation.starts),
+            np.append(pooled, observation.prior_centres),
         )
+        self._rows = data, problem, Simulator(panel, data, self._process, observation)
+
+    @property
+    def _held(self) -> tuple[Intervals, Problem, Simulator]:
+        if self._rows is None:
+            raise without_rows()
+        return self._rows
+
+    @property
+    def _data(self) -> Intervals:
+        return self._held[0]
+
+    @property
+    def _problem(self) -> Problem:
+        return self._held[1]
+
+    @property
+    def _simulator(self) -> Simulator:
+        return self._held[2]
+
+    @property
+    def panel(self) -> Panel:
+        """The data."""
+        return self._simulator.panel
 
     @property
     def states(self) -> tuple[Any, ...]:
@@ -66,7 +105,7 @@ class Model:
     @property
     def parameter_names(self) -> list[str]:
         """The name of each parameter."""
-        return list(self._problem.parameters.names)
+        return list(self._parameters.names)
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -90,7 +129,7 @@ class Model:
         """
         return float(
             self._subject_values(
-                self._problem.likelihood, self._problem.parameters.coefficients(params)
+                self._problem.likelihood, self._parameters.coefficients(params)
             ).sum()
         )
 
@@ -217,7 +256,7 @@ class Model:
         Panel
             With the same columns, and the exact time of entry into each ``exact`` state.
         """
-        coefficients = self._problem.parameters.coefficients(params)
+        coefficients = self._parameters.coefficients(params)
         simulated = self._simulator.study(coefficients, visits, np.random.default_rng(random_seed))
         return self._simulator.to_panel(simulated)
 
@@ -243,7 +282,7 @@ class Model:
         pandas.DataFrame
             Subject, time and state: a row for the entry, then one for each move.
         """
-        coefficients = self._problem.parameters.coefficients(params)
+        coefficients = self._parameters.coefficients(params)
         return self._simulator.moves(coefficients, follow_up, np.random.default_rng(random_seed))
 
     def plot(self, ax: Any = None) -> Any:
@@ -262,12 +301,9 @@ class Model:
         return plot_diagram(self._process.graph, ax)
 
     def __repr__(self) -> str:
-        facts = self._facts() | {"Parameters": len(self.parameter_names)}
+        facts = self._outline.facts | {"Parameters": len(self.parameter_names)}
         sizes = ", ".join(f"{count:,} {name.lower()}" for name, count in facts.items())
         return f"<{type(self).__name__} of {', '.join(self.transitions)}; {sizes}>"
-
-    def _facts(self) -> dict[str, Any]:
-        return {"Subjects": len(self._data.subjects), "Intervals": len(self._data.rows.starts)}
 
     def _groups(self, column: str | None, role: str) -> tuple[Array, list[Any]]:
         """Return each subject's group, by a column's value at entry, and the groups' values."""
@@ -286,10 +322,11 @@ class Model:
 
     def _intervals_of(self, panel: Panel) -> Intervals:
         """Prepare another panel as this model's own was, with the same levels."""
-        own, design, graph = self.panel, self._process.design, self._process.graph
+        outline, design, graph = self._outline, self._process.design, self._process.graph
+        own = outline.panel
         if not isinstance(panel, Panel):
             raise DataError(f"New subjects must come as a Panel, not {type(panel).__name__}.")
-        clocks = [{*p.clocks} & {*self._data.variables} for p in (own, panel)]
+        clocks = [{*p.clocks} & {*outline.variables} for p in (own, panel)]
         exact = [
             {as_text(s) for s in p.exact} & {*map(as_text, graph.states)} for p in (own, panel)
         ]
@@ -304,14 +341,14 @@ class Model:
             )
         labels = {as_text(state): state for state in panel.states}
         graph = replace(graph, states=tuple(labels.get(as_text(s), s) for s in graph.states))
-        data, span = build_intervals(panel, graph, self._needs), design.variables[own.time]
+        data, span = build_intervals(panel, graph, outline.needs), design.variables[own.time]
         if np.ptp(np.append(data.rows.time, [span.low, span.high])) > 10 * (span.high - span.low):
             raise DataError(
                 f"The new times, {data.rows.time.min():g} to {data.rows.time.max():g}, lie far "
                 f"outside the fitted {span.describe(own.time)}. Use the same unit and origin."
             )
-        data = replace(data, frame=read_people(data.frame, self._data.variables, None))
-        return self._observation.adopt(data, self._data.models_entry)
+        data = replace(data, frame=read_people(data.frame, outline.variables, None))
+        return self._observation.adopt(data, outline.models_entry)
 
     @staticmethod
     def _subject_values(likelihood: Likelihood, coefficients: Array) -> Array:
@@ -350,6 +387,11 @@ class Model:
         self, likelihood: Likelihood, coefficients: Array, formula: str
     ) -> StateDistribution:
         """Regress the true state at entry on a formula, weighing hidden ones by the later rows."""
+        if self._rows is None:
+            raise without_rows(
+                f"The regression of the starting state on {formula!r}",
+                f"call fit.start_distribution({formula!r}) before saving, which keeps it",
+            )
         panel, data, graph = self.panel, self._data, self._process.graph
         if data.models_entry:
             first, drawn = data.rows[data.rows.first], data.modelled[data.rows.first]
@@ -372,11 +414,12 @@ class Model:
         self, likelihood: Likelihood, rows: Any, start: Any
     ) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
         """Return people as they are at the start, and their state probabilities by coefficients."""
-        span = self._data.variables[self.panel.time]
+        declared, variables = self._outline.panel, self._outline.variables
+        span = variables[declared.time]
         panel, people = extend_history(
-            self.panel, self._process.graph, rows, start, 1e-9 * (span.high - span.low)
+            declared, self._process.graph, rows, start, 1e-9 * (span.high - span.low)
         )
-        read_people(people, self._data.variables, self.panel.time)
+        read_people(people, variables, declared.time)
         data = self._intervals_of(panel)
         own = likelihood.of(data)
 

@@ -96,6 +96,12 @@ class Observation:
     prior_centres: Array
 
     @classmethod
+    def perfect(cls, graph: Graph, offset: int) -> "Observation":
+        """Describe rows with no errors, whose first states are known."""
+        nothing = Choices(len(graph.states), np.empty((0, 2), np.int64), np.empty(0), None, offset)
+        return cls(nothing, nothing, 0, np.empty(0), np.empty(0))
+
+    @classmethod
     def build(
         cls,
         data: Intervals,
@@ -107,8 +113,7 @@ class Observation:
         """Lay out the parameters, whose coefficients follow ``offset`` others."""
         n, texts = len(graph.states), [as_text(state) for state in graph.states]
         if not errors and entry is None and not data.models_entry:
-            nothing = Choices(n, np.empty((0, 2), dtype=np.int64), np.empty(0), None, offset)
-            return cls(nothing, nothing, 0, np.empty(0), np.empty(0))
+            return cls.perfect(graph, offset)
         names = {pair: f"{texts[pair[0]]} seen as {texts[pair[1]]}" for pair in errors}
         if errors and not data.prone.any():
             raise ModelError(
@@ -142,6 +147,24 @@ class Observation:
         )
         observation.require_possible_entry(data)
         return observation
+
+    def rebuilt(self, data: Intervals, graph: Graph, offset: int) -> "Observation":
+        """Lay out the same errors and entry afresh, for other rows."""
+        formulas = iter(self.errors.design.assignments if self.errors.design else [])
+        errors: Errors = {
+            (a, b): chance or next(formulas).syntax
+            for (a, b), chance in zip(
+                self.errors.pairs.tolist(), self.errors.fixed.tolist(), strict=True
+            )
+        }
+        entry: Syntax | Array | None = None
+        if data.models_entry and self.entry.design is not None:
+            entry = self.entry.design.assignments[0].syntax
+        elif data.models_entry and self.entry.fixed.any():
+            entry = self.entry.probabilities(np.empty((1, 0)), pd.DataFrame(index=[0]))[
+                0, 0, self.reference
+            ]
+        return self.build(data, graph, errors, entry, offset)
 
     def parameters(self, hazards: Parameters) -> Parameters:
         """Add these parameters to those of the hazards."""

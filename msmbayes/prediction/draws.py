@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import require_choice, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.errors import PredictionError
@@ -86,6 +87,10 @@ class Stack:
         if count is None:
             count = DEFAULT_DRAWS if own is None or self.linear else len(own)
         require_count("n_draws", count, 0, PredictionError)
+        if int(count) * max(sum(len(part.point) for part in parts), 25) > MAX_PREDICTION_CELLS:
+            raise PredictionError(
+                f"n_draws={count:,} is too many to hold. A few thousand give precise intervals."
+            )
         self.source = {parts[0].fingerprint: seed}
         sizes = np.cumsum([len(part.point) for part in parts])[:-1]
         point = np.concatenate([part.point for part in parts])

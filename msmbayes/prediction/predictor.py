@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.data.labels import as_text
@@ -28,7 +29,6 @@ from msmbayes.prediction.request import (
 from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.terms.parameters import Coordinates
 
-_MAX_CELLS = 250_000_000
 _BATCH_CELLS = 8_000_000
 
 
@@ -237,10 +237,11 @@ def _gather(request: Request, compute: Callable[[Array], Array], shape: tuple[in
     per_person = len(request.cases) // request.n_people
     size = int(np.prod(shape)) * per_person
     kept = request.n_people if request.shares is None else 1
-    if size * kept > _MAX_CELLS:
+    if size * kept > MAX_PREDICTION_CELLS:
         raise PredictionError(
             f"This result would hold {size * kept:,} numbers with its draws; the limit is "
-            f"{_MAX_CELLS:,}. Lower n_draws=, ask for fewer times or people, or use average=."
+            f"{MAX_PREDICTION_CELLS:,}. Lower n_draws=, ask for fewer times or people, or use "
+            "average=."
         )
     parts: list[Array] = []
     batch = max(_BATCH_CELLS // size, 1)

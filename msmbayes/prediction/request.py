@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypedDict
 import numpy as np
 import pandas as pd
 
+from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import is_number, listed, quoted, require_choice, suggestion
 from msmbayes._types import Array, Seed
 from msmbayes.data.labels import as_text
@@ -162,6 +163,12 @@ def read_request(
         )
     starts = read_times(given[start] if own_start else start, "start")  # type: ignore[index]
     listed_starts = starts.ndim == 1 and not own_start
+    count = len(people) * (starts.size if listed_starts else np.size(end))
+    if count > MAX_PREDICTION_CELLS // 10:
+        raise PredictionError(
+            f"That is {count:,} combinations of a person and a time, and the limit is "
+            f"{MAX_PREDICTION_CELLS // 10:,}. Ask for fewer of either."
+        )
     person = np.arange(len(people)).repeat(starts.size if listed_starts else 1)
     case_starts = np.resize(starts, len(person))
     axes = {

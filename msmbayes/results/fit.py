@@ -1,5 +1,6 @@
 """What every fit has."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -35,7 +36,7 @@ class _Study:
 
     @property
     def weights(self) -> str | None:
-        return self.model.panel._design.get("weights")
+        return self.model._outline.panel._design.get("weights")
 
     def start_distribution(self, formula: str) -> StateDistribution:
         if formula not in self.distributions:
@@ -112,14 +113,16 @@ class Fit(Predictions, HiddenStates):
         self._coefficients = coordinates.coefficients(uncertainty.point)
         self.params, self.se, self.cov = reported
         self.converged = converged
-        self.warnings = [*warnings, *model._data.warnings]
+        self.warnings = [*warnings, *model._outline.warnings]
+        self._facts = model._outline.facts | likelihood.survey.describe() | likelihood.describe()
         self._uncertainty = uncertainty
+        self._study = _Study(model, likelihood, self._coefficients)
         self._predictor = Predictor(
             model._process,
             coordinates,
             uncertainty,
             converged,
-            _Study(model, likelihood, self._coefficients),
+            self._study,
         )
 
     def start_distribution(self, formula: str) -> StateDistribution:
@@ -134,7 +137,7 @@ class Fit(Predictions, HiddenStates):
         -------
         StateDistribution
         """
-        return self._predictor.study.start_distribution(formula)
+        return self._study.start_distribution(formula)
 
     def simulate(
         self,
@@ -184,12 +187,6 @@ class Fit(Predictions, HiddenStates):
                     (kinds == EFFECT) & (parts == HAZARDS), ["estimate", "lower", "upper"]
                 ]
             )
-        facts = (
-            self.model._facts()
-            | self._likelihood.survey.describe()
-            | self._likelihood.describe()
-            | facts
-        )
         shown = {
             part: parameters[(kinds != SPLINE) & (parts == part)]
             for part in (HAZARDS, ERRORS, AT_ENTRY)
@@ -201,7 +198,27 @@ class Fit(Predictions, HiddenStates):
             "Log odds of each error, against a correct report": shown[ERRORS],
             "Log odds of each true state at entry, against the first": shown[AT_ENTRY],
         } | tables
-        return Summary(f"{self.model._TITLE}, {title}", facts, tables, self.warnings)
+        return Summary(f"{self.model._TITLE}, {title}", self._facts | facts, tables, self.warnings)
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
+        """Write the fit to one netCDF file, which `load` opens in this and every later release.
+
+        Parameters
+        ----------
+        path : str or path
+            By custom it ends in ``.nc``. A file there is replaced only once the new one is whole.
+        data : bool
+            Whether to include the panel, with all its columns, and each subject's log-likelihood.
+            Without them the loaded fit still summarises and predicts.
+
+        Raises
+        ------
+        StorageError
+            If a formula does more than a file is trusted with, or a label cannot be stored.
+        """
+        from msmbayes.storage.fits import save  # it builds on every model
+
+        save(self, path, data)
 
     def _draws(self, most: int, seed: Seed) -> Array:
         """Return this many draws of the coordinates, or all of a sample that has fewer."""

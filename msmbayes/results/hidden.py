@@ -69,7 +69,7 @@ class HiddenStates:
             With the dimension ``state``.
         """
         observation = self.model._observation
-        if not self.model._data.models_entry:
+        if not self.model._outline.models_entry:
             raise PredictionError(
                 "Every subject's first state is known. Use start_distribution(formula)."
             )

@@ -1,9 +1,11 @@
 """A fit by NUTS."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from msmbayes.inference.penalised import label
 from msmbayes.prediction.draws import Uncertainty
@@ -32,7 +34,7 @@ class NutsFit(Fit):
 
     def __init__(self, model: "Model", sampled: "Sampled") -> None:
         coordinates = sampled.priors.coordinates
-        self._sampled, self._params = sampled, coordinates.parameters(sampled.z)
+        self._params = coordinates.parameters(sampled.z)
         centred = self._params - self._params[0]
         reported = label(
             coordinates, self._params[0] + centred.mean(axis=0), np.atleast_2d(np.cov(centred.T))
@@ -49,12 +51,40 @@ class NutsFit(Fit):
         )
         self.idata, self.priors = sampled.idata, sampled.priors.table()
         self.diagnostics, self.divergences = sampled.diagnostics, sampled.divergences
+        priors, posterior = sampled.priors, sampled.idata["posterior"]
+        spreads = (sampled.z @ priors.transform.T).std(axis=0)
+        self._leaning = [
+            p.name
+            for p, sd in zip(priors.components, spreads, strict=False)
+            if sd > 0.5 * p.sd * p.unit
+        ]
+        self._chains = int(posterior.sizes["chain"])
+        scales = posterior["spline_scale"].values if priors.scales else np.empty(0)
+        names = [prior.name for prior in priors.scales]
+        self._scales = pd.DataFrame(scales.reshape(len(sampled.z), len(names)), columns=names)
+
+    _groups: dict[str, xr.Dataset]  # of a fit that was loaded
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws, for ArviZ."""
+        from msmbayes.inference.compat import inference_data  # ArviZ takes seconds to import
+
+        return inference_data(self._groups)
+
+    def _current_groups(self) -> dict[str, xr.Dataset]:
+        """Return the groups of ``idata``, with whatever has been added to it."""
+        if "idata" not in vars(self):
+            return self._groups
+        from msmbayes.inference.compat import group
+
+        return {name: group(self.idata, name) for name in self.idata}
 
     def _describe(
         self, level: float
     ) -> tuple[str, dict[str, Any], pd.DataFrame, dict[str, pd.DataFrame]]:
         normal_quantile(level)
-        tails, priors = [0.5 - level / 2, 0.5 + level / 2], self._sampled.priors
+        tails = [0.5 - level / 2, 0.5 + level / 2]
         mixing = pd.DataFrame(
             {
                 "r_hat": self.diagnostics["r_hat"].round(3),
@@ -65,29 +95,19 @@ class NutsFit(Fit):
         parameters = pd.DataFrame(
             {"estimate": self.params, "se": self.se, "lower": lower, "upper": upper}
         ).join(mixing)
-        spreads = (self._sampled.z @ priors.transform.T).std(axis=0)
-        leaning = [
-            p.name
-            for p, sd in zip(priors.components, spreads, strict=False)
-            if sd > 0.5 * p.sd * p.unit
-        ]
-        parameters = parameters.assign(**self._remarks(leaning, "leans on its prior"))
-
-        posterior = self.idata["posterior"]
-        tables = {}
-        if priors.scales:
-            scales = posterior["spline_scale"].values.reshape(-1, len(priors.scales))
-            table = pd.DataFrame(
-                quantiles(scales, [0.5, *tails]).T,
-                [p.name for p in priors.scales],
-                ["median", "lower", "upper"],
-            )
-            tables["Splines"] = table.join(mixing)
+        parameters = parameters.assign(**self._remarks(self._leaning, "leans on its prior"))
+        scales = quantiles(self._scales.to_numpy(), [0.5, *tails]).T
+        splines = pd.DataFrame(scales, list(self._scales), ["median", "lower", "upper"])
         facts = {
             "Converged": "yes" if self.converged else "NO",
-            "Draws": f"{posterior.sizes['chain']} chains of {posterior.sizes['draw']:,}",
+            "Draws": f"{self._chains} chains of {len(self._params) // self._chains:,}",
             "Divergences": self.divergences,
             "Largest R-hat": f"{self.diagnostics['r_hat'].max():.3f}",
             "Smallest bulk ESS": f"{self.diagnostics['ess_bulk'].min():,.0f}",
         }
-        return "sampled by NUTS", facts, parameters, tables | {"Priors": self.priors}
+        return (
+            "sampled by NUTS",
+            facts,
+            parameters,
+            {"Splines": splines.join(mixing), "Priors": self.priors},
+        )

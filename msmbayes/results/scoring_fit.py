@@ -234,6 +234,7 @@ class BootstrapFit(ScoringFit):
             )
         super().__init__(fit.model, fit._scored)
         self._errors = [errors for _, errors in refits if errors is not None]
+        self._own_errors = delta_errors(self._mode) if self._errors else None
         sample, flat = np.array([z for z, _ in refits]), self._scored.covariance.flat
         self._uncertainty = Uncertainty.from_sample(self._mode.z, sample, self._uncertainty.probes)
         self._predictor = replace(self._predictor, uncertainty=self._uncertainty)
@@ -262,10 +263,10 @@ class BootstrapFit(ScoringFit):
     def _limits(self, level: float) -> tuple[Any, Any]:
         normal_quantile(level)
         limits = quantiles(self.refits.to_numpy(), [0.5 - level / 2, 0.5 + level / 2])
-        if self._errors:
+        if self._own_errors is not None:
             columns = (
                 self.params,
-                delta_errors(self._mode),
+                self._own_errors,
                 self.refits.to_numpy().T,
                 np.transpose(self._errors),
             )

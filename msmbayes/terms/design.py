@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from msmbayes._limits import MAX_PARAMETERS
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.errors import DataError, ModelError
 from msmbayes.terms.bases import Basis, Piecewise, PSpline, Weibull
 from msmbayes.terms.covariates import Variable
-from msmbayes.terms.formula import Formula, Group, Points
+from msmbayes.terms.formula import Formula, Group, Memory, Points
 from msmbayes.terms.moments import Moments, require_full_rank, units
 from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters, Spline
 from msmbayes.terms.syntax import Syntax
@@ -45,6 +46,22 @@ class _Slot:
             return INTERCEPT
         return {Weibull: SHAPE, PSpline: SPLINE}.get(type(self.group.basis), EFFECT)  # type: ignore[arg-type]
 
+    @property
+    def spline(self) -> PSpline | None:
+        """The P-spline whose first parameter this is."""
+        if self.group and isinstance(self.group.basis, PSpline):
+            return self.group.basis if self.label == self.group.labels[0] else None
+        return None
+
+
+@dataclass(frozen=True)
+class Learned:
+    """What a design takes from its data."""
+
+    formulas: dict[str, Memory]  # by their text
+    centres: Array  # of each column
+    units: Array  # of each parameter
+
 
 class Design:
     """Each linear predictor (a log hazard, say) is a sum of centred columns times coefficients.
@@ -68,41 +85,72 @@ class Design:
         advancing: Sequence[str] = (),
         ranges: Mapping[str, Array] | None = None,
         lengths: Array | None = None,
+        learned: Learned | None = None,
     ) -> None:
         self.predictors, self.variables = list(predictors), dict(variables)
-        self.advancing = list(advancing)
+        self.advancing, self.assignments = list(advancing), list(assignments)
         self._formulas: dict[str, Formula] = {}
         self._sources: dict[tuple[str, Basis | None], tuple[Formula, Group, int]] = {}
         self.labels = ["Intercept"]
-        slots = self._lay_out(assignments, frame, ranges)
+        slots = self._lay_out(frame, ranges, learned.formulas if learned else {})
+        if len(slots) > MAX_PARAMETERS:
+            raise ModelError(
+                f"The model would have {len(slots):,} parameters, and the limit is "
+                f"{MAX_PARAMETERS:,}. Share coefficients, group levels, or use fewer terms."
+            )
         self.wiring = np.array(
             [(p, slot.column, i) for i, slot in enumerate(slots) for p in slot.predictors],
             dtype=np.int64,
         )
         self._uses = [frozenset() if s.group is None else s.group.variables for s in slots]
-        self._centres = np.zeros(len(self.labels))
+        if learned is not None:
+            self._centres = learned.centres
+            self.parameters = self._describe(slots, learned.units)
+            return
         moments = self._measure(frame, lengths)
-        self._centres[1:] = moments.means[1:]
-        self.parameters = self._describe(slots, moments, frame)
+        self._centres = np.append(0.0, moments.means[1:])
+        self.parameters = self._describe(slots, self._units(slots, moments, frame))
         require_full_rank(self.parameters, self.wiring, moments)
 
-    def _lay_out(
-        self,
+    @classmethod
+    def recalled(
+        cls,
+        predictors: Sequence[str],
         assignments: Sequence[Assignment],
-        frame: pd.DataFrame,
-        ranges: Mapping[str, Array] | None,
+        variables: Mapping[str, Variable],
+        advancing: Sequence[str],
+        learned: Learned,
+    ) -> "Design":
+        """Build a design again, without its data."""
+        columns = {
+            name: [v.low] if v.levels is None else pd.Categorical.from_codes([0], list(v.levels))
+            for name, v in variables.items()
+        }
+        frame = pd.DataFrame(columns, index=[0])
+        return cls(predictors, assignments, frame, variables, advancing, learned=learned)
+
+    @property
+    def learned(self) -> Learned:
+        """What `recalled` needs."""
+        memories = {text: formula.memory for text, formula in self._formulas.items()}
+        return Learned(memories, self._centres, self.parameters.units)
+
+    def _lay_out(
+        self, frame: pd.DataFrame, ranges: Mapping[str, Array] | None, memories: dict[str, Memory]
     ) -> list[_Slot]:
         """List the parameters: each predictor's own in turn, then the shared ones."""
         slots = {
             (name, "Intercept"): _Slot(name, "Intercept", (i,), 0, None)
             for i, name in enumerate(self.predictors)
         }
-        for assignment in assignments:
+        for assignment in self.assignments:
             syntax = assignment.syntax
             if not syntax.terms:
                 continue
             if syntax.text not in self._formulas:
-                self._formulas[syntax.text] = Formula(syntax, frame, self.advancing, ranges)
+                self._formulas[syntax.text] = Formula(
+                    syntax, frame, self.advancing, ranges, memories.get(syntax.text)
+                )
             formula = self._formulas[syntax.text]
             for group in formula.groups:
                 source = (group.name, group.basis)
@@ -141,41 +189,45 @@ class Design:
             moments.add(matrix)
         return moments
 
-    def _describe(self, slots: list[_Slot], moments: Moments, frame: pd.DataFrame) -> Parameters:
-        size, kinds = len(slots), np.array([slot.kind for slot in slots])
-        intercepts = np.flatnonzero(kinds == INTERCEPT)
-        centres, shapes = np.zeros((size, size)), np.zeros((size, size))
-        for predictor, column, i in self.wiring:
-            centres[intercepts[predictor], i] = self._centres[column]
-            shapes[intercepts[predictor], i] = kinds[i] == SHAPE
-        scale, splines = np.ones(size), []
+    def _units(self, slots: list[_Slot], moments: Moments, frame: pd.DataFrame) -> Array:
+        """Return what each parameter is multiplied by, to be on a common scale."""
+        scale, kinds = np.ones(len(slots)), [slot.kind for slot in slots]
         for i, slot in enumerate(slots):
             group = slot.group
             if group is None:
                 continue
-            if slot.kind == EFFECT:
+            if kinds[i] == EFFECT:
                 related = {
                     other.column
-                    for other in slots
-                    if other.kind in (EFFECT, SHAPE)
+                    for other, kind in zip(slots, kinds, strict=True)
+                    if kind in (EFFECT, SHAPE)
                     and other.group is not None
                     and other.group.term != group.term
                     and other.group.variables & group.variables
                     and set(other.predictors) & set(slot.predictors)
                 }
                 scale[i] = units(moments, slot.column, sorted(related - {slot.column}))
-            elif isinstance(group.basis, PSpline) and slot.label == group.labels[0]:
-                basis, index = group.basis, np.arange(i, i + len(group.labels))
+            elif (basis := slot.spline) and group.name != basis.name:  # by what multiplies it
                 formula, source, _ = self._sources[group.name, basis]
-                if group.name != basis.name:  # scaled by what multiplies it
-                    factor = formula.coded(Points(frame))[:, source.source]
-                    scale[index] = np.sqrt(np.mean(factor[factor != 0] ** 2)) if factor.any() else 1
+                factor = formula.coded(Points(frame))[:, source.source]
+                typical = np.sqrt(np.mean(factor[factor != 0] ** 2)) if factor.any() else 1
+                scale[i : i + len(group.labels)] = typical
+        return scale
+
+    def _describe(self, slots: list[_Slot], scale: Array) -> Parameters:
+        size, kinds = len(slots), np.array([slot.kind for slot in slots])
+        intercepts = np.flatnonzero(kinds == INTERCEPT)
+        centres, shapes, splines = np.zeros((size, size)), np.zeros((size, size)), []
+        predictor, column, i = self.wiring.T
+        centres[intercepts[predictor], i] = self._centres[column]
+        shapes[intercepts[predictor], i] = kinds[i] == SHAPE
+        for first, slot in enumerate(slots):
+            if slot.group and (basis := slot.spline):
+                term, index = slot.group.name, first + np.arange(len(basis.labels))
                 points = np.linspace(basis.low, basis.high, _CURVE_POINTS)
-                name, curve = f"{slot.key}: {group.name}", basis(points, 0.0)
+                name, curve = f"{slot.key}: {term}", basis(points, 0.0)
                 splines.append(
-                    Spline(
-                        name, group.name, index, basis.differences, curve, basis.variable, points
-                    )
+                    Spline(name, term, index, basis.differences, curve, basis.variable, points)
                 )
         names = [f"{slot.key}: {slot.label}" for slot in slots]
         return Parameters(
@@ -226,6 +278,11 @@ class Design:
         """The bases that move with time."""
         bases = dict.fromkeys(basis for _, basis in self._sources if basis is not None)
         return [basis for basis in bases if basis.variable in self.advancing]
+
+    @property
+    def timed(self) -> bool:
+        """Whether any predictor changes with time."""
+        return self.smooth or bool(self.bases)
 
     @property
     def smooth(self) -> bool:

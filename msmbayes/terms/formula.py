@@ -4,9 +4,10 @@ formulaic codes the covariates. A basis stands in for it as a column of ones, an
 afterwards, so that its knots and its penalty stay in our hands.
 """
 
+import math
 import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from msmbayes._limits import MAX_PARAMETERS
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.errors import ModelError, MsmBayesError, PredictionError
@@ -64,6 +66,15 @@ class Points:
         return column.to_numpy() + self.elapsed if name in self.advancing else column.array
 
 
+@dataclass(frozen=True)
+class Memory:
+    """What a formula learned from its data, and needs again for any new rows."""
+
+    bases: dict[str, Basis]  # by name
+    transforms: dict[str, Any]  # the state of each of formulaic's, such as the mean in center()
+    levels: dict[str, list[Any]]  # of each categorical factor
+
+
 class Formula:
     """The columns of one formula, other than the intercept."""
 
@@ -73,16 +84,25 @@ class Formula:
         frame: pd.DataFrame,
         advancing: Collection[str] = (),
         ranges: Mapping[str, Array] | None = None,
+        memory: Memory | None = None,
     ) -> None:
-        """Learn levels and transforms from ``frame``, and knots from ``ranges`` if it is given."""
+        """Learn levels and transforms from ``frame``, and knots from ``ranges`` if it is given.
+
+        With a ``memory`` nothing is learned, and the frame only shows the columns' types.
+        """
         self.text = syntax.text
+
+        def basis_of(call: Call) -> Basis:
+            if memory is None:
+                return _learn_basis(call, frame, ranges)
+            return memory.bases[f"{call.function}({call.variable})"]
+
         bases: dict[str, Basis] = {}
         terms = {Term([Factor("1", eval_method="literal")]): frozenset[str]()}
         self.plain_variables: dict[str, None] = {}  # those that formulaic itself reads
         for factors in syntax.terms:
             replaced = [
-                self._stand_in(syntax, factor, frame, advancing, ranges, bases)
-                for factor in factors
+                self._stand_in(syntax, factor, advancing, basis_of, bases) for factor in factors
             ]
             special = [bases[factor.expr] for factor in replaced if factor.expr in bases]
             if len(special) > 1 or (len(factors) > 1 and any(type(b) is Weibull for b in special)):
@@ -92,11 +112,16 @@ class Formula:
                     "weibull(t) + np.log(t):x."
                 )
             terms[Term(replaced)] = frozenset(n for f in factors for n in syntax.uses[f.expr])
-        self._stand_ins = list(bases)
+        self._bases = bases
+        _require_few_columns(self.text, list(terms), frame, bases)
         data = self._data(Points(frame))
         formula = formulaic.SimpleFormula(list(terms), _ordering="degree")
         spec = formulaic.ModelSpec(formula=formula, output="numpy", na_action="ignore")
-        coded = self._materialise(spec, data, ModelError)
+        if memory is not None:
+            kind = Factor.Kind.CATEGORICAL
+            encoders = {name: (kind, {"categories": v}) for name, v in memory.levels.items()}
+            spec = spec.update(transform_state=memory.transforms, encoder_state=encoders)
+        coded = self._materialise(spec, data, ModelError, strict=memory is None)
         self._spec = coded.model_spec
         self.groups = [
             Group(
@@ -124,16 +149,20 @@ class Formula:
                 [f.expr for f in term.factors if f.expr in self.plain_variables]
                 for term in self._spec.formula
             ]
-        if any(f.eval_method.value == "python" for f in every):
+        if memory is None and any(f.eval_method.value == "python" for f in every):
             self._check_expressions(data, np.asarray(coded, dtype=float))
+
+    @property
+    def memory(self) -> Memory:
+        """What it has learned."""
+        return Memory(self._bases, dict(self._spec.transform_state), _levels(self._spec))
 
     def _stand_in(
         self,
         syntax: Syntax,
         factor: Factor,
-        frame: pd.DataFrame,
         advancing: Collection[str],
-        ranges: Mapping[str, Array] | None,
+        basis_of: Callable[[Call], Basis],
         bases: dict[str, Basis],
     ) -> Factor:
         """Return what formulaic is to see in a factor's place, adding any basis to ``bases``."""
@@ -151,29 +180,26 @@ class Formula:
             if call.arguments or call.keywords:
                 raise ModelError(f"gompertz() takes a column and nothing else: {factor.expr}.")
             return Factor(call.variable, eval_method="lookup")
-        basis = _learn_basis(call, frame, ranges)
+        basis = basis_of(call)
         if bases.setdefault(basis.name, basis) != basis:
             raise ModelError(f"{quoted(self.text)} has {basis.name} with two settings. Keep one.")
         return Factor(basis.name, eval_method="lookup")
 
     def _data(self, points: Points) -> pd.DataFrame:
         columns = {name: points.column(name) for name in self.plain_variables}
-        columns |= dict.fromkeys(self._stand_ins, np.ones(len(points.frame)))
+        columns |= dict.fromkeys(self._bases, np.ones(len(points.frame)))
         return pd.DataFrame(columns, index=pd.RangeIndex(len(points.frame)), copy=False)
 
-    def _materialise(self, spec: Any, data: pd.DataFrame, error: type[MsmBayesError]) -> Any:
+    def _materialise(
+        self, spec: Any, data: pd.DataFrame, error: type[MsmBayesError], strict: bool = True
+    ) -> Any:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 # formulaic would warn, and code an unseen level as the reference.
-                warnings.simplefilter("error", DataMismatchWarning)
+                warnings.simplefilter("error" if strict else "ignore", DataMismatchWarning)
                 return spec.get_model_matrix(data, context={})
         except DataMismatchWarning as cause:
-            levels = {
-                name: state["categories"]
-                for name, (_, state) in spec.encoder_state.items()
-                if "categories" in state
-            }
-            known = "; ".join(f"{name} has {listed(values)}" for name, values in levels.items())
+            known = "; ".join(f"{name} has {listed(v)}" for name, v in _levels(spec).items())
             raise error(
                 f"The formula {quoted(self.text)} met a level that it does not have: "
                 f"{known or cause}."
@@ -203,6 +229,36 @@ class Formula:
             return matrix
         matrix = self._materialise(self._spec, self._data(points), PredictionError)
         return np.asarray(matrix, dtype=float)
+
+
+def _levels(spec: Any) -> dict[str, list[Any]]:
+    states = {name: state for name, (_, state) in spec.encoder_state.items()}
+    return {name: list(s["categories"]) for name, s in states.items() if "categories" in s}
+
+
+def _require_few_columns(
+    text: str, terms: list[Any], frame: pd.DataFrame, bases: Mapping[str, Basis]
+) -> None:
+    """Refuse a formula whose matrix would be vast, before formulaic builds it."""
+
+    def width(factor: Any) -> int:
+        if factor.expr in bases:
+            return len(bases[factor.expr].labels)
+        coded = re.match(r"C\(\s*`?([^`,()]+)`?\s*[,)]", factor.expr)
+        name = coded[1] if coded else factor.expr
+        if name in frame and (coded or isinstance(frame[name].dtype, pd.CategoricalDtype)):
+            return frame[name].nunique()
+        size = re.match(r"(?:poly|bs|cr|cc|cs|hashed)\([^,]+, (?:\w+=)?(\d+)\b", factor.expr)
+        return int(size[1]) if size else 1
+
+    widths = {str(term): math.prod(map(width, term.factors)) for term in terms}
+    if sum(widths.values()) > MAX_PARAMETERS:
+        widest = max(widths, key=widths.__getitem__)
+        raise ModelError(
+            f"The formula {quoted(text)} makes about {sum(widths.values()):,} columns, "
+            f"{widths[widest]:,} of them from {widest}, and a model can have {MAX_PARAMETERS:,} "
+            "parameters. Group the levels, or use fewer terms."
+        )
 
 
 def _learn_basis(call: Call, frame: pd.DataFrame, ranges: Mapping[str, Array] | None) -> Basis:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msmbayes._limits import MAX_GRID_CELLS, MAX_INTERVAL_PIECES, MAX_PIECES
 from msmbayes._messages import is_number, quoted, require_choice
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
@@ -18,7 +19,6 @@ from msmbayes.kernels.magnus import NODES
 from msmbayes.terms.bases import Piecewise, PSpline, Weibull
 from msmbayes.terms.design import Design
 
-_MAX_CELLS = 1_000_000
 # The coarsest automatic grid has this many steps over the time range, or two between knots.
 _STEPS = 8
 # Towards a Weibull's origin, where the hazard may be infinite, steps shrink as this power.
@@ -175,6 +175,16 @@ class Grid:
             return 1 + lengths * len(self.points) / np.ptp(self.points)
         return np.ones(len(lengths))
 
+    def require_affordable(self, lengths: Array) -> None:
+        """Refuse a grid that cuts intervals of these lengths into too many pieces."""
+        size = self.size(lengths)
+        if size.max() > MAX_INTERVAL_PIECES or size.sum() > MAX_PIECES:
+            raise ModelError(
+                f"The grid ({self}) would need about {size.sum():,.0f} pieces, each with a matrix "
+                f"of its own, and {size.max():,.0f} in one interval; the limits are {MAX_PIECES:,} "
+                f"and {MAX_INTERVAL_PIECES:,}. Use a longer step, or grid='visits'."
+            )
+
     def pieces(self, frame: pd.DataFrame, lengths: Array) -> Pieces:
         """Cut the interval that each row of the frame starts."""
         spans = Spans(np.arange(len(lengths)), np.zeros(len(lengths)), lengths)
@@ -211,10 +221,10 @@ def _read_points(design: Design, time: str, grid: Any) -> Array:
     """Return the points of an imposed grid."""
     low, high = design.variables[time].low, design.variables[time].high
     if is_number(grid) and grid > 0:
-        if (high - low) / grid > _MAX_CELLS:
+        if (high - low) / grid > MAX_GRID_CELLS:
             raise ModelError(
                 f"grid={grid:g} would cut {quoted(time)}, which runs from {low:g} to {high:g}, "
-                f"into more than {_MAX_CELLS:,} cells. Use a longer step, or grid='auto'."
+                f"into more than {MAX_GRID_CELLS:,} cells. Use a longer step, or grid='auto'."
             )
         points = low + grid * np.arange(max(np.ceil((high - low) / grid - _ROUNDING), 1) + 1)
     elif np.ndim(grid) == 1 and len(grid) > 1 and all(map(is_number, grid)):

@@ -9,8 +9,10 @@ from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import TRANSFORMS
 
+from msmbayes._limits import MAX_FORMULA_LENGTH, MAX_TERMS
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes.errors import ModelError
 from msmbayes.terms.bases import BASES
@@ -48,6 +50,11 @@ def parse_formula(text: Any, columns: Collection[Any]) -> Syntax:
     """Parse the right-hand side of a formula, and find its variables among the columns."""
     if not isinstance(text, str) or not text.strip():
         raise ModelError(f"A formula must be text such as 'age + sex' or '1', not {quoted(text)}.")
+    if len(text) > MAX_FORMULA_LENGTH:
+        raise ModelError(
+            f"The formula that begins {text[:40]!r} has {len(text):,} characters, and the limit is "
+            f"{MAX_FORMULA_LENGTH:,}. Use fewer terms, or shorter column names."
+        )
     outside = text
     while (shorter := re.sub(r"\([^()]*\)|`[^`]*`|\{[^{}]*\}", " ", outside)) != outside:
         outside = shorter
@@ -57,10 +64,25 @@ def parse_formula(text: Any, columns: Collection[Any]) -> Syntax:
             f"I({power[1]}**{power[2]})."
         )
     try:
-        formula = formulaic.Formula(text, _ordering="none")
-    except (FormulaicError, SyntaxError, ValueError, KeyError, AttributeError) as error:
-        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
+        # Crossing terms can make exponentially many, so they are counted before they are made.
+        crossed = set(text) & set("*^:/") and DefaultFormulaParser().get_ast(text)
+        too_many = _most_terms(crossed) > MAX_TERMS
+        formula = None if too_many else formulaic.Formula(text, _ordering="none")
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        LookupError,
+        AttributeError,
+        RecursionError,
+        MemoryError,
+    ) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0]
         raise ModelError(f"The formula {quoted(text)} cannot be read: {reason}") from error
+    if too_many:
+        raise ModelError(
+            f"The formula {quoted(text)} expands to more than {MAX_TERMS:,} terms. Cross fewer."
+        )
     if not isinstance(formula, formulaic.SimpleFormula):
         raise ModelError(f"Give only the right-hand side, with no '~' or '|': {quoted(text)}.")
 
@@ -83,6 +105,24 @@ def parse_formula(text: Any, columns: Collection[Any]) -> Syntax:
                 )
         uses[factor.expr] = tuple(dict.fromkeys(names))
     return Syntax(text, terms, len(terms) < len(formula), calls, uses)
+
+
+def _most_terms(node: Any) -> float:
+    """Bound the number of terms that formulaic goes through to expand a parsed formula."""
+    total, pending = 0.0, [node]
+    while pending:  # a long sum is a deep tree
+        node = pending.pop()
+        symbol = node.operator.symbol if hasattr(node, "operator") else None
+        if symbol in ("**", "^"):
+            power = float(node.args[1].token)
+            total += min(max(_most_terms(node.args[0]), 2) ** min(power, 30), 1e9)
+        elif symbol in (":", "*"):
+            a, b = map(_most_terms, node.args)
+            total += min(a * b + (a + b) * (symbol == "*"), 1e9)
+        else:
+            pending += node.args if symbol else []
+            total += symbol is None
+    return total
 
 
 def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | None, list[str]]:

@@ -40,6 +40,15 @@ class MarkovLikelihood:
         self._kept: list[Packed] = []
         self._counts: Array | None = None
 
+    @property
+    def level(self) -> int:
+        """How often it has been refined."""
+        return self.grid.level
+
+    def require_defined(self) -> None:
+        """Refuse now a term that cannot be evaluated where the first subjects need it."""
+        next(self.chunks())
+
     def chunks(self) -> Iterator[Packed]:
         """Yield each chunk in turn."""
         for i, (first, stop) in enumerate(pairwise(self._bounds)):

@@ -1,14 +1,12 @@
 """The continuous-time Markov model, from its keys and formulas."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from msmbayes._messages import require_choice
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataError
-from msmbayes.inference.protocol import Problem
 from msmbayes.kernels.piece import METHODS
 from msmbayes.models.base import Model
 from msmbayes.models.hazards import read_hazards
@@ -16,8 +14,8 @@ from msmbayes.models.intervals import Intervals, build_intervals
 from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.packing import Structure
 from msmbayes.models.markov.process import MarkovProcess
-from msmbayes.models.markov.starts import crude_log_rates
 from msmbayes.models.observation import Observation, read_observation
+from msmbayes.models.outline import Outline
 from msmbayes.terms.grid import Grid
 
 
@@ -84,30 +82,29 @@ class MarkovModel(Model):
     ) -> None:
         require_choice("kernel", kernel, METHODS)
         graph, assignments, names = read_hazards(panel, hazards, shared)
-        self._needs, errors, entering = read_observation(
-            panel, graph, names, misclassification, entry
-        )
-        data = build_intervals(panel, graph, self._needs)
+        needs, errors, entering = read_observation(panel, graph, names, misclassification, entry)
+        data = build_intervals(panel, graph, needs)
         design = data.design(graph.names, assignments)
-        self._grid = Grid.choose(design, panel.time, grid, evaluate)
+        chosen = Grid.choose(design, panel.time, grid, evaluate)
+        chosen.require_affordable(data.rows.lengths)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
-        likelihood = MarkovLikelihood(
-            data, Structure(graph, self._grid, observation, METHODS[kernel])
+        self._assemble(
+            Outline.of(panel, needs, data), Structure(graph, chosen, observation, METHODS[kernel])
         )
-        next(likelihood.chunks())  # so that a grid that cannot be evaluated is refused now
-        starts, pooled = crude_log_rates(data, graph)
-        problem = Problem(
-            likelihood,
-            observation.parameters(design.parameters),
-            np.append(starts, observation.starts),
-            np.append(pooled, observation.prior_centres),
-        )
-        super().__init__(
-            panel, data, problem, MarkovProcess(graph, design, panel.time), observation
-        )
+        self._attach(panel, data)
+
+    def _assemble(self, outline: Outline, structure: Structure) -> None:
+        """Become the model that these describe, so far without rows."""
+        self._structure, design = structure, structure.grid.design
+        process = MarkovProcess(structure.graph, design, structure.grid.time)
+        super().__init__(outline, process, structure.observation, design.parameters)
+
+    def _likelihood_of(self, data: Intervals, level: int = 0) -> MarkovLikelihood:
+        grid = replace(self._structure.grid, level=level)
+        return MarkovLikelihood(data, replace(self._structure, grid=grid))
 
     def _intervals_of(self, panel: Panel) -> Intervals:
-        data, points = super()._intervals_of(panel), self._grid.points
+        data, points = super()._intervals_of(panel), self._structure.grid.points
         if (
             points is not None
             and not points[0] <= data.rows.time.min() <= data.rows.time.max() <= points[-1]

@@ -20,6 +20,8 @@ _TOLERANCE, _DRAW_TOLERANCE = 1e-6, 1e-4
 _MAX_HALVINGS = 8
 # The horizon starts at half the data's time range, and doubles at most this many times.
 _MAX_DOUBLINGS = 13
+# Draws times starting states times transitions times pieces: about a tenth of a second.
+_WORK_AT_ONCE = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -115,21 +117,25 @@ class Solver:
     def _run(self, plan: _Plan, vectors: Array, legs: int) -> Array:
         system = self.system
         out = np.zeros((len(self.cases) * legs, *vectors.shape[1:]))
-        propagate(
-            system.edges,
-            system.wiring,
-            self.lanes,
-            system.active,
-            system.floor,
-            plan.paired,
-            plan.offsets,
-            plan.design,
-            plan.lengths,
-            plan.records,
-            plan.weights,
-            vectors,
-            out,
-        )
+        # Python sees Ctrl-C only between calls, so each takes a bounded stretch of the pieces.
+        work = vectors[0].size * system.edges.shape[0] // system.active.size
+        stretch = 2 * max(_WORK_AT_ONCE // (2 * work), 1)
+        for first in range(0, len(plan.lengths), stretch):
+            propagate(
+                system.edges,
+                system.wiring,
+                self.lanes,
+                system.active,
+                system.floor,
+                plan.paired,
+                np.clip(plan.offsets, first, first + stretch),
+                plan.design,
+                plan.lengths,
+                plan.records,
+                plan.weights,
+                vectors,
+                out,
+            )
         return out.reshape(len(self.cases), legs, *out.shape[1:])
 
     def _to_tolerance(self, spans: Spans, legs: int) -> _Plan:

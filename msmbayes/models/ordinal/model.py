@@ -1,5 +1,6 @@
 """The ordinal discrete-time Markov model, from its moves and formulas."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted, require_choice
+from msmbayes._types import Array
 from msmbayes.data.panel import Panel
 from msmbayes.errors import ModelError
-from msmbayes.inference.protocol import Problem
 from msmbayes.models.base import Model
 from msmbayes.models.hazards import require_panel
 from msmbayes.models.intervals import Intervals, build_intervals
 from msmbayes.models.markov.likelihood import MarkovLikelihood
-from msmbayes.models.markov.starts import crude_log_rates
 from msmbayes.models.observation import Observation, read_observation
 from msmbayes.models.ordinal.process import OrdinalProcess
 from msmbayes.models.ordinal.screening import screen
@@ -22,6 +22,7 @@ from msmbayes.models.ordinal.slopes import read_slopes
 from msmbayes.models.ordinal.steps import Steps, StepStructure
 from msmbayes.models.ordinal.thresholds import OrdinalParameters
 from msmbayes.models.ordinal.validation import require_enough_steps
+from msmbayes.models.outline import Outline
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph, parse_key
 
@@ -95,48 +96,59 @@ class OrdinalModel(Model):
         graph = Graph.from_moves(parse_key(moves), panel._codes)
         assignments = read_slopes(panel, graph, slopes, common_slopes)
         names = [name for assignment in assignments for name in assignment.syntax.variables]
-        self._needs, errors, entering = read_observation(
-            panel, graph, names, misclassification, entry
-        )
-        self._recipe = (
-            graph,
-            assignments,
-            float(step),
-            intercepts == "reduced",
-            grid,
-            errors,
-            entering,
-        )
-        self._learn(panel, build_intervals(panel, graph, self._needs), [])
-
-    def _learn(self, panel: Panel, data: Intervals, more: list[Assignment]) -> None:
-        """Lay out the model on these rows, with ``more`` terms than it was given."""
-        graph, assignments, step, reduced, held, errors, entering = self._recipe
-        design = data.design(graph.names, assignments + more)
-        process = OrdinalProcess(graph, design, panel.time, step)
-        kind = "exact" if not process.timed else "visits" if held == "visits" else "steps"
-        self._grid = grid = Steps(design, panel.time, kind, step=step)
-        require_enough_steps(panel, data, graph, grid)
+        needs, errors, entering = read_observation(panel, graph, names, misclassification, entry)
+        data = build_intervals(panel, graph, needs)
+        design = data.design(graph.names, assignments)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
-        likelihood = MarkovLikelihood(data, StepStructure(graph, grid, observation, 0))
-        next(likelihood.chunks())  # so that a term that cannot be evaluated is refused now
-        table = OrdinalParameters.of(design.parameters, graph, reduced)
-        starts, pooled = (
-            table.intercepts(np.minimum(rates + np.log(step), 0))
-            for rates in crude_log_rates(data, graph)
+        steps = Steps.of(design, panel.time, float(step), grid == "visits")
+        structure = StepStructure(graph, steps, observation)
+        self._assemble(Outline.of(panel, needs, data), structure, intercepts == "reduced")
+        self._attach(panel, data)
+
+    def _assemble(self, outline: Outline, structure: StepStructure, reduced: bool) -> None:
+        """Become the model that these describe, so far without rows."""
+        self._structure, self._reduced, graph, steps = (
+            structure,
+            reduced,
+            structure.graph,
+            structure.grid,
         )
-        problem = Problem(
-            likelihood,
-            observation.parameters(table),
-            np.append(starts, observation.starts),
-            np.append(pooled, observation.prior_centres),
-        )
-        super().__init__(panel, data, problem, process, observation)
+        self._table = OrdinalParameters.of(steps.design.parameters, graph, reduced)
+        process = OrdinalProcess(graph, steps.design, steps.time, steps.step)
+        super().__init__(outline, process, structure.observation, self._table)
+
+    def _likelihood_of(self, data: Intervals, level: int = 0) -> MarkovLikelihood:
+        return MarkovLikelihood(data, self._structure)
+
+    def _intercepts(self, data: Intervals) -> list[Array]:
+        log_step = np.log(self._structure.grid.step)
+        return [
+            self._table.intercepts(np.minimum(rates + log_step, 0))
+            for rates in super()._intercepts(data)
+        ]
+
+    def _attach(self, panel: Panel, data: Intervals) -> None:
+        require_enough_steps(panel, data, self._structure)
+        super()._attach(panel, data)
 
     def _intervals_of(self, panel: Panel) -> Intervals:
         data = super()._intervals_of(panel)
-        require_enough_steps(panel, data, self._process.graph, self._grid)
+        require_enough_steps(panel, data, self._structure)
         return data
+
+    def _extended(self, data: Intervals, more: list[Assignment]) -> "OrdinalModel":
+        """Return the model with more terms, on these rows of its panel."""
+        graph, steps = self._structure.graph, self._structure.grid
+        design = data.design(graph.names, steps.design.assignments + more)
+        structure = StepStructure(
+            graph,
+            Steps.of(design, steps.time, steps.step, steps.held),
+            self._observation.rebuilt(data, graph, len(design.parameters.names)),
+        )
+        other = copy.copy(self)
+        other._assemble(self._outline, structure, self._reduced)
+        other._attach(self.panel, data)
+        return other
 
     def screen(self, candidates: Sequence[str] | str, *, progressbar: bool = True) -> pd.DataFrame:
         """Test each candidate alone, with a slope for each state and with a common slope.

@@ -44,11 +44,6 @@ class OrdinalProcess:
     def reads_duration(self) -> None:
         """None: a Markov process has no notion of it."""
 
-    @property
-    def timed(self) -> bool:
-        """Whether the one-step matrix changes with time."""
-        return self.design.smooth or bool(self.design.bases)
-
     def one_step(self, coefficients: Array, matrix: Array) -> Array:
         """Return (draw, row, from, to) for draws of the coefficients and rows of the design."""
         graph, n = self.graph, len(self.graph.states)
@@ -96,7 +91,7 @@ class OrdinalProcess:
         """Simulate subjects from the states ``first``; a move is dated at the end of its step."""
         if not np.isfinite(coefficients).all():
             raise ModelError("These thresholds are not in order, so there is nothing to simulate.")
-        grid = Steps(self.design, self.time, "steps" if self.timed else "exact", step=self.step)
+        grid = Steps.of(self.design, self.time, self.step, held=False)
         cost = np.bincount(subject, grid.size(lengths), len(first)) * len(self.graph.states) ** 2
         moves = [np.empty((0, 3))]
         for who in _batches(cost):
@@ -209,7 +204,7 @@ class _Walk:
         while (left := goal - marks[-1]).any():  # each leg has one matrix for each case
             ahead = self._changes - marks[-1][:, None]
             left = np.minimum(left, np.where(ahead > 0, ahead, np.inf).min(axis=1, initial=np.inf))
-            marks.append(marks[-1] + (np.minimum(left, block) if process.timed else left))
+            marks.append(marks[-1] + (np.minimum(left, block) if process.design.timed else left))
         counts, vectors = np.diff(marks, axis=0), self._vectors[draws]
         cost = np.full(len(counts), len(goal) * len(process.design.labels))
         for legs in _batches(cost) if len(counts) else ():
@@ -230,7 +225,7 @@ class _Walk:
         step, timing = self._process.step, self._query.measure == TIME
         # Time is added up to the very end, so that the states' times sum to the period.
         goals = np.floor(ends / step + ROUNDING) if timing else count_steps(ends, step)
-        if goals.max() > (MAX_PREDICTION_STEPS if self._process.timed else 2**50):
+        if goals.max() > (MAX_PREDICTION_STEPS if self._process.design.timed else 2**50):
             raise PredictionError(
                 f"That period has {goals.max():,.0f} steps, which is too many to compute. Check "
                 "that the start and the end are in the unit of the time column."
@@ -253,13 +248,13 @@ class _Walk:
         process, query, graph = self._process, self._query, self._process.graph
         span = process.design.variables[process.time]
         whole = np.ceil((span.high - span.low) / process.step)
-        if process.timed and whole > MAX_PREDICTION_STEPS / _EXACT_RANGES:
+        if process.design.timed and whole > MAX_PREDICTION_STEPS / _EXACT_RANGES:
             raise PredictionError("The steps are too many to go on for ever. Give until=.")
         active = graph.living & np.isfinite(graph.distances[:, list(query.states)]).any(axis=1)
         active &= np.arange(self._n) != query.stop_at
         # With terms in time, the horizon moves by half the data's range, and later doubles.
-        horizons = whole * 2.0 ** np.arange(_MAX_DOUBLINGS + 1 + 10 * (not process.timed))
-        if process.timed:
+        horizons = whole * 2.0 ** np.arange(_MAX_DOUBLINGS + 1 + 10 * (not process.design.timed))
+        if process.design.timed:
             near = np.ceil(whole / 2 * np.arange(1, 2 * _EXACT_RANGES))
             horizons = np.union1d(near, horizons[horizons >= _EXACT_RANGES * whole])
         draws = np.arange(len(self._vectors))

@@ -1,6 +1,5 @@
 """Candidate covariates one at a time: table 1 of Marshall and Guo."""
 
-import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -57,7 +56,7 @@ def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.Data
             f"candidates must list formulas, as in ['age', 'sex']; not {quoted(candidates)}."
         )
     names = [name for own, _ in forms for name in own[0].syntax.variables]
-    needs = replace(model._needs, hazards=[*model._needs.hazards, *names])
+    needs = replace(model._outline.needs, hazards=[*model._outline.needs.hazards, *names])
     data = build_intervals(panel, graph, needs)
     troubled: dict[str, list[str]] = {
         "did not converge, and have no test": [],
@@ -65,8 +64,7 @@ def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.Data
     }
 
     def fit(name: str, more: list[Assignment], inner: Scored | None) -> Scored:
-        other = copy.copy(model)
-        other._learn(panel, data, more)
+        other = model._extended(data, more)
         if other._problem.parameters.splines:
             raise ModelError("A penalised spline has no likelihood-ratio test. Use mb.compare.")
         found = fit_by_scoring(other._problem)

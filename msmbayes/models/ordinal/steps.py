@@ -45,15 +45,17 @@ class Steps(Grid):
     """
 
     step: float = 1.0
+    held: bool = False  # whether terms in time, if there are any, are held
+
+    @classmethod
+    def of(cls, design: Design, time: str, step: float, held: bool) -> "Steps":
+        """Choose the kind that suits a design."""
+        kind = ("visits" if held else "steps") if design.timed else "exact"
+        return cls(design, time, kind, step=step, held=held)
 
     def refined(self) -> "Steps | None":
         """Return the grid on which time advances at every step, unless this is as good."""
-        return Steps(self.design, self.time, "steps", step=self.step) if self.held else None
-
-    @property
-    def held(self) -> bool:
-        """Whether terms in time keep their values through each interval."""
-        return self.kind == "visits"
+        return Steps.of(self.design, self.time, self.step, False) if self.kind == "visits" else None
 
     @property
     def signature(self) -> Hashable:
@@ -71,12 +73,15 @@ class Steps(Grid):
         return Pieces(row, counts, rank * self.step, (rank + ROUNDING) * self.step, False)
 
     def __str__(self) -> str:
-        return f"steps of {self.step:.4g}" + ", time held at each visit" * self.held
+        return f"steps of {self.step:.4g}" + ", time held at each visit" * (self.kind == "visits")
 
 
 @dataclass(frozen=True)
 class StepStructure(Structure):
     """What the discrete-time kernel needs of a model."""
+
+    grid: Steps
+    method: int = 0
 
     kernel = staticmethod(discrete_forward_backward)
 

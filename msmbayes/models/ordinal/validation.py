@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from msmbayes._limits import MAX_INTERVAL_PIECES, MAX_PIECES, MAX_STEPS
+from msmbayes._limits import MAX_STEPS
 from msmbayes._messages import counted, joined
 from msmbayes._types import Array
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import CONTINUOUS
 from msmbayes.errors import DataError, ModelError
 from msmbayes.models.intervals import Intervals
-from msmbayes.models.ordinal.steps import Steps, count_steps
+from msmbayes.models.ordinal.steps import StepStructure, count_steps
 from msmbayes.terms.graph import Graph
 
 
@@ -34,21 +34,16 @@ def _too_quick(data: Intervals, graph: Graph, step: float) -> Array:
     return stuck
 
 
-def require_enough_steps(panel: Panel, data: Intervals, graph: Graph, grid: Steps) -> None:
+def require_enough_steps(panel: Panel, data: Intervals, structure: StepStructure) -> None:
     """Refuse a step so long that an observed move has probability zero, or one far too short."""
-    rows, step = data.rows, grid.step
-    longest, pieces = rows.lengths.max(), grid.size(rows.lengths)
+    rows, graph, step = data.rows, structure.graph, structure.grid.step
+    longest = rows.lengths.max()
     if longest > MAX_STEPS * step:
         raise ModelError(
             f"step={step:g} would cut the longest interval, {longest:g}, into more than "
             f"{MAX_STEPS:,} steps. Use a longer step."
         )
-    if pieces.max() > MAX_INTERVAL_PIECES or pieces.sum() > MAX_PIECES:
-        raise ModelError(
-            f"With terms in time, each step has its own matrix, and step={step:g} needs "
-            f"{pieces.sum():,.0f} of them, {pieces.max():,.0f} in one interval; the limits are "
-            f"{MAX_PIECES:,} and {MAX_INTERVAL_PIECES:,}. Use a longer step, or grid='visits'."
-        )
+    structure.grid.require_affordable(rows.lengths)
     stuck = np.flatnonzero(_too_quick(data, graph, step))
     if not len(stuck):
         return

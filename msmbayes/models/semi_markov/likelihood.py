@@ -64,6 +64,15 @@ class SemiMarkovLikelihood:
         ]
         self._kept: dict[int, Terms] = {}
 
+    @property
+    def level(self) -> int:
+        """How often it has been refined."""
+        return self._settings.rule.level
+
+    def require_defined(self) -> None:
+        """Refuse now a term that cannot be evaluated where the first subjects need it."""
+        next(self.chunks())
+
     def chunks(self) -> Iterator[tuple[Array, Terms]]:
         """Yield each chunk's subjects and terms."""
         for i, who in enumerate(self._groups):

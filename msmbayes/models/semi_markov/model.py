@@ -1,6 +1,7 @@
 """The semi-Markov illness–death model, from its keys and formulas."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,11 @@ import numpy as np
 from msmbayes._messages import is_number, listed, quoted, require_choice
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataError, ModelError
-from msmbayes.inference.protocol import Problem
 from msmbayes.models.base import Model
 from msmbayes.models.hazards import read_hazards
-from msmbayes.models.intervals import Needs, build_intervals
-from msmbayes.models.markov.starts import crude_log_rates
+from msmbayes.models.intervals import Intervals, Needs, build_intervals
 from msmbayes.models.observation import Observation
+from msmbayes.models.outline import Outline
 from msmbayes.models.semi_markov.course import DURATION
 from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles
 from msmbayes.models.semi_markov.likelihood import SemiMarkovLikelihood, Settings
@@ -21,6 +21,7 @@ from msmbayes.models.semi_markov.process import SemiMarkovProcess
 from msmbayes.models.semi_markov.terms import Quadrature
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.design import Design
+from msmbayes.terms.graph import Graph
 
 
 class SemiMarkovModel(Model):
@@ -94,8 +95,8 @@ class SemiMarkovModel(Model):
         # Without an effect of duration, the past is irrelevant.
         past = _read_healthy_at(healthy_at, panel) if timed else None
         columns = [name for name in names if name != DURATION] + ([past.column] if past else [])
-        self._needs = Needs(columns, repair="For recovery, use MarkovModel; otherwise")
-        data = build_intervals(panel, graph, self._needs)
+        needs = Needs(columns, repair="For recovery, use MarkovModel; otherwise")
+        data = build_intervals(panel, graph, needs)
         if not np.array_equal(data.weights, data.survey.weights[data.rows.subject]):
             raise DataError(
                 "A semi-Markov subject's intervals are not independent, so give each subject one "
@@ -129,15 +130,21 @@ class SemiMarkovModel(Model):
         )
         rule = Quadrature(0, None if grid is None else float(grid), quadrature_step)
         settings = Settings(design, panel.time, roles, past, left_censoring == "impute", rule)
-        likelihood = SemiMarkovLikelihood(data, settings)
-        next(likelihood.chunks())  # so that what cannot be evaluated is refused now
-        super().__init__(
-            panel,
-            data,
-            Problem(likelihood, design.parameters, *crude_log_rates(data, graph)),
-            SemiMarkovProcess(graph, design, panel.time, roles, past),
-            Observation.build(data, graph, {}, None, len(design.parameters.names)),
+        self._assemble(Outline.of(panel, needs, data), graph, settings)
+        self._attach(panel, data)
+
+    def _assemble(self, outline: Outline, graph: Graph, settings: Settings) -> None:
+        """Become the model that these describe, so far without rows."""
+        self._settings, design = settings, settings.design
+        process = SemiMarkovProcess(
+            graph, design, settings.time, settings.roles, settings.healthy_at
         )
+        observation = Observation.perfect(graph, len(design.parameters.names))
+        super().__init__(outline, process, observation, design.parameters)
+
+    def _likelihood_of(self, data: Intervals, level: int = 0) -> SemiMarkovLikelihood:
+        rule = replace(self._settings.rule, level=level)
+        return SemiMarkovLikelihood(data, replace(self._settings, rule=rule))
 
 
 def _read_healthy_at(given: Any, panel: Panel) -> HealthyAt | None:

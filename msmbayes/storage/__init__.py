@@ -1,0 +1,1 @@
+"""Saving and loading fits. docs/saving.md describes the format."""

@@ -1,0 +1,247 @@
+"""Saving and loading a fit."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from msmbayes._messages import quoted
+from msmbayes.data.panel import Panel
+from msmbayes.data.survey import Survey
+from msmbayes.errors import DataError, DataWarning, MsmBayesError, StorageError
+from msmbayes.inference.covariance import Covariance
+from msmbayes.inference.objective import Objective, Penalty
+from msmbayes.inference.penalised import Scored
+from msmbayes.inference.protocol import Evaluation, Likelihood
+from msmbayes.inference.scoring import Mode
+from msmbayes.inference.smoothing import Criterion
+from msmbayes.models.base import Model
+from msmbayes.models.outline import without_rows
+from msmbayes.results.fit import Fit
+from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
+from msmbayes.storage import container
+from msmbayes.storage.designs import (
+    Record,
+    fields_of,
+    record_distribution,
+    record_uncertainty,
+    restore_distribution,
+    restore_uncertainty,
+    set_fields,
+)
+from msmbayes.storage.models import record_model, restore_model, restore_panel
+from msmbayes.storage.values import Encoder, decode
+
+# What each kind of fit reports is stored as it is, and never worked out again.
+_COMMON = "params se cov converged warnings _facts"
+_SCORING = (
+    "loglik penalised_loglik edf aic penalised_aic smoothing spline_edf smoothing_search modes "
+    "weak covariance iterations"
+)
+_KINDS: dict[str, tuple[type[Fit], str]] = {
+    "bootstrap": (BootstrapFit, f"{_SCORING} refits n_failed _errors _own_errors"),
+    "scoring": (ScoringFit, _SCORING),
+    "nuts": (NutsFit, "priors diagnostics divergences _leaning _chains _scales"),
+}
+# The groups of a NUTS fit's idata that say nothing of single subjects.
+_IMPERSONAL = ("posterior", "sample_stats")
+
+
+def save(fit: Fit, path: str | os.PathLike[str], data: bool) -> None:
+    """Write a fit, having made sure that it would open."""
+    if not isinstance(data, bool):
+        raise StorageError(f"data must be True or False, not {type(data).__name__}.")
+    encode = Encoder()
+    document = encode(_record(fit, data), "")
+    try:
+        again = _restore(decode(document, encode.arrays))
+    except StorageError:
+        raise
+    except (MsmBayesError, LookupError, TypeError, ValueError) as error:
+        raise StorageError(
+            f"The fit was not saved, since it would not open again: {error}"
+        ) from error
+    if fit.model._rows is not None:
+        _require_same_terms(fit.model, again.model)
+    container.write(path, document, encode.arrays, fit)
+
+
+def load(path: str | os.PathLike[str], *, panel: Panel | None = None) -> Any:
+    """Open a fit that ``fit.save`` wrote, in this release or an earlier one.
+
+    Nothing in the file is run: it holds no pickle, and its formulas pass an allow-list.
+
+    Parameters
+    ----------
+    path : str or path
+    panel : Panel, optional
+        The data that were fitted, if the file does not hold them. Checks, comparisons, the
+        bootstrap and simulation need them; summaries and predictions do not.
+
+    Returns
+    -------
+    ScoringFit, BootstrapFit or NutsFit
+
+    Raises
+    ------
+    StorageError
+        If the file is damaged, is not a saved fit, or comes from a newer release.
+    DataError
+        If ``panel`` is not what was fitted.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise StorageError(f"load takes the path of a file, not {quoted(path)}.")
+    version, document, arrays = container.read(path)
+    try:
+        record = decode(document, arrays)
+        for earlier in range(version, container.VERSION):
+            record = container.MIGRATIONS[earlier](record)
+        fit = _restore(record)
+    except StorageError:
+        raise
+    except (
+        MsmBayesError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        SyntaxError,
+        RecursionError,
+    ) as error:
+        raise container.damaged(path, error) from error
+    return fit if panel is None else _restore(record, panel)
+
+
+@dataclass
+class _Absent:
+    """Stands for the likelihood of rows that were not saved, and can still serve other rows."""
+
+    model: Model
+    level: int
+    checksum: float
+    survey = Survey.simple(0)
+
+    def of(self, data: Any) -> Likelihood:
+        return self.model._likelihood_of(data, self.level).of(data)
+
+    def describe(self) -> dict[str, str]:
+        return {}
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(name) if name.startswith("_") else without_rows()
+
+
+def _record(fit: Fit, data: bool) -> Record:
+    kind = next(name for name, (own, _) in _KINDS.items() if isinstance(fit, own))
+    mode, coordinates, prior = fit._mode, fit._coordinates, fit._mode.objective.prior
+    record = fields_of(fit, f"{_COMMON} {_KINDS[kind][1]}") | {
+        "kind": kind,
+        "model": record_model(fit.model),
+        "rows": fit.model.panel._frame if data else None,
+        "level": fit._likelihood.level,
+        "checksum": _checksum(fit),
+        **fields_of(coordinates, "fixed uncentred"),
+        "uncertainty": record_uncertainty(fit._uncertainty),
+        "mode": fields_of(mode, "smoothing z iterations converged observed")
+        | fields_of(mode.at, "value gradient information")
+        | {"prior": prior and [prior.root, prior.target]},
+        "start_distributions": list(map(record_distribution, fit._study.distributions.values())),
+    }
+    if isinstance(fit, ScoringFit):
+        scored = fit._scored
+        choice = scored.choice.name if isinstance(scored.choice, Criterion) else scored.choice
+        record["search"] = fields_of(scored, "rule warnings") | {"choice": choice}
+        record["curvature"] = fields_of(scored.covariance, "kind matrix flat probes")
+    elif isinstance(fit, NutsFit):
+        groups = fit._current_groups()
+        record["idata"] = {n: g for n, g in groups.items() if data or n in _IMPERSONAL}
+    return record
+
+
+def _checksum(fit: Fit) -> float:
+    """Return the log-likelihood at the estimate, by which the fit's own rows are recognised."""
+    if isinstance(fit._likelihood, _Absent):
+        return fit._likelihood.checksum
+    likelihood = fit._likelihood.updated(fit._coefficients) or fit._likelihood
+    return float(likelihood.evaluate(fit._coefficients).value)
+
+
+def _attach(model: Model, panel: Panel, level: int, coefficients: Any) -> Likelihood:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the fit holds those that were given
+        model._attach(panel, model._intervals_of(panel))
+    likelihood = model._likelihood_of(model._data, level) if level else model._problem.likelihood
+    return likelihood.updated(coefficients) or likelihood
+
+
+def _restore(record: Record, supplied: Panel | None = None) -> Fit:
+    model, saved = restore_model(record["model"]), record["mode"]
+    coordinates = model._parameters.coordinates(record["fixed"], record["uncentred"])
+    uncertainty = restore_uncertainty(record["uncertainty"])
+    coefficients = coordinates.coefficients(uncertainty.point)
+    likelihood: Any = _Absent(model, record["level"], record["checksum"])
+    if supplied is not None:
+        likelihood = _attach(model, supplied, record["level"], coefficients)
+        found = likelihood.evaluate(coefficients).value
+        if not np.isclose(found, record["checksum"], rtol=1e-8, atol=1e-4):
+            raise DataError(
+                f"This panel is not the one that was fitted: its log-likelihood is {found:.4f}, "
+                f"and not {record['checksum']:.4f}. Give the same rows, declared in the same way. "
+                "For new subjects, use mb.checks.loglik(fit, panel) or fit.decode(panel)."
+            )
+    elif record["rows"] is not None:
+        panel = restore_panel(record["model"]["panel"], record["rows"])
+        likelihood = _attach(model, panel, record["level"], coefficients)
+
+    objective = Objective(likelihood, coordinates, saved["prior"] and Penalty(*saved["prior"]))
+    at = Evaluation(saved["value"], saved["gradient"], saved["information"])
+    penalty = objective.penalty(saved["smoothing"])
+    mode = Mode(
+        objective,
+        saved["smoothing"],
+        penalty,
+        saved["z"],
+        at,
+        saved["iterations"],
+        saved["converged"],
+    )
+    mode.observed = saved["observed"]
+    kind, fields = _KINDS[record["kind"]]
+    fit = object.__new__(kind)
+    reported = record["params"], record["se"], record["cov"]
+    Fit.__init__(fit, model, likelihood, mode, uncertainty, reported, record["converged"], [])
+    set_fields(fit, f"{_COMMON} {fields}", record)
+    for distribution in map(restore_distribution, record["start_distributions"]):
+        fit._study.distributions[distribution._formula] = distribution
+    if isinstance(fit, ScoringFit):
+        search = record["search"]
+        choice = search["choice"]
+        fit._scored = Scored(
+            mode,
+            Covariance(*(record["curvature"][n] for n in ("kind", "matrix", "flat", "probes"))),
+            search["rule"],
+            Criterion(choice, coordinates.splines) if isinstance(choice, str) else choice,
+            fit.smoothing_search,
+            fit.modes,
+            fit.weak,
+            search["warnings"],
+        )
+    elif isinstance(fit, NutsFit):
+        fit._groups, fit._params = record["idata"], coordinates.parameters(uncertainty.sample)
+    return fit
+
+
+def _require_same_terms(model: Model, again: Model) -> None:
+    """Check, on some real rows, that the formulas give the same columns without their data."""
+    frame = model._data.frame.iloc[:: len(model._data.frame) // 500 + 1]
+    designs = model._process.design, again._process.design
+    frame = frame.assign(**{name: 1.0 for name in designs[0].variables if name not in frame})
+    ours, theirs = (design.matrix(frame, np.arange(len(frame)), 0.0, 0.0) for design in designs)
+    if not np.allclose(ours, theirs, rtol=1e-12, atol=1e-12, equal_nan=True):
+        raise StorageError(
+            "The fit was not saved, since a formula would not give the same values again. Compute "
+            "its terms as columns of the data, and use the columns."
+        )

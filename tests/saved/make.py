@@ -1,0 +1,114 @@
+"""Write a small saved fit of each kind, and what it reports, for the current format version.
+
+Usage: python tests/saved/make.py. Run it once when the version is raised. It never replaces a
+file: every later release must open those that are here, which hold simulated data.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from studies import ALL, TRUTH, panel_of, study
+
+import msmbayes as mb
+from msmbayes.storage.container import VERSION
+
+NUTS = {
+    "method": "nuts",
+    "draws": 60,
+    "tune": 150,
+    "chains": 2,
+    "cores": 1,
+    "random_seed": 0,
+    "progressbar": False,
+}
+PEOPLE = {
+    "markov": {"x": 1, "score": 0.3, "region": "south"},
+    "hidden": {},
+    "semi": {},
+    "ordinal": {"duration": 9.0, "hba1c": 12.0},
+}
+
+
+def models():
+    frame = study(120, TRUTH, seed=5)
+    markov = mb.MarkovModel(
+        panel_of(frame),
+        {
+            ALL: "1",
+            "well->ill": "pspline(age, k=5) + region + center(score)",
+            "ill->well": "piecewise(age, cuts=[78]) + C(x)",
+        },
+        shared={"well->dead, ill->dead": "weibull(age, origin=40)"},
+    )
+    hidden = mb.MarkovModel(
+        panel_of(frame.assign(w=1 + frame["id"] % 3), weights="w"),
+        {"well->ill": "age", "well->dead, ill->dead": "1"},
+        grid=5.0,
+        misclassification={"ill->well": "x", "well->ill": 0.02},
+    )
+    semi = mb.SemiMarkovModel(
+        mb.datasets.stroke_like(150),
+        {"1->2, 1->3": "age", "2->3": "duration"},
+        healthy_at=40,
+    )
+    ordinal = mb.OrdinalModel(
+        mb.datasets.retinopathy_like(150),
+        "1->2, 2->1, 2->3, 3->2, 3->4",
+        step=1 / 6,
+        slopes="duration",
+        common_slopes="hba1c",
+    )
+    return {"markov": markov, "hidden": hidden, "semi": semi, "ordinal": ordinal}
+
+
+def fits():
+    """Yield the name of each kind of fit, and one such fit."""
+    for name, model in models().items():
+        fit = model.fit(smoothing="reml")
+        fit.start_distribution("1")
+        yield f"{name}-scoring", fit
+        if name != "hidden":
+            yield f"{name}-nuts", model.fit(**NUTS)
+        if name == "ordinal":
+            yield "ordinal-bootstrap", fit.bootstrap(25, studentised=True)
+            moves, step = model.transitions, 1 / 6
+            reduced = mb.OrdinalModel(
+                model.panel, moves, step=step, common_slopes="hba1c", intercepts="reduced"
+            )
+            yield "ordinal-reduced", reduced.fit(fixed={"3: alpha": 0.3})
+
+
+def report(name, fit):
+    """Return numbers that a fit reports, none of which depends on a stream of random numbers."""
+    kind = name.split("-")[0]
+    person = {k: v for k, v in PEOPLE[kind].items() if (name, k) != ("ordinal-reduced", "duration")}
+    start = 0 if kind == "ordinal" else 70
+    same = {"covariates": person, "intervals": "delta"} | (
+        {"duration": 1} if kind == "semi" else {}
+    )
+    found = {
+        "parameters": next(iter(fit.summary().tables.values())).iloc[:, :4],
+        "covariance": fit.cov,
+        "probabilities": fit.transition_probabilities(start, start + 3, **same).to_frame(),
+        "time": fit.time_in_state(start, start + 3, **same).to_frame(),
+    }
+    if kind == "hidden":
+        found["errors"] = fit.misclassification({"x": 1}).point.to_pandas()
+    return {
+        key: np.asarray(pd.DataFrame(table), dtype=float).tolist() for key, table in found.items()
+    }
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"version-{VERSION}"
+    folder.mkdir()
+    warnings.simplefilter("ignore", mb.MsmBayesWarning)
+    for name, fit in fits():
+        fit.save(folder / f"{name}.nc", data=name.endswith("scoring"))
+        (folder / f"{name}.json").write_text(json.dumps(report(name, fit)) + "\n")
