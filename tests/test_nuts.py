@@ -2,6 +2,7 @@
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -266,3 +267,67 @@ def test_priors_are_printed(model, post):
 def test_bad_priors(model, priors, message):
     with pytest.raises(mb.ModelError, match=message):
         model.to_pymc(priors())
+
+
+def test_nutpie_agrees_with_scoring_and_repeats(frame):
+    model = mb.MarkovModel(
+        panel_of(frame[frame["id"] < 400]),
+        {ALL: "1", "well->ill": "pspline(age, k=5)"},
+        grid="visits",
+    )
+    priors = {"ill->well: Intercept": pm.Uniform.dist(-6, 2)}
+    post, other = (
+        model.fit(
+            "nuts",
+            sampler="nutpie",
+            draws=600,
+            tune=250,
+            priors=priors,
+            chains=2,
+            cores=cores,
+            random_seed=1,
+            progressbar=False,
+        )
+        for cores in (1, 2)
+    )
+    pd.testing.assert_series_equal(post.params, other.params, check_exact=True)
+    scored = model.fit(smoothing="reml")
+    assert ((post.params - scored.params).abs() < 0.4 * scored.se).filter(like="Intercept").all()
+    np.testing.assert_allclose(
+        post.se.filter(like="Intercept"), scored.se.filter(like="Intercept"), rtol=0.2
+    )
+    assert {"diverging", "energy", "lp"} <= set(post.idata["sample_stats"].data_vars)
+    assert (post.idata["posterior"]["spline_scale"] > 0).all()
+
+
+def test_an_extended_model_becomes_a_fit(panel, tmp_path):
+    model = mb.MarkovModel(panel, {ALL: "1", "well->ill": "age + x"})
+    fixed, place = {"ill->well: Intercept": -1.6}, model.parameter_names.index("well->ill: x")
+    with model.to_pymc(fixed=fixed) as extended:
+        pm.Normal("trial", extended["params"][place], 0.05, observed=1.0)
+        pm.Normal("own", shape=3)
+        idata = pm.sample(
+            600,
+            tune=400,
+            chains=2,
+            cores=1,
+            random_seed=0,
+            progressbar=False,
+            nuts_sampler="pymc",
+            compile_kwargs={"mode": "NUMBA"},
+        )
+    fit, scored = model.from_pymc(idata), model.fit(fixed=fixed)
+    np.testing.assert_allclose(fit.params, idata["posterior"]["params"].mean(["chain", "draw"]))
+    precisions = np.array([scored.se.iloc[place] ** -2, 0.05**-2])
+    pooled = precisions @ [scored.params.iloc[place], 1.0] / precisions.sum()
+    assert fit.params.iloc[place] == pytest.approx(pooled, abs=0.01)
+    ratios = fit.hazard_ratios().sel(parameter="well->ill: x").draws
+    np.testing.assert_allclose(
+        np.log(ratios), idata["posterior"]["params"].values[..., place].ravel()
+    )
+    assert "own" in fit.idata["posterior"]
+    assert "log_likelihood" not in idata
+    fit.save(tmp_path / "fit.nc")
+    assert "own" not in mb.load(tmp_path / "fit.nc").idata["posterior"]
+    with pytest.raises(mb.ModelError, match="not NUTS draws of this model"):
+        mb.MarkovModel(panel, CONSTANT).from_pymc(idata)

@@ -1,26 +1,23 @@
 """A whole fit by NUTS: sampling, the grid's check, and diagnostics."""
 
 import logging
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
-from pymc.blocking import DictToArrayBijection
 
-from msmbayes._messages import counted, is_number, listed, quoted, require_count
+from msmbayes._messages import counted, listed
+from msmbayes._threads import available_cores
 from msmbayes._types import Array, Seed
 from msmbayes.errors import ModelError
-from msmbayes.inference.compat import group, numba_only
+from msmbayes.inference.compat import group, inference_data
 from msmbayes.inference.priors import Priors
 from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.pymc_model import GRID_TOLERANCE, Posterior, grid_error
+from msmbayes.inference.samplers import Sampler
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.weakness import describe_splines
 
@@ -41,12 +38,14 @@ class Sampled:
     divergences: int
     converged: bool
     warnings: list[str]
+    extended: bool = False  # whether the draws are of a user's own model, whose priors are unknown
 
 
 def fit_by_nuts(
     problem: Problem,
     *,
     priors: Any = None,
+    sampler: str = "pymc",
     draws: int = 1000,
     tune: int = 500,
     chains: int = 4,
@@ -59,73 +58,118 @@ def fit_by_nuts(
     fixed: Any = None,
 ) -> Sampled:
     """Sample the posterior. The keywords are those of a model's ``fit``."""
-    cores = os.cpu_count() or 1 if cores is None else cores
-    for name, value, least in (
-        ("draws", draws, 4),
-        ("tune", tune, 0),
-        ("chains", chains, 1),
-        ("cores", cores, 1),
-    ):
-        require_count(name, value, least)
-    if not is_number(target_accept) or not 0 < target_accept < 1:
-        raise ModelError(f"target_accept must lie between 0 and 1, not {quoted(target_accept)}.")
-    posterior = Posterior.prepare(problem, priors, init, fixed)
-    coordinates, rng, warnings = (
-        posterior.priors.coordinates,
+    cores = available_cores() if cores is None else cores
+    run = Sampler(sampler, draws, tune, chains, cores, target_accept, progressbar)
+    posterior, rng = (
+        Posterior.prepare(problem, priors, init, fixed),
         np.random.default_rng(random_seed),
-        [],
     )
-    if problem.likelihood.survey.columns:
-        warnings.append(
-            "Under a survey design NUTS gives a pseudo-posterior: it uses the weights, but its "
-            "spread ignores their variation, clusters and strata. For valid intervals use scoring, "
-            "with its sandwich or its bootstrap."
-        )
-    settings = {"draws": draws, "tune": tune, "chains": chains, "cores": min(cores, chains)}
-
     for attempt in range(1, _GRID_ATTEMPTS + 1):
-        idata = _sample(posterior, rng, target_accept, progressbar, settings)
+        idata = run(posterior, rng)
         z, scales = posterior.draws(group(idata, "posterior"))
-        flat = z.reshape(-1, len(coordinates))
-        coefficients = coordinates.coefficients(flat)
-        errors = grid_error(posterior.likelihood, coefficients[:: max(len(flat) // 50, 1)])
-        settled = errors.std() <= GRID_TOLERANCE and abs(errors.mean()) <= 0.25
-        if settled or attempt == _GRID_ATTEMPTS:
+        error = _grid_shift(posterior, z)
+        if not error or attempt == _GRID_ATTEMPTS or z.shape[:2] != (chains, draws):
             break
         if progressbar:
             logging.getLogger("pymc").info(
                 "The grid was too coarse; sampling again on a finer one."
             )
         posterior = posterior.refined()
-    if not settled:
+    idata["posterior"] = _label(group(idata, "posterior"), posterior.priors, z, scales)
+    return _conclude(posterior, idata, z, error, log_likelihood, chains * draws, target_accept)
+
+
+def adopt_draws(problem: Problem, idata: Any, log_likelihood: bool | None) -> Sampled:
+    """Take the draws of a user's own extension of the PyMC model."""
+    table = problem.parameters
+    try:
+        groups = {name: group(idata, name) for name in idata}
+        params = groups["posterior"]["params"].transpose("chain", "draw", "parameter")
+        divergences_known = "diverging" in groups["sample_stats"]
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise ModelError(
+            "from_pymc takes what pm.sample returned for a model from to_pymc(), with its variable "
+            "'params' and its sample_stats."
+        ) from error
+    if params["parameter"].values.tolist() != table.names or not divergences_known:
+        raise ModelError(
+            f"These are not NUTS draws of this model's parameters, {listed(table.names)}. Call "
+            "from_pymc on the model whose to_pymc() was sampled."
+        )
+    values = params.values.reshape(-1, len(table.names))
+    held = np.flatnonzero(np.ptp(values, axis=0) == 0)
+    posterior = Posterior.prepare(problem, fixed={table.names[i]: values[0, i] for i in held})
+    if "grid_level" in groups.get("constant_data", ()):
+        posterior = replace(posterior, likelihood=problem.likelihood)
+        for _ in range(int(groups["constant_data"]["grid_level"].item())):
+            posterior = posterior.refined()
+    coordinates = posterior.priors.coordinates
+    z = np.array([coordinates.start(problem.starts, dict(enumerate(draw))) for draw in values])
+    z = z.reshape(*params.shape[:2], -1)
+    groups["posterior"] = groups["posterior"].isel(parameter=coordinates.free)
+    found = _conclude(
+        posterior,
+        inference_data(groups),
+        z,
+        _grid_shift(posterior, z),
+        log_likelihood,
+        len(values),
+        0.8,
+    )
+    return replace(found, extended=True)
+
+
+def _grid_shift(posterior: Posterior, z: Array) -> float:
+    """Return how many SDs a finer grid could move a posterior mean; zero if negligible."""
+    flat = z.reshape(-1, z.shape[-1])
+    some = posterior.priors.coordinates.coefficients(flat[:: max(len(flat) // 50, 1)])
+    errors = grid_error(posterior.likelihood, some)
+    settled = errors.std() <= GRID_TOLERANCE and abs(errors.mean()) <= 0.25
+    return 0.0 if settled else max(float(errors.std()), 1e-3)
+
+
+def _conclude(
+    posterior: Posterior,
+    idata: Any,
+    z: Array,
+    grid_shift: float,
+    log_likelihood: bool | None,
+    wanted: int,
+    target_accept: float,
+) -> Sampled:
+    """Add each subject's log-likelihood, and judge the draws."""
+    coordinates, flat, warnings = posterior.priors.coordinates, z.reshape(-1, z.shape[-1]), []
+    if posterior.likelihood.survey.columns:
+        warnings.append(
+            "Under a survey design NUTS gives a pseudo-posterior: it uses the weights, but its "
+            "spread ignores their variation, clusters and strata. For valid intervals use scoring, "
+            "with its sandwich or its bootstrap."
+        )
+    if grid_shift:
         warnings.append(
             f"The automatic grid did not settle: a finer one could move posterior means by "
-            f"{errors.std():.2g} SDs. A hazard changes too abruptly. Write any jump in time with "
+            f"{grid_shift:.2g} SDs. A hazard changes too abruptly. Write any jump in time with "
             "piecewise(), tighten the prior on a spline's scale, or impose a grid."
         )
-
-    idata["posterior"] = _label(group(idata, "posterior"), posterior.priors, z, scales)
     subjects = posterior.likelihood.subjects
     if log_likelihood is None and len(flat) * len(subjects) > _MAX_STORED_VALUES:
         warnings.append(
             f"Each subject's log-likelihood, which LOO needs, was left out of idata: it would take "
             f"{len(flat) * len(subjects) * 8e-9:.1f} GB. Set log_likelihood= to True or False."
         )
-    elif log_likelihood is None or log_likelihood:
+    elif log_likelihood or (log_likelihood is None and len(flat) == wanted):  # not after Ctrl-C
+        coefficients = coordinates.coefficients(flat)
         values = np.array([posterior.likelihood.subject_values(c) for c in coefficients])
+        labels = group(idata, "posterior")
         idata["log_likelihood"] = xr.Dataset(
             {"panel": (("chain", "draw", "subject"), values.reshape(*z.shape[:2], -1))},
-            {
-                "chain": np.arange(z.shape[0]),
-                "draw": np.arange(z.shape[1]),
-                "subject": subjects.to_numpy(),
-            },
+            {"chain": labels["chain"], "draw": labels["draw"], "subject": subjects.to_numpy()},
         )
 
     diagnostics = _diagnose(group(idata, "posterior"), posterior.priors)
     divergences = int(group(idata, "sample_stats")["diverging"].sum())
     mixed = not (diagnostics["r_hat"] > 1.05).any() and divergences <= 0.01 * len(flat)
-    converged = bool(settled and mixed and z.shape[:2] == (chains, draws))
+    converged = bool(not grid_shift and mixed and len(flat) == wanted)
     remedies = [
         f"Tighten its prior, as in priors={{{prior.name!r}: pm.HalfNormal.dist(0.05)}}; or use a "
         "simpler hazard, such as a constant, or weibull() for a spike at the start."
@@ -133,7 +177,7 @@ def fit_by_nuts(
     ]
     warnings = [
         *["THE SAMPLER DID NOT CONVERGE, so its estimates must not be used."] * (not converged),
-        *_describe_sampling(diagnostics, divergences, len(flat), chains * draws, target_accept),
+        *_describe_sampling(diagnostics, divergences, len(flat), wanted, target_accept),
         *warnings,
         *describe_splines(coordinates, flat.mean(axis=0), np.atleast_2d(np.cov(flat.T)), remedies),
     ]
@@ -148,61 +192,6 @@ def fit_by_nuts(
         converged,
         warnings,
     )
-
-
-@contextmanager
-def _quiet(wanted: bool) -> Iterator[None]:
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.ERROR if wanted else level)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
-def _sample(
-    posterior: Posterior,
-    rng: np.random.Generator,
-    target_accept: float,
-    progressbar: bool,
-    settings: dict[str, int],
-) -> Any:
-    # Only the gradient is worth compiling; everything else runs once a draw at most.
-    with (
-        numba_only(),
-        _quiet(not progressbar),
-        posterior.model() as model,
-    ):
-        gradient = model.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
-        gradient.set_extra_values({})
-        gradient(
-            DictToArrayBijection.map(model.initial_point())
-        )  # compiles once, not in each chain
-        step = pm.NUTS(target_accept=target_accept, logp_dlogp_func=gradient)
-        return pm.sample(
-            **settings,
-            step=step,
-            nuts_sampler="pymc",
-            initvals=[_finite_start(posterior, rng) for _ in range(settings["chains"])],
-            var_names=[variable.name for variable in model.free_RVs],
-            random_seed=int(rng.integers(2**31)),
-            progressbar=progressbar,
-            compute_convergence_checks=False,
-        )
-
-
-def _finite_start(posterior: Posterior, rng: np.random.Generator) -> dict[str, Array]:
-    """Scatter a chain's start about the mode, but not onto a cliff that the normal overlooks."""
-    mode = posterior.mode
-    for _ in range(20):
-        point = posterior.start(rng)
-        if (
-            mode.objective.evaluate(posterior.draws(point)[0]).value
-            > mode.at.value - 2 * len(mode.z) - 10
-        ):
-            return point
-    return posterior.start()
 
 
 def _label(raw: xr.Dataset, priors: Priors, z: Array, scales: Array) -> xr.Dataset:
@@ -226,6 +215,7 @@ def _label(raw: xr.Dataset, priors: Priors, z: Array, scales: Array) -> xr.Datas
 
 def _diagnose(posterior: xr.Dataset, priors: Priors) -> pd.DataFrame:
     """Return R-hat and the effective sample sizes of each parameter and scale."""
+    posterior = posterior[["params", *["spline_scale"] * bool(priors.scales)]]
     if posterior.sizes["chain"] == 1:  # ArviZ wants two chains for R-hat, so compare the halves
         half = posterior.sizes["draw"] // 2
         halves = [

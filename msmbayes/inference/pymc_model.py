@@ -172,6 +172,7 @@ class Posterior:
             pm.Potential("prior", pt.as_tensor(log_prior))
             coefficients = _apply(coordinates.coefficients, z)
             pm.Potential("likelihood", log_likelihood(self.likelihood.compiled(), coefficients))
+            pm.Data("grid_level", self.likelihood.level)  # so that draws say which grid made them
             pm.Deterministic("params", _apply(coordinates.parameters, z), dims="parameter")
             if splines:
                 pm.Deterministic("spline_scale", stacked[0], dims="spline")

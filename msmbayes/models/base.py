@@ -164,6 +164,8 @@ class Model:
         priors : mapping, optional
             NUTS. Replacements for `default_priors`, by name: each a PyMC distribution such as
             ``pm.Normal.dist(0, 1)``, or the ``(mean, sd)`` of a normal.
+        sampler : {"pymc", "nutpie"}
+            NUTS. Whose implementation runs. nutpie is an extra.
         draws, tune, chains : int, default 1000, 500 and 4
             NUTS. Kept and warm-up draws in each chain, and the number of chains.
         cores : int, optional
@@ -232,6 +234,29 @@ class Model:
         from msmbayes.inference.pymc_model import Posterior  # PyMC takes seconds to import
 
         return Posterior.prepare(self._problem, priors, fixed=fixed).model()
+
+    def from_pymc(self, idata: Any, *, log_likelihood: bool | None = None) -> NutsFit:
+        """Turn draws of the model from `to_pymc`, however you extended it, into a fit.
+
+        Parameters
+        ----------
+        idata : arviz.InferenceData or xarray.DataTree
+            What ``pm.sample`` returned. It is not changed.
+        log_likelihood : bool, optional
+            As for `fit`.
+
+        Returns
+        -------
+        NutsFit
+            It predicts from the draws of ``params``. Its ``idata`` keeps your own variables, whose
+            convergence is for you to check.
+        """
+        from msmbayes.inference.nuts import adopt_draws  # PyMC takes seconds to import
+
+        fit = NutsFit(self, sampled := adopt_draws(self._problem, idata, log_likelihood))
+        for message in sampled.warnings:
+            _warn(message, FitWarning)
+        return fit
 
     def simulate(
         self,

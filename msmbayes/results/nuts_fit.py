@@ -56,8 +56,11 @@ class NutsFit(Fit):
         self._leaning = [
             p.name
             for p, sd in zip(priors.components, spreads, strict=False)
-            if sd > 0.5 * p.sd * p.unit
+            if sd > 0.5 * p.sd * p.unit and not sampled.extended
         ]
+        if sampled.extended:
+            self.priors = self.priors.assign(prior="as in your PyMC model", on="").iloc[:1]
+            self.priors.index = pd.Index(["all"])
         self._chains = int(posterior.sizes["chain"])
         scales = posterior["spline_scale"].values if priors.scales else np.empty(0)
         names = [prior.name for prior in priors.scales]

@@ -46,8 +46,6 @@ _KINDS: dict[str, tuple[type[Fit], str]] = {
     "scoring": (ScoringFit, _SCORING),
     "nuts": (NutsFit, "priors diagnostics divergences _leaning _chains _scales"),
 }
-# The groups of a NUTS fit's idata that say nothing of single subjects.
-_IMPERSONAL = ("posterior", "sample_stats")
 
 
 def save(fit: Fit, path: str | os.PathLike[str], data: bool) -> None:
@@ -157,7 +155,10 @@ def _record(fit: Fit, data: bool) -> Record:
         record["curvature"] = fields_of(scored.covariance, "kind matrix flat probes")
     elif isinstance(fit, NutsFit):
         groups = fit._current_groups()
-        record["idata"] = {n: g for n, g in groups.items() if data or n in _IMPERSONAL}
+        if not data:  # any other group, or a user's own variable, may describe single subjects
+            own = [n for n in ("params", "spline_scale") if n in groups["posterior"]]
+            groups = {"posterior": groups["posterior"][own], "sample_stats": groups["sample_stats"]}
+        record["idata"] = groups
     return record
 
 
