@@ -120,6 +120,18 @@ def test_numbers_are_never_converted():
     assert panel_of(frame).summary().facts["Time"] == "'seen', in the data's own unit"
 
 
+def test_dates_written_as_one_number():
+    frame = spelled(lambda dates: dates.dt.strftime("%d%m%Y").astype(int))
+    np.testing.assert_array_equal(
+        times(frame, birth="born", unit="days", date_format="%d%m%Y"), DAYS
+    )
+    serial = pd.DataFrame({"id": 1, "seen": [36708, 36709], "born": 1999, "state": "well"})
+    assert times(serial, birth="born", unit="days", date_format="excel")[0] == 364.5
+    waves = pd.DataFrame({"t1": [200104, 200106], "t2": [200204, 200206], "s1": 1, "s2": 1})
+    panel = mb.Panel.from_wide(waves, time="t{wave}", state="s{wave}", exact=[], unit="days")
+    assert panel.to_frame()["time"].tolist() == [0, 365, 0, 365]
+
+
 def test_two_digit_years():
     frame = pd.DataFrame({"id": 1, "seen": ["31/12/68", "01/01/69"], "state": "well"})
     with pytest.raises(mb.DataError, match="two-digit year.*date_format="):

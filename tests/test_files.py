@@ -160,6 +160,19 @@ def test_a_mark_that_could_be_either_needs_the_keyword(read, content, keyword, t
     assert read(content, **keyword).to_frame()["age"].unique().tolist() == times
 
 
+def test_commas_in_labels_and_unclear_numbers(read):
+    text = 'id,age,state,dose\n1,0,1,"1,000"\n1,1,"1,2",500\n'
+    with pytest.warns(mb.DataWarning, match="'dose' is read as text.*decimal="):
+        read(text.replace('"1,2"', "2"), exact=[])
+    panel = read(text, exact=[], states=[1, 2], censored={"1,2": [1, 2]}, decimal=".")
+    assert panel.to_frame()[["state", "dose"]].to_numpy().tolist() == [["1", 1000], ["1,2", 500]]
+
+
+def test_a_short_line_is_not_padded_in_silence(read):
+    with pytest.warns(mb.DataWarning, match=f"Line {len(CLEAN) + 1} .* fewer cells"):
+        read(TEXT[:-12])
+
+
 def test_another_script_needs_its_encoding(read):
     content = TEXT.replace("Zürich", "Zurich").replace("ill", "болен").encode("cp1251")
     with pytest.raises(mb.DataError, match="UTF-8.*encoding='cp1251'"):
@@ -270,10 +283,11 @@ def test_value_labels_name_the_states_in_the_order_of_their_codes(labelled):
         region=CLEAN["region"].map({name: code for code, name in regions.items()}),
     )
     path = labelled(coded, state={-9: "refused"} | NAMES, region=regions)
+    table = mb.read_table(path)
     for exact in [3], ["dead"], "3":
         for panel in (
             mb.read_panel(path, **ROLES | {"exact": exact}),
-            mb.Panel(mb.read_table(path), **ROLES | {"exact": exact}),
+            mb.Panel(table, **ROLES | {"exact": exact}),
         ):
             assert (panel.states, panel.exact) == (tuple(STATES), ("dead",))
             assert loglik(panel) == SAME

@@ -170,7 +170,8 @@ def test_the_label_of_death():
     with pytest.raises(mb.DataError, match="none is called 'dead'.*dead=9"):
         person([0, 1], [1, 9], death=3, dead=None, exact=[9])
     with pytest.raises(mb.DataError, match=r"dead=\[9\]"):
-        person([0, 1], [1, 9], last_alive=3, dead=None, exact=[9])
+        person([0, 1], [1, 9], last_alive=3, dead=None, exact=[])
+    assert rows(person([0, 1], "alive", last_alive=2, dead=[], exact=[]))[-1] == (2, "alive")
 
 
 def test_covariates_clocks_and_weights_by_wave():

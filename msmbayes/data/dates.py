@@ -13,6 +13,7 @@ import pandas as pd
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.numerals import GAPS, WEAK_GAPS
+from msmbayes.data.rows import factorize
 from msmbayes.errors import DataError
 
 DAY, MONTH, YEAR = range(3)  # how closely a date is recorded
@@ -97,7 +98,7 @@ def _split(text: str) -> tuple[dict[str, Any], float] | None:
     return None
 
 
-def _digits_are_dates(values: Array) -> bool:
+def digits_are_dates(values: Array) -> bool:
     """Recognise numbers such as 20240131 and 202401, whose differences mean nothing."""
     some = values[:50][~np.isnan(values[:50])]
     if not len(values) or (len(some) and not 190001 <= some[0] <= 21001231):
@@ -120,7 +121,7 @@ def holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return True
     if column.dtype.kind in "iuf":
-        return _digits_are_dates(column.to_numpy(dtype=float, na_value=np.nan))
+        return digits_are_dates(column.to_numpy(dtype=float, na_value=np.nan))
     some = [v for v in column.dropna().iloc[:1000].tolist() if str(v).strip() not in GAPS][:100]
     dated = sum(
         isinstance(v, dt.date | pd.Period | np.datetime64)
@@ -129,7 +130,7 @@ def holds_dates(column: pd.Series) -> bool:
     )
     if dated or not some or not re.fullmatch(r"\d{6}|\d{8}", str(some[0]).strip()):
         return 2 * dated > len(some)
-    return _digits_are_dates(pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float))
+    return digits_are_dates(pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float))
 
 
 def _days(stamps: Any) -> Array:
@@ -146,11 +147,14 @@ class _Column:
 
     def __init__(self, column: pd.Series, date_format: str | None, births: bool) -> None:
         self.column, self.date_format, self.births = column, date_format, births
-        self.positions, self.values = pd.factorize(column)
+        self.positions, self.values = factorize(column)
         self.days = np.full(len(self.values) + 1, np.nan)
         self.precision = np.full(len(self.values) + 1, DAY, dtype=np.int8)
         self.open: dict[int, tuple[int, int, int, float]] = {}  # year, two numbers, time of day
         self.bad: list[int] = []
+        years = self.values.dtype.kind in "iuf" and self.values.isin(range(1800, 2100)).all()
+        if births and years:  # and not day numbers, whatever the other columns hold
+            self.date_format = None
         if column.dtype.kind == "M":
             self.days[:-1] = _days(self.values)
         elif not self._read_iso():
@@ -205,8 +209,13 @@ class _Column:
 
     def _by_format(self, place: int, text: str) -> bool:
         form = str(self.date_format)
+        text = text if "." in form else text.removesuffix(".0")
+        if re.fullmatch("(?:%[dmyY])+", form):  # read as a number, it lost any leading zero
+            width = len(form) + 2 * form.count("Y")
+            if len(text := text.zfill(width) if len(text) == width - 1 else text) != width:
+                return False
         try:
-            stamp = dt.datetime.strptime(text if "." in form else text.removesuffix(".0"), form)
+            stamp = dt.datetime.strptime(text, form)
         except ValueError:
             return False
         except re.error as error:

@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import contextlib
 import csv
 import gzip
 import io
@@ -10,20 +11,19 @@ import lzma
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import IO, Any
 
 import pandas as pd
 
 from msmbayes._messages import counted, listed, quoted
 from msmbayes.data import numerals, tidy
-from msmbayes.data.spelling import name_key, wave_of
+from msmbayes.data.request import Request
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh[1-9]1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,33 +32,11 @@ _MARKS = {
 }
 
 
-@dataclass(frozen=True)
-class Request:
-    """What the user said about a file, and the columns that they expect in it."""
-
-    path: str
-    wanted: Collection[Any] = ()
-    subject: Any = None
-    groups: Collection[Any] = ()  # other identifiers
-    states: Collection[Any] = ()  # the columns of states, or a pattern for them
-    codes: Collection[Any] = ()  # censored codes, which a file may have declared missing
-    sep: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    skip_rows: int | None = None
-    table: str | None = None
-    catalog: str | None = None
-
-    def holds_states(self, name: Any) -> bool:
-        """Tell whether a column is one of states."""
-        return any(name_key(name) == name_key(s) or wave_of(s, name) for s in self.states)
-
-
 def open_bytes(path: str) -> IO[bytes]:
     """Open a file, decompressing it if need be."""
     with open(path, "rb") as file:
         start = file.read(8)
-    opener: Any = next((f for magic, f in _COMPRESSED.items() if start.startswith(magic)), open)
+    opener: Any = next((f for magic, f in _COMPRESSED.items() if re.match(magic, start)), open)
     return opener(path, "rb")
 
 
@@ -103,13 +81,14 @@ def _unicode_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def _reader(lines: Iterable[str], sep: str) -> Any:
+    lines = (line.strip() + "\n" for line in lines) if sep == " " else lines
+    return csv.reader(lines, delimiter=sep, skipinitialspace=True)
+
+
 def _split(lines: list[str], sep: str) -> tuple[list[list[str]], list[int]]:
     """Return rows of cells, and the number of lines up to the end of each."""
-    reader = csv.reader(
-        (line.strip() + "\n" for line in lines) if sep == " " else lines,
-        delimiter=sep,
-        skipinitialspace=True,
-    )
+    reader = _reader(lines, sep)
     rows, ends = [], []
     try:
         for row in reader:
@@ -159,8 +138,7 @@ def _read(request: Request, encoding: str) -> Table:
     header, width = _fit_header(header, rows)
 
     cells = [[row[p] for row in rows if p < len(row)] for p in range(width)]
-    named = {p for p, name in enumerate(header) if name_key(name) == name_key(request.subject)}
-    named = named if request.subject is not None else set()
+    named = {p for p, name in enumerate(header) if request.is_subject(name)}
     figures = [p for p in range(width) if p not in named and numerals.mostly_numerals(cells[p])]
     marks = numerals.decimal_marks(cell for p in figures for cell in cells[p])
     marks = {"."} if sep == "," and "." in marks else marks
@@ -199,21 +177,22 @@ def _read(request: Request, encoding: str) -> Table:
         p
         for p in range(width)
         if frame[p].dtype.kind in "iuf"
-        and tidy.keeps_zeros(header[p], request.subject, request.groups)
+        and request.may_identify(header[p])
         and (frame[p].dropna().round() == frame[p].dropna()).all()
     ]
     for place, column in parse(usecols=padded, dtype=str).items() if padded else ():
         if tidy.numbers_would_merge(column.dropna().unique()):
             frame[place] = column
-    table = tidy.tidy(
-        frame,
-        header,
-        subject=request.subject,
-        groups=request.groups,
-        decimal=request.decimal,
-        marks=marks,
-        points=points,
-    )
+    short = None
+    if header[-1].strip() and frame[width - 1].hasnans:
+        short = _short_line(opened, skipped + above, sep, width, len(frame))
+    table = tidy.tidy(frame, header, request, marks=marks, points=points)
+    if short is not None:
+        table.warnings.append(
+            f"Line {short:,} of {request.path} has fewer cells than the header, and is read with "
+            "gaps at its end, as is any other such line. If a cell is missing further left, or "
+            "the file is cut short, correct it."
+        )
     if above > 1 and any(map(str.strip, lines[: above - 1])):
         table.notes.append(f"The header was found on line {skipped + above} of the file.")
     return table
@@ -227,6 +206,20 @@ def _fit_header(header: list[str], rows: list[list[str]]) -> tuple[list[str], in
     elif Counter(map(len, rows)) == {len(header) + 1: len({row[0] for row in rows})}:
         header = ["", *header]
     return header, len(header)
+
+
+def _short_line(opened: Any, above: int, sep: str, width: int, count: int) -> int | None:
+    """Return the first line that has too few cells, which pandas would pad in silence."""
+    with opened(above) as file:
+        found = sum(block.count(sep) for block in iter(lambda: file.read(1 << 22), ""))
+    if sep != " " and found == count * (width - 1):
+        return None
+    with opened(above) as file, contextlib.suppress(csv.Error):
+        reader = _reader(file, sep)
+        for row in reader:
+            if len(row) < width and sum(bool(cell.strip()) for cell in row) > 1:
+                return above + reader.line_num
+    return None
 
 
 def _ragged(

@@ -103,8 +103,7 @@ class _FollowUp:
         self.dead = _dead_states(column, named["dead"], named["exact"], named["states"], self.dated)
         self.codes, self.code, self.numbered = _encode(column, self.dead, named, self.dated)
         self.dead = [self._state(label) for label in self.dead]
-        # With no word on death, a dated state may be one; that matters only for a closing row.
-        self.unsure = not self.dead and not self.codes.all_exact and bool(self.codes.exact)
+        self.unsure = dead is None and not self.dead  # matters only for a row that says "alive"
         self.is_dead = np.append(self.codes.only(self.dead), False)[self.code]
         self.seen = (self.code >= 0) & ~self.is_dead & ~np.isnan(self.time)
 
@@ -182,7 +181,7 @@ class _FollowUp:
             clash & (start >= end),
             f"A state is recorded after the death in column {self._name('death')}",
             "Correct the times, or blank those states. If they only say that the subject has "
-            "died, name that state in dead=.",
+            "died, name that state in dead=. Declare any code for 'no death' in missing=.",
         )
         if not clash.any():
             return died
@@ -256,7 +255,8 @@ class _FollowUp:
         if adds.any() and self.unsure:
             raise DataError(
                 "To follow subjects until they were last known to be alive, name the states that "
-                f"are deaths, as in dead={list(self.codes.exact)}; or dead=[] if there are none."
+                f"are deaths, as in dead={list(self.codes.exact or self.codes.states)[-1:]}; or "
+                "give dead=[] if there are none."
             )
         return np.where(adds, alive, np.nan)
 

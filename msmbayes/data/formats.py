@@ -14,8 +14,9 @@ import pandas as pd
 
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes.data import tidy
-from msmbayes.data.delimited import Request, open_bytes, read_delimited
+from msmbayes.data.delimited import open_bytes, read_delimited
 from msmbayes.data.r_objects import r_frames
+from msmbayes.data.request import Request
 from msmbayes.data.spelling import as_text, fold, name_key, plain
 from msmbayes.data.table import Table, without_arrow
 from msmbayes.errors import DataError, MsmBayesError
@@ -141,9 +142,7 @@ def _read_excel(request: Request) -> Table:
     name = _choose(request, hits, "sheet")
     header, *rows = sheets[name].to_python(skip_empty_area=False)[headers[name] :]
     frame = pd.DataFrame(rows, columns=range(len(header)), dtype=object)
-    table = tidy.tidy(
-        frame, header, subject=request.subject, groups=request.groups, decimal=request.decimal
-    )
+    table = tidy.tidy(frame, header, request)
     if len(hits) > 1 or headers[name]:
         table.notes.append(f"The header was found on row {headers[name] + 1} of {quoted(name)}.")
     return _finish(table)

@@ -41,7 +41,9 @@ class StateCodes:
     def members(self, states: Iterable[Any]) -> Array:
         """Mark, for each code, which of these states it may stand for."""
         groups = [(state,) for state in self.states] + list(self.censored.values())
-        return np.array([[state in group for state in states] for group in groups], dtype=bool)
+        states = list(states)
+        marks = [[state in group for state in states] for group in groups]
+        return np.array(marks, dtype=bool).reshape(len(groups), len(states))
 
     def only(self, states: Iterable[Any]) -> Array:
         """Mark the codes that stand for nothing but these states."""

@@ -1,6 +1,5 @@
 """Reading a panel, or a plain table, from a file."""
 
-import codecs
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from msmbayes._messages import quoted, require_choice, require_count
-from msmbayes.data.delimited import Request
 from msmbayes.data.formats import read_file
 from msmbayes.data.panel import Panel
+from msmbayes.data.request import Request
 from msmbayes.data.spelling import as_list, is_pattern
 from msmbayes.data.table import LABELS, Table
 from msmbayes.errors import DataError, DataWarning, _warn
@@ -168,8 +167,8 @@ def _options(
         require_count("skip_rows", skip_rows, 0, DataError)
     if encoding is not None:
         try:
-            codecs.lookup(encoding)
-        except (LookupError, TypeError) as error:
+            "".encode(encoding)
+        except (LookupError, TypeError, ValueError) as error:
             raise DataError(
                 f"encoding={quoted(encoding)} is not known. Use a name such as 'utf-8' or 'cp1252'."
             ) from error

@@ -140,6 +140,7 @@ def encode_subjects(column: pd.Series) -> tuple[Array, pd.Index]:
     try:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:  # identifiers of kinds that do not compare
+        factorize(column)  # refuses cells that are no identifiers at all
         codes, labels = pd.factorize(column.astype(str).where(column.notna()), sort=True)
     labels = pd.Index(np.asarray(labels))
     missing = codes < 0

@@ -41,8 +41,6 @@ class Table:
                 f"Panel takes a pandas or polars DataFrame, not {type(data).__name__}. For a file, "
                 "use read_panel."
             )
-        if isinstance(data.columns, pd.MultiIndex):
-            raise DataError("The columns have several levels of names. Give each one name.")
         frame = without_arrow(data.copy())
         labels = frame.attrs.pop(LABELS, None)
         table = cls(frame)
@@ -249,7 +247,7 @@ def _without(column: pd.Series, codes: list[Any], retype: bool) -> Any:
 
 def without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
     """Give Arrow-backed columns the ordinary types that the rest of the package knows."""
-    for place, dtype in enumerate(frame.dtypes):
+    for place, dtype in enumerate(frame.dtypes.tolist()):
         if isinstance(dtype, pd.ArrowDtype):
             column = frame.iloc[:, place].array.__arrow_array__().to_pandas()
             frame.isetitem(place, column.array)

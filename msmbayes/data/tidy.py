@@ -11,12 +11,14 @@ import pandas as pd
 from msmbayes._messages import listed, quoted
 from msmbayes.data import numerals
 from msmbayes.data.dates import holds_dates
+from msmbayes.data.request import Request
 from msmbayes.data.spelling import as_text, name_key, plain
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
 
 HEAD = 200  # the rows in which a header is looked for
-_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|count)\W*", re.IGNORECASE)
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum)\W*", re.IGNORECASE)
+_MEAN = re.compile(r"(?:mean|average|count)\W*", re.IGNORECASE)  # among words, these may be levels
 _GAPS = set(numerals.GAPS)
 
 
@@ -59,11 +61,6 @@ def numbers_would_merge(values: Iterable[Any]) -> bool:
     return all(t.isdecimal() for t in texts) and len({float(t) for t in texts}) < len(texts)
 
 
-def keeps_zeros(name: Any, subject: Any, groups: Collection[Any]) -> bool:
-    """Tell whether a column may identify something. Until the subject is named, any may."""
-    return subject is None or name_key(name) in map(name_key, groups)
-
-
 def _remark(frame: pd.DataFrame, place: int) -> str:
     return f"row {frame.index[place]} ({listed(frame.iloc[place].dropna(), 4)})"
 
@@ -91,7 +88,8 @@ def _is_footer(frame: pd.DataFrame, place: int) -> bool:
     if not isinstance(word, str) or numerals.readings(word):
         return False
     alone = len(cells) == 1 and cells[0] == 0 and len(row) > 2
-    if not (alone or _TOTAL.fullmatch(word)):
+    mean = _MEAN.fullmatch(word) and numerals.readings(str(frame.iloc[0, cells[0]]))
+    if not (alone or mean or _TOTAL.fullmatch(word)):
         return False
     return (frame.iloc[:, cells[0]] == word).sum() == 1 or word.startswith("```")
 
@@ -141,10 +139,8 @@ def _numerals(name: Any, values: list[Any], marks: set[str], points: bool) -> li
 def tidy(
     frame: pd.DataFrame,
     header: Sequence[Any],
+    request: Request,
     *,
-    subject: Any,
-    groups: Collection[Any],
-    decimal: str | None,
     marks: Collection[str] = (),
     points: bool = True,
 ) -> Table:
@@ -169,20 +165,35 @@ def tidy(
 
     texts = {}
     for place in frame.columns:
-        if subject is not None and name_key(names[place]) == name_key(subject):
+        if request.is_subject(names[place]):
             frame[place] = identifiers(frame[place])
         elif frame[place].dtype.kind == "O":
             positions, found = pd.factorize(frame[place])
             texts[place] = positions, found.tolist()
-    figures = [place for place, (_, values) in texts.items() if numerals.mostly_numerals(values)]
-    seen = {decimal} if decimal else set(marks)
+    figures = [
+        place
+        for place, (_, values) in texts.items()
+        if numerals.mostly_numerals(values)
+        # A censored code such as "1,2" is a label.
+        and not (
+            request.holds_states(names[place])
+            and any(c in values for c in request.codes if isinstance(c, str) and "," in c)
+        )
+    ]
+    seen = {request.decimal} if request.decimal else set(marks)
     if not seen:
         seen = numerals.decimal_marks(v for place in figures for v in texts[place][1])
     for place, (positions, values) in texts.items():
         if place in figures:
-            if keeps_zeros(names[place], subject, groups) and numbers_would_merge(values):
+            if request.may_identify(names[place]) and numbers_would_merge(values):
                 continue
             values = _numerals(names[place], values, seen, points)
+            if unclear := numerals.doubtful(values, ","):
+                table.warnings.append(
+                    f"Column {quoted(names[place])} is read as text, because the comma in "
+                    f"{listed(unclear[:3])} could mark decimals or thousands. If these are "
+                    "numbers, give decimal=',' or decimal='.'."
+                )
         frame[place] = numerals.typed(values, positions)
     frame.columns = pd.Index([names[place] or f"Unnamed: {place}" for place in frame.columns])
     return table

@@ -9,7 +9,7 @@ import pandas as pd
 
 from msmbayes._messages import listed, quoted, require_choice
 from msmbayes._types import Array
-from msmbayes.data.dates import DAY, EPOCHS, YEAR, Dates, holds_dates, read_dates
+from msmbayes.data.dates import DAY, EPOCHS, YEAR, Dates, digits_are_dates, holds_dates, read_dates
 from msmbayes.data.rows import numbers
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
@@ -56,6 +56,10 @@ def read_times(
             f"{listed(EPOCHS)}, not {quoted(date_format)}."
         )
     dated = [column for column in columns if holds_dates(column)]
+    if len(columns) > 1:  # one wave of months such as 200403 may be too short to tell by itself
+        large = [c for c in columns if c.dtype.kind in "iuf" and c.count() and c.min() > 2200]
+        pooled = [column.to_numpy(dtype=float, na_value=np.nan) for column in large]
+        dated += large if large and digits_are_dates(np.concatenate(pooled)) else []
     if dated or date_format is not None:
         for column in columns if date_format is None else ():
             _require_years(column, dated)

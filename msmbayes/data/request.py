@@ -1,0 +1,37 @@
+"""What is asked of a file."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from msmbayes.data.spelling import name_key, wave_of
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said about a file, and the columns that they expect in it."""
+
+    path: str
+    wanted: Collection[Any] = ()
+    subject: Any = None
+    groups: Collection[Any] = ()  # other identifiers
+    states: Collection[Any] = ()  # the columns of states, or a pattern for them
+    codes: Collection[Any] = ()  # censored codes, which a file may have declared missing
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip_rows: int | None = None
+    table: str | None = None
+    catalog: str | None = None
+
+    def holds_states(self, name: Any) -> bool:
+        """Tell whether a column is one of states."""
+        return any(name_key(name) == name_key(s) or wave_of(s, name) for s in self.states)
+
+    def is_subject(self, name: Any) -> bool:
+        """Tell whether a column is that of the subjects."""
+        return self.subject is not None and name_key(name) == name_key(self.subject)
+
+    def may_identify(self, name: Any) -> bool:
+        """Tell whether a column may identify something. Until the subject is named, any may."""
+        return self.subject is None or name_key(name) in map(name_key, self.groups)
