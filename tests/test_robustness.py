@@ -1,9 +1,11 @@
 """Random small and malformed input gives a result, or one of the package's own errors."""
 
 import contextlib
+import datetime as dt
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -80,6 +82,166 @@ def test_only_the_packages_own_errors(seed):
         fit = exercise(seed)
         assert np.isfinite(fit.loglik)
         assert fit.warnings or (fit.converged and np.isfinite(fit.se).all())
+
+
+CELLS = [*JUNK, -np.inf, pd.NA, pd.NaT, "1,5", "01/02/2003", "2003-02", "31/02/03", 2003, 20030201]
+CELLS += [dt.date(2003, 2, 1), pd.Timedelta(days=3), " ", "Total", "NULL", [1], (1, 2), 1j, b"x"]
+SETTINGS = [
+    None,
+    "",
+    "id",
+    "x",
+    "age",
+    "state",
+    "{wave}",
+    "all",
+    0,
+    2.5,
+    True,
+    [],
+    ["x"],
+    [[1]],
+    {},
+]
+SETTINGS += [
+    {"x": 1},
+    {"x": [[1]]},
+    {1: [None]},
+    np.nan,
+    "days",
+    "excel",
+    "%d/%m/%Y",
+    "%Y%Q",
+    "dead",
+]
+SHARED = "subject unit dayfirst date_format time_name missing birth states censored exact clocks"
+SHARED += " weights cluster known scheme every_entry_dated"
+
+
+def picker(seed):
+    rng = np.random.default_rng(seed)
+    return rng, lambda options: options[rng.integers(len(options))]
+
+
+def layout(seed):
+    """Return a small table in a random layout, with numbers or dates, and its keywords."""
+    _, pick = picker(seed)
+    long = study(4, TRUTH, seed % 5)[["id", "age", "state", "x"]]
+    people = long.groupby("id").agg(x=("x", "first"), first=("age", "min"), last=("age", "max"))
+    people["died"] = long.groupby("id")["state"].last() == "dead"
+    people["death"] = people["last"].where(people["died"])
+    ends = {"death": "death", "last_alive": "last"}
+    name = pick(["long", "visits", "wide", "onset_bounds"])
+    if name == "long":
+        frame, keywords = long, {"time": "age", "state": "state", "exact": ["dead"]}
+    elif name == "visits":
+        frame = long.join(people[["death", "last"]], on="id")
+        keywords = {"time": "age", "state": "state", "dead": "dead"} | ends
+    elif name == "wide":
+        waves = long.assign(wave=long.groupby("id").cumcount()).pivot(index="id", columns="wave")
+        waves.columns = [f"{column}{wave}" for column, wave in waves.columns]
+        frame = waves.join(people[["death", "last"]]).reset_index()
+        keywords = {"time": "age{wave}", "state": "state{wave}", "varying": {"x": "x{wave}"}} | ends
+        keywords |= {"dead": "dead", "state_name": "state"}
+    else:
+        frame = people.assign(
+            age1=people["first"], age2=people["last"], ill=people["x"]
+        ).reset_index()
+        keywords = {"entry": "first", "last_well": "age1", "first_ill": "age2", "ill": "ill"}
+        keywords |= {"exit": "last", "died": "died"}
+    if pick([False, True]):
+        form, born = pick([None, "%Y-%m", "%d/%m/%Y"]), pd.Timestamp("1930-01-01")
+        for column in frame.filter(regex="age|death|last|first"):
+            dates = born + pd.to_timedelta(frame[column] * 365, "D")
+            frame[column] = dates.dt.strftime(form) if form else dates
+        frame["born"], keywords["birth"] = born, pick([None, "born"])
+    return name, frame, keywords | {"subject": "id"}
+
+
+def use(panel):
+    """Check a panel, and evaluate a model on it."""
+    assert panel.to_frame()[panel.time].dtype.kind in "iuf"
+    assert np.isfinite(panel.summary().facts["Person-time"])
+    model = mb.MarkovModel(panel, {ALL: "1", "well->ill": "x"})
+    assert not np.isnan(model.loglik(dict.fromkeys(model.parameter_names, -1)))
+
+
+def reshape(seed):
+    name, frame, keywords = layout(seed)
+    rng, pick = picker(seed + 1)
+    for _ in range(pick([0, 1, 1, 3])):
+        column, cell = pick(frame.columns), pick(CELLS)
+        spoiled = rng.random(len(frame)) < pick([0.2, 1])
+        cells = [cell if bad else old for old, bad in zip(frame[column], spoiled, strict=True)]
+        frame[column] = pd.Series(cells, dtype=pick([object, None]))
+    for _ in range(pick([0, 0, 1, 2])):
+        keywords[pick([*keywords, *SHARED.split()])] = pick(SETTINGS)
+    frame = pick([frame] * 6 + [frame[:0], frame[:1], frame.set_axis([0] * len(frame))])
+    use((mb.Panel if name == "long" else getattr(mb.Panel, f"from_{name}"))(frame, **keywords))
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 10**6))
+def test_malformed_panels_and_layouts(seed):
+    with contextlib.suppress(mb.MsmBayesError):
+        reshape(seed)
+
+
+def read_damaged(seed, path):
+    name, frame, keywords = layout(seed)
+    rng, pick = picker(seed + 1)
+    kind = pick(["text"] * 6 + ["xlsx", "parquet", "dta"])
+    if kind == "text":
+        encoding = pick(["utf-8", "utf-8", "utf-16", "cp1252"])
+        frame.to_csv(path, sep=pick(",;\t "), decimal=pick("..,"), index=False, encoding=encoding)
+    elif kind == "dta":
+        pyreadstat.write_dta(frame, path, variable_value_labels={"x": {0: "no"}})
+    else:
+        with path.open("wb") as file:
+            (frame.to_excel if kind == "xlsx" else frame.to_parquet)(file)
+    content = bytearray(path.read_bytes())
+    scraps = [b"", b'"', b",", b";", b"\n", b"\r", b"\x00", b"\xff", b" ", b"\n\n,,\n", b"Total"]
+    for _ in range(pick([0, 1, 2, 8]) if kind == "text" else 0):
+        at = rng.integers(len(content) + 1)
+        content[at : at + pick([0, 1, 30])] = pick(scraps)
+    path.write_bytes(content[: pick([None] * 5 + [0, 3, len(content) // 2])])
+    if pick([False, False, True]):
+        option = pick(["sep", "decimal", "encoding", "skip_rows", "table", "value_labels"])
+        keywords[option] = pick([*SETTINGS, ",", ";", "utf-16", "hex", 1, 500])
+    with contextlib.suppress(mb.DataError):
+        assert len(mb.read_table(path))
+    use(mb.read_panel(path, layout=name, **keywords))
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 10**6))
+def test_malformed_files(tmp_path, seed):
+    with contextlib.suppress(mb.MsmBayesError):
+        read_damaged(seed, tmp_path / "study")
+
+
+PARTS = ["well", "ill", "dead", "Well", "1", "->", "->", "→", ",", " ", "-", ">", "", "(", "\n"]
+KEYS = st.recursive(
+    st.sampled_from([ALL, "well->ill", "well", "ill", "dead", None, 1, 2.5, np.nan, b"well->ill"])
+    | st.lists(st.sampled_from(PARTS), max_size=7).map("".join),
+    lambda inner: st.lists(inner, max_size=3).map(tuple),
+    max_leaves=5,
+)
+MODELS = [
+    lambda panel, key: mb.MarkovModel(panel, {key: "1"}),
+    lambda panel, key: mb.MarkovModel(panel, {ALL: "1"}, shared={key: "x"}),
+    lambda panel, key: mb.MarkovModel(panel, {ALL: "1"}, misclassification=key),
+    lambda panel, key: mb.MarkovModel(panel, {ALL: "1"}, misclassification={key: 0.1}),
+    lambda panel, key: mb.SemiMarkovModel(panel, {key: "1"}),
+    lambda panel, key: mb.OrdinalModel(panel, key, step=1),
+]
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(MODELS), KEYS)
+def test_malformed_keys(panel, build, key):
+    with contextlib.suppress(mb.MsmBayesError):
+        assert build(panel, key).parameter_names
 
 
 def test_many_states_and_transitions():
