@@ -214,6 +214,7 @@ def test_those_never_seen_are_counted_as_lost():
         ([70, 72], "well", {"death": 2004}, "one scale"),
         ([70, 72], "well", {"death": "2004-01-01"}, "holds dates, but 't' holds numbers"),
         ([0, 2], "well", {}, "exact must list"),
+        ([0, 1, 2], ["well", None, "ill"], {"exact": "all"}, "continuously observed history"),
     ],
 )
 def test_contradictions(times, states, columns, message):

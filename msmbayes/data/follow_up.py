@@ -281,6 +281,8 @@ class _FollowUp:
         alive = self._last_alive(died)
         # Those never seen keep a row, so that a model counts them among its losses.
         missed = self.code < 0
+        if codes.all_exact or self.keywords.get("scheme") is not None:
+            missed &= np.isnan(self.time)  # Panel refuses a gap in a continuous history
         missed[self.last[~self.seen[self.last]]] = False
         kept[self.last[~self.seen[self.last] & (self.code[self.last] < 0)]] = True
         if count := int(missed.sum()):
