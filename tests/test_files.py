@@ -5,6 +5,7 @@ import subprocess
 import sys
 from decimal import Decimal
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -168,6 +169,14 @@ def test_commas_in_labels_and_unclear_numbers(read):
     assert panel.to_frame()[["state", "dose"]].to_numpy().tolist() == [["1", 1000], ["1,2", 500]]
 
 
+@pytest.mark.parametrize(
+    ("cells", "form"), [(("01.2010", "10.2010"), None), (("2010.01", "2010.10"), "%Y.%m")]
+)
+def test_months_written_with_a_point_are_no_numbers(read, cells, form):
+    text = "id,age,state\n1,{},well\n1,{},dead\n".format(*cells)
+    assert read(text, date_format=form, unit="days").to_frame()["time"].tolist() == [0, 273]
+
+
 def test_a_short_line_is_not_padded_in_silence(read):
     with pytest.warns(mb.DataWarning, match=f"Line {len(CLEAN) + 1} .* fewer cells"):
         read(TEXT[:-12])
@@ -264,6 +273,24 @@ def test_parquet_and_sas(tmp_path):
     pyreadstat.write_xport(CLEAN, tmp_path / "a.xpt")
     assert loglik(mb.read_panel(tmp_path / "a.parquet", **ROLES)) == SAME
     assert loglik(mb.read_panel(tmp_path / "a.xpt", **ROLES)) == SAME
+
+
+def test_sas_data_with_a_catalog(monkeypatch):
+    # ReadStat wrote these four made-up rows. It writes no catalog, so that is stood in for.
+    path, roles = DATA / "study.sas7bdat.gz", ROLES | {"exact": [3]}
+    assert mb.read_panel(path, **roles).states == (1, 2, 3)
+    catalog = SimpleNamespace(value_labels={"STATE": NAMES})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, catalog))
+    panel = mb.read_panel(path, **roles, catalog="formats.sas7bcat")
+    assert (panel.n_subjects, panel.states) == (2, tuple(STATES))
+
+
+@pytest.mark.parametrize("form", ["DATE9.", "MMDDYY10.", "MONYY7.", "DDMMYYS10."])
+def test_sas_dates(tmp_path, form):
+    frame = pd.DataFrame({"seen": [366.0, np.nan]})
+    pyreadstat.write_xport(frame, tmp_path / "a.xpt", variable_format={"seen": form})
+    seen = mb.read_table(tmp_path / "a.xpt")["seen"]
+    assert (seen[0], seen.count()) == (pd.Timestamp("1961-01-01"), 1)
 
 
 @pytest.fixture(params=["dta", "sav"])

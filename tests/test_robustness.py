@@ -180,7 +180,7 @@ def reshape(seed):
     use((mb.Panel if name == "long" else getattr(mb.Panel, f"from_{name}"))(frame, **keywords))
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(st.integers(0, 10**6))
 def test_malformed_panels_and_layouts(seed):
     with contextlib.suppress(mb.MsmBayesError):

@@ -39,6 +39,7 @@ _SPELLINGS = [
         r"(?P<y>\d{4})年(?P<m>\d\d?)月(?:(?P<d>\d\d?)日)?",
         r"(?P<y>\d{4})[-/m](?P<m>\d\d?)",
         r"(?P<m>\d\d?)[-/](?P<y>\d{4})",
+        r"(?P<m>0[1-9]|1[0-2])\.(?P<y>(?:19|20)\d\d)",
         rf"{_NAME}[-/, ]*(?P<y>\d{{4}}|\d\d)",
     )
 ]
@@ -184,6 +185,8 @@ class _Column:
         if isinstance(value, dt.date | np.datetime64):
             self.days[place] = _days([value])[0] if getattr(value, "tzinfo", None) else _one(value)
             return None
+        if isinstance(value, float) and value % 1 and "." in (self.date_format or ""):
+            raise ValueError  # as a number, 2004.10 is 2004.1
         text = str(value).strip()
         if text in GAPS or text.lower() in WEAK_GAPS:
             return None

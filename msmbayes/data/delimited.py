@@ -139,6 +139,7 @@ def _read(request: Request, encoding: str) -> Table:
 
     cells = [[row[p] for row in rows if p < len(row)] for p in range(width)]
     named = {p for p, name in enumerate(header) if request.is_subject(name)}
+    named |= {p for p, name in enumerate(header) if request.holds_dotted_dates(name, cells[p])}
     figures = [p for p in range(width) if p not in named and numerals.mostly_numerals(cells[p])]
     marks = numerals.decimal_marks(cell for p in figures for cell in cells[p])
     marks = {"."} if sep == "," and "." in marks else marks

@@ -15,8 +15,8 @@ from msmbayes.data.table import LABELS, Table
 from msmbayes.errors import DataError, DataWarning, _warn
 
 # The keywords whose values are columns, by which the header is recognised.
-_COLUMNS = ["time", "state", "birth", "death", "last_alive", "clocks", "weights", "known"]
-_COLUMNS += ["entry", "last_well", "first_ill", "ill", "exit", "died"]
+_TIMES = ["time", "birth", "death", "last_alive", "entry", "last_well", "first_ill", "exit"]
+_COLUMNS = [*_TIMES, "state", "clocks", "weights", "known", "ill", "died"]
 
 
 def read_panel(
@@ -69,7 +69,7 @@ def read_panel(
     }
     require_choice("layout", layout, builders, DataError)
     named = [name for key in _COLUMNS for name in as_list(keywords.get(key))]
-    censored = keywords.get("censored")
+    censored, dotted = keywords.get("censored"), "." in str(keywords.get("date_format"))
     request = Request(
         _path(path),
         wanted=[n for n in [subject, *named] if isinstance(n, str) and not is_pattern(n)],
@@ -77,6 +77,9 @@ def read_panel(
         groups=[keywords[key] for key in ("cluster", "strata") if keywords.get(key) is not None],
         states=as_list(keywords.get("state")),
         codes=list(censored) if isinstance(censored, Mapping) else [],
+        dotted=[
+            n for key in _TIMES for n in as_list(keywords.get(key)) if dotted and n is not None
+        ],
         **_options(sep, decimal, encoding, skip_rows, table, catalog),
     )
     return builders[layout](_read(request, value_labels), subject=subject, **keywords)

@@ -1,10 +1,14 @@
 """What is asked of a file."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from msmbayes.data.numerals import GAPS
 from msmbayes.data.spelling import name_key, wave_of
+
+_MONTH = re.compile(r"(?:0[1-9]|1[0-2])\.(?:19|20)\d\d")
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,7 @@ class Request:
     groups: Collection[Any] = ()  # other identifiers
     states: Collection[Any] = ()  # the columns of states, or a pattern for them
     codes: Collection[Any] = ()  # censored codes, which a file may have declared missing
+    dotted: Collection[Any] = ()  # the columns of dates, if their declared format has a point
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -27,6 +32,13 @@ class Request:
     def holds_states(self, name: Any) -> bool:
         """Tell whether a column is one of states."""
         return any(name_key(name) == name_key(s) or wave_of(s, name) for s in self.states)
+
+    def holds_dotted_dates(self, name: Any, cells: Iterable[Any]) -> bool:
+        """Tell whether a column has months such as 03.2010, which must not become numbers."""
+        if any(name_key(name) == name_key(d) or wave_of(d, name) for d in self.dotted):
+            return True
+        texts = {str(cell).strip() for cell in cells} - set(GAPS)
+        return len(texts) > 1 and all(map(_MONTH.fullmatch, texts))
 
     def is_subject(self, name: Any) -> bool:
         """Tell whether a column is that of the subjects."""

@@ -169,7 +169,8 @@ def tidy(
             frame[place] = identifiers(frame[place])
         elif frame[place].dtype.kind == "O":
             positions, found = pd.factorize(frame[place])
-            texts[place] = positions, found.tolist()
+            if not request.holds_dotted_dates(names[place], found):
+                texts[place] = positions, found.tolist()
     figures = [
         place
         for place, (_, values) in texts.items()
