@@ -1,5 +1,7 @@
 """Check both methods on real data, which the project may not ship. Usage: real_data.py FOLDER."""
 
+import contextlib
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -10,6 +12,24 @@ import msmbayes as mb
 
 NUTS = {"method": "nuts", "random_seed": 1, "progressbar": False}
 ILLNESS_DEATH = "1->2, 1->3, 2->3"
+
+
+def matches_msm_as_the_manual_says(folder: Path) -> None:
+    """Run the recipe in from-msm.md, and compare with the table of msm's results there."""
+    page = (Path(__file__).resolve().parent.parent / "docs" / "from-msm.md").read_text("utf-8")
+    (recipe,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    names: dict = {}
+    with contextlib.chdir(folder):
+        exec(recipe, names)
+    ratios = names["ratios"].loc[["1->2: years", "1->2: dage", "1->4: dage"]]
+    ours = [
+        -2 * names["fit"].loglik,
+        *ratios[["estimate", "lower", "upper"]].to_numpy().ravel(),
+        *names["year"].point.sel(from_state=1).values,
+    ]
+    table = page.partition("| quantity | value |")[2].partition("\n\n")[0]
+    for value, printed in zip(ours, re.findall(r"\d+\.\d+", table), strict=True):
+        assert f"{value:.{len(printed.partition('.')[2])}f}" == printed, (value, printed)
 
 
 def matches_stan(folder: Path) -> None:
@@ -63,6 +83,11 @@ def copes_with_a_spike(folder: Path) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("error", mb.FitWarning)
-    for check in matches_stan, samples_three_splines, copes_with_a_spike:
+    for check in (
+        matches_msm_as_the_manual_says,
+        matches_stan,
+        samples_three_splines,
+        copes_with_a_spike,
+    ):
         check(Path(sys.argv[1]))
         print("ok  ", check.__name__)
