@@ -18,23 +18,26 @@ import msmbayes
 
 DOCS = Path(__file__).resolve().parent
 GENERATED = DOCS / "_generated"
+# Users are handed these, and do not build them, so their arguments are not shown.
+RESULTS = (msmbayes.Fit, msmbayes.Estimate, msmbayes.Summary, msmbayes.checks.Check)
 
 project, release = "msmbayes", msmbayes.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
-smartquotes = False  # it would turn the dashes of options and of "a->b" into others
+smartquotes_action = "D"  # dashes only: the quotes in docstrings are Python's
 default_role = "py:obj"
 autodoc_typehints = "none"  # the docstrings give the types
 autosummary_generate = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # which allows "params, se : Series"
 napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 
 
 def public() -> dict[str, dict[str, Any]]:
-    """Return the public objects by their full names, under the headings of api.md."""
+    """Return the public objects by their full names, for each module."""
     groups: dict[str, dict[str, Any]] = {}
     for module in msmbayes, msmbayes.checks, msmbayes.datasets:
         groups[module.__name__] = {
@@ -53,7 +56,8 @@ def reference_page(name: str, item: Any) -> str:
     elif issubclass(item, Exception):
         body = f".. autoexception:: {name}\n   :show-inheritance:"
     else:
-        body = f".. autoclass:: {name}\n   :members:\n   :inherited-members:"
+        arguments = "()" if issubclass(item, RESULTS) else ""
+        body = f".. autoclass:: {name}{arguments}\n   :members:\n   :inherited-members:"
     return f"{title}\n{'=' * len(title)}\n\n{body}\n"
 
 
