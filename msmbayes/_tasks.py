@@ -18,7 +18,7 @@ from formulaic.errors import DataMismatchWarning
 
 import msmbayes
 from msmbayes._progress import progress
-from msmbayes._threads import serial_blas
+from msmbayes._threads import serial_blas, using_cores
 from msmbayes.errors import ModelError, MsmBayesError, MsmBayesWarning
 
 Item = TypeVar("Item")
@@ -116,7 +116,7 @@ class _Pickler(cloudpickle.Pickler):
         build, arguments, *rest = value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
         if rest and isinstance(rest[0], dict):
             rest[0] = {
-                name: type(part)() if name == "_kept" else part  # a likelihood's packed chunks
+                name: part
                 for name, part in rest[0].items()
                 if not isinstance(getattr(kind, name, None), cached_property)
             }
@@ -143,7 +143,7 @@ def _run_batch(task: Any, items: Sequence[Any], version: str) -> tuple[list[Any]
             "the same version everywhere."
         )
     task, began = pickle.loads(task) if isinstance(task, bytes) else task, time.perf_counter()
-    with serial_blas(), _filters.held():
+    with serial_blas(), using_cores(1), _filters.held():  # the executor has the other cores
         results = [task(item) for item in items]
     return results, (time.perf_counter() - began) / len(items)
 

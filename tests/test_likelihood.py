@@ -21,7 +21,7 @@ from studies import (
 )
 
 import msmbayes as mb
-from msmbayes.models.markov import likelihood as chunking
+from msmbayes.models import chunks as chunking
 
 RATES = gompertz(TRUTH)
 
@@ -209,10 +209,10 @@ def test_gradient_and_scores_match_finite_differences(few, kernel, grid):
 
 @pytest.mark.parametrize("cache", [0, 1 << 30])
 def test_chunks_change_nothing(panel, fit, monkeypatch, cache):
-    monkeypatch.setattr(chunking, "_CHUNK_SIZE", 3000)
-    monkeypatch.setattr(chunking, "_CACHE_BYTES", cache)
+    monkeypatch.setattr(chunking, "CHUNK_SIZE", 3000)
+    monkeypatch.setattr(chunking, "CACHE_BYTES", cache)
     model = mb.MarkovModel(panel, **GOMPERTZ)
-    assert len(list(model._problem.likelihood.chunks())) > 3
+    assert len(model._problem.likelihood._totals) > 3
     other = model.fit(covariance="sandwich")
     pd.testing.assert_series_equal(other.params, fit.params, rtol=1e-6)
     pd.testing.assert_series_equal(other.se, fit.model.fit(covariance="sandwich").se, rtol=1e-5)

@@ -36,6 +36,8 @@ class Rows:
         return len(self.position)
 
     def __getitem__(self, which: Array) -> "Rows":
+        if which.dtype == bool and which.all():  # usual, and large data cannot afford the copy
+            return self
         return Rows(*(getattr(self, field.name)[which] for field in fields(self)))
 
     @cached_property

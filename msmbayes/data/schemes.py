@@ -64,6 +64,8 @@ def resolve_schemes(rows: Rows, codes: StateCodes) -> Rows:
 
 def bridge(rows: Rows, kept: Array) -> Rows:
     """Keep some rows. The time before one that follows a gap was not all spent in one state."""
+    if kept.all():
+        return rows
     broken = ~np.roll(kept, 1) & (rows.scheme == CONTINUOUS)
     left = replace(
         rows, scheme=np.where(broken, np.where(rows.changed, EXACT, VISIT), rows.scheme)

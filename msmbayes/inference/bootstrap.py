@@ -32,8 +32,6 @@ class Refit:
 
     def __post_init__(self) -> None:
         with serial_blas():
-            # This fills the likelihood's cache of chunks, so that threads only ever read it.
-            self.mode.objective.evaluate(self.mode.z)
             object.__setattr__(self, "curvature", definite(self.mode.observed))
 
     def __call__(self, seed: np.random.SeedSequence) -> tuple[Array, Array | None] | None:

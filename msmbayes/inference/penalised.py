@@ -114,7 +114,9 @@ def fit_by_scoring(
     rule = read_smoothing(smoothing, coordinates.splines)
     choice = Criterion(rule, coordinates.splines) if isinstance(rule, str) else rule
     search = Search(coordinates, start, choice, max_iterations)
-    mode, warnings = fit_until_settled(search, problem.likelihood)
+    # A table of candidates must come from the same grid as the fit.
+    tabulated = isinstance(choice, list) and any(len(values) > 1 for values in choice)
+    mode, warnings = fit_until_settled(search, problem.likelihood, afresh=tabulated)
 
     modes = None
     if starts > 1:

@@ -1,9 +1,11 @@
 """What a model must supply to be fitted."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import pandas as pd
 
 from msmbayes._types import Array
@@ -17,6 +19,20 @@ class Evaluation(NamedTuple):
     value: float
     gradient: Array
     information: Array | None
+
+
+def add_up(parts: Iterable[Evaluation]) -> Evaluation:
+    """Add the evaluations of chunks, in order. If any is not finite, the total is −∞."""
+    chunks = iter(parts)
+    value, gradient, products = next(chunks)
+    for part in chunks:
+        if not math.isfinite(value):
+            break
+        value, gradient = value + part.value, gradient + part.gradient
+        products = None if products is None else products + part.information
+    if not math.isfinite(value):
+        return Evaluation(-math.inf, np.zeros(len(gradient)), products)
+    return Evaluation(value, gradient, products)
 
 
 class Compiled(NamedTuple):

@@ -6,18 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from msmbayes._types import Array
-from msmbayes.inference.protocol import Likelihood
+from msmbayes.inference.objective import Objective
+from msmbayes.inference.protocol import Evaluation, Likelihood
 from msmbayes.inference.scoring import FLAT, Mode
 
 # A halving removes about 15/16 of the error, and no less than half of it at a Weibull's origin, so
 # these are well inside the promised 0.5 in −2 log L and 0.1 standard errors.
 _DEVIANCE, _SHIFT = 0.1, 0.03
 _MAX_IMPUTATIONS = 100
+# The subjects that make data large, and the farthest that a coordinate is carried over.
+_LARGE, _NEAR = 5_000, 0.2
 
 
-def discrepancy(mode: Mode, finer: Likelihood) -> tuple[float, float]:
+def discrepancy(mode: Mode, other: Evaluation) -> tuple[float, float]:
     """Return how far a finer grid moves −2 log L, and a bound on how far any estimate, in SEs."""
-    other = replace(mode.objective, likelihood=finer).evaluate(mode.z)
     if not np.isfinite(other.value):
         return np.inf, np.inf
     values, vectors = mode.curvature
@@ -27,14 +29,41 @@ def discrepancy(mode: Mode, finer: Likelihood) -> tuple[float, float]:
     return 2 * (abs(other.value - mode.at.value) + spikes), float(shift)
 
 
+def _carried_over(mode: Mode, finer: Objective, at: Evaluation) -> Mode | None:
+    """Reach a finer grid's maximum by Newton steps, at the same λ, if it lies very near."""
+    (values, vectors), z = mode.curvature, mode.z
+    if not mode.converged or values.min(initial=1.0) < FLAT:
+        return None
+    for _ in range(4):
+        if not np.isfinite(at.value) or np.abs(z - mode.z).max(initial=0) > _NEAR:
+            break
+        slopes = (at.gradient - mode.penalty(z)[1]) @ vectors
+        if at.information is not None and slopes @ (slopes / values) < 1e-5:
+            other = replace(mode, objective=finer, z=z, at=at)
+            # Standard errors change by about half as much as the log hazards have moved.
+            if np.abs(z - mode.z).max(initial=0) < _NEAR / 10:
+                other.observed = mode.observed
+            return other
+        z = z + vectors @ (slopes / values)
+        at = finer.evaluate(z, True)
+    return None
+
+
 def fit_until_settled(
-    fit: Callable[[Likelihood, Mode | None], Mode], likelihood: Likelihood, most: int | None = None
+    fit: Callable[[Likelihood, Mode | None], Mode],
+    likelihood: Likelihood,
+    most: int | None = None,
+    afresh: bool = False,
 ) -> tuple[Mode, list[str]]:
-    """Fit on finer and finer grids until that changes nothing; return the fit and any warning."""
+    """Fit on finer and finer grids until that changes nothing; return the fit and any warning.
+
+    On large data, where finer grids are dear, the search is not repeated unless ``afresh``.
+    """
     mode, warnings = _impute(fit, fit(likelihood, None))
     halvings, most = 0, min(most or likelihood.max_halvings, likelihood.max_halvings)
     while (finer := mode.objective.likelihood.refined) is not None:
-        deviance, shift = discrepancy(mode, finer)
+        objective = replace(mode.objective, likelihood=finer)
+        deviance, shift = discrepancy(mode, at := objective.evaluate(mode.z))
         if deviance <= _DEVIANCE and shift <= _SHIFT:
             break
         # A climb that keeps failing is not worth ever dearer grids.
@@ -46,7 +75,10 @@ def fit_until_settled(
                 "changes too abruptly. Write any jump in time with piecewise(), smooth a spline "
                 "more, or impose a grid."
             ]
-        (mode, warnings), halvings = _impute(fit, fit(finer, mode)), halvings + 1
+        near = (
+            None if afresh or len(finer.subjects) < _LARGE else _carried_over(mode, objective, at)
+        )
+        (mode, warnings), halvings = _impute(fit, near or fit(finer, mode)), halvings + 1
     return mode, warnings
 
 

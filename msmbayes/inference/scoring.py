@@ -89,8 +89,12 @@ def maximise(
     z: Array,
     curvature: Array | None = None,
     limit: int = MAX_ITERATIONS,
+    enough: float = 0.0,
 ) -> Mode:
-    """Climb from ``z``. Given the likelihood's ``curvature`` nearby, skip the plain steps."""
+    """Climb from ``z``. Given the likelihood's ``curvature`` nearby, skip the plain steps.
+
+    A trial fit can stop early, once a step promises to gain less than ``enough``.
+    """
     penalty = objective.penalty(smoothing)
     penalty_matrix = penalty.matrix
 
@@ -113,10 +117,10 @@ def maximise(
         step, damped = _step(hessian, here.gradient, _LONGEST_STEP)
         gain = here.gradient @ step
         idle = idle + 1 if gain < _NO_GAIN else 0
-        small = not damped and np.abs(step).sum() < _TOLERANCE
+        small = not damped and (np.abs(step).sum() < _TOLERANCE or gain < enough)
         rounding, share = 1e-14 * abs(here.value) + 1e-13, 1.0
         while share > 1e-10:
-            there = look(z + share * step, iteration < plain_steps)
+            there = look(z + share * step, small or iteration < plain_steps)
             shortfall = share * gain - (there.value - here.value)
             if shortfall <= (1 - 1e-4) * share * gain + rounding:
                 break
@@ -138,7 +142,9 @@ def maximise(
         else:
             hessian = hessian + np.outer(change, change / (change @ step))
             hessian -= np.outer(pushed, pushed / (pushed @ step))
-    at = objective.evaluate(z, True)
+    cost, slope = penalty(z)
+    at = Evaluation(here.value + cost, here.gradient + slope, here.information)
+    at = at if at.information is not None else objective.evaluate(z, True)
     return Mode(objective, smoothing, penalty, z, at, iteration, bool(converged))
 
 

@@ -30,7 +30,9 @@ FIRST_GUESS = 10.0
 _LOG_LOWEST, _LOG_HIGHEST = math.log(LOWEST), math.log(HIGHEST)
 _LADDER = np.linspace(_LOG_LOWEST, _LOG_HIGHEST, 11)
 _NO_GAIN = 5e-4
-_MAX_ROUNDS = 60
+# What a step may still promise when a trial fit stops, and when a first look at a rival does.
+_ROUGH, _GLANCE = 1e-7, 1e-3
+_MAX_ROUNDS = 100
 _MAX_CANDIDATES = 20_000
 
 #: −2 log density of log λ, with its gradient.
@@ -134,12 +136,17 @@ class Criterion:
 
 
 class _StandIn:
-    """The criterion near one fit, as a function of log λ."""
+    """The criterion near one fit, as a function of log λ.
 
-    def __init__(self, criterion: Criterion, mode: Mode) -> None:
-        self._criterion, self._mode = criterion, mode
+    The observed information costs a pass through the data for each parameter. Given ``excess``,
+    what it exceeded M by at an earlier fit, M and that stand in for it.
+    """
+
+    def __init__(self, criterion: Criterion, mode: Mode, excess: Array | None = None) -> None:
+        self._criterion, self._mode, self.exact = criterion, mode, excess is None
+        self.excess = mode.observed - mode.information if excess is None else excess
         self.logs = np.log(mode.smoothing)
-        self.curvature = definite(mode.observed)
+        self.curvature = definite(mode.information + self.excess)
         self._prior = mode.objective.penalty(np.zeros(len(self.logs)))
         self._prior_matrix = self._prior.matrix
         self._blocks = [
@@ -154,7 +161,7 @@ class _StandIn:
         """Return the part of the gradient that comes from M moving with the estimate."""
         mode, drift = self._mode, np.zeros(len(self.logs))
         weights = self._criterion.complexity(mode.information, mode.penalty.matrix, self.logs)[2]
-        values, vectors = mode.curvature
+        values, vectors = np.linalg.eigh(self.curvature + mode.penalty.matrix)
         for j, spline in enumerate(self._criterion.splines):
             pull = (
                 mode.smoothing[j] * (spline.differences @ mode.z[spline.index]) @ spline.differences
@@ -235,35 +242,55 @@ def optimise(criterion: Criterion, mode: Mode, limit: int) -> tuple[Mode, bool]:
     """Minimise the criterion from this fit; also return whether the search settled."""
     if not mode.converged:
         return mode, False
-    stand_in, reach, last_move = (
-        _StandIn(criterion, mode),
-        math.log(100),
-        np.zeros(len(mode.smoothing)),
-    )
+    reach, last_move = math.log(100), np.zeros(len(mode.smoothing))
+    thrifty = criterion.name == "aic"  # REML is defined by the observed information
+    stand_in = _StandIn(criterion, mode, np.zeros_like(mode.information) if thrifty else None)
 
-    def refit(logs: Array) -> tuple[Mode, float]:
+    earlier: list[tuple[Array, float, Array]] = []
+
+    def refit(logs: Array, enough: float = _ROUGH) -> tuple[Mode, float]:
         """Return the fit at these log λ, and its gain over the best so far."""
         smoothing = np.where(logs > _LOG_HIGHEST - 0.1, HIGHEST, np.exp(logs))
         smoothing = np.where(logs < _LOG_LOWEST + 1e-9, LOWEST, smoothing)
-        other = maximise(mode.objective, smoothing, mode.z, stand_in.curvature, limit)
-        return other, stand_in.judge(mode) - stand_in.judge(other)
+        # A rough curve is a poor start for a smooth one, so any earlier fit may serve.
+        penalty = mode.objective.penalty(smoothing)
+        z, _, curvature = max(
+            [(mode.z, mode.at.value, stand_in.curvature), *earlier],
+            key=lambda start: start[1] - penalty(start[0])[0],
+        )
+        other = maximise(mode.objective, smoothing, z, curvature, limit, enough)
+        gain = stand_in.judge(mode) - stand_in.judge(other)
+        if enough > _ROUGH and gain > -0.3:  # a rival that is worth a closer look
+            other = maximise(mode.objective, smoothing, other.z, None, limit, _ROUGH)
+            gain = stand_in.judge(mode) - stand_in.judge(other)
+        return other, gain
 
     for _ in range(_MAX_ROUNDS):
         logs, promised = stand_in.best(reach)
         if promised > _NO_GAIN:
             (other, gain), move = refit(logs), logs - stand_in.logs
             turned = criterion.name == "reml" and move @ last_move < 0  # a fixed point can cycle
+            if gain < 0.25 * promised and not stand_in.exact:  # M is a poor guide here
+                mode = other if gain > 0 else mode
+                stand_in = _StandIn(criterion, mode)
+                continue
             if gain < 0.25 * promised or turned:
                 reach = min(reach, np.abs(move).max()) / 3
             elif gain > 0.75 * promised and criterion.name == "aic":
                 reach = min(2 * reach, math.log(100))
             last_move = move
+        elif not stand_in.exact:  # only the real curvature can end the search
+            mode = maximise(mode.objective, mode.smoothing, mode.z, stand_in.curvature, limit)
+            stand_in, reach, last_move = _StandIn(criterion, mode), max(reach, 1.1), 0 * last_move
+            continue
         else:
-            fits = map(refit, stand_in.rivals() if criterion.name == "aic" else [])
+            rivals = stand_in.rivals() if criterion.name == "aic" else []
+            fits = (refit(logs, _GLANCE) for logs in rivals)
             better = next((fit for fit in fits if fit[1] > _NO_GAIN), None)
             if better is None:
                 return mode, True
             (other, gain), reach = better, math.log(10)
         if gain > 0:
-            mode, stand_in = other, _StandIn(criterion, other)
+            earlier.append((mode.z, mode.at.value, stand_in.curvature))
+            mode, stand_in = other, _StandIn(criterion, other, stand_in.excess if thrifty else None)
     return mode, False

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import listed, require_choice, suggestion
-from msmbayes._threads import serial_blas
+from msmbayes._messages import listed, require_choice, require_count, suggestion
+from msmbayes._progress import counting_passes
+from msmbayes._threads import serial_blas, using_cores
 from msmbayes._types import Array, Seed
 from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
@@ -148,6 +149,11 @@ class Model:
             Starting values, and values to hold fixed, by parameter name.
         random_seed : int or numpy.random.Generator, optional
             Repeats a run of NUTS, or sets the random starts of scoring.
+        cores : int, optional
+            How many threads work through large data, and how many NUTS chains run at once. By
+            default, one for each processor. Results do not depend on it.
+        progressbar : bool, default True
+            Whether to show progress: always for NUTS, and for scoring after two seconds.
 
         Other Parameters
         ----------------
@@ -168,12 +174,8 @@ class Model:
             NUTS. Whose implementation runs. nutpie is an extra.
         draws, tune, chains : int, default 1000, 500 and 4
             NUTS. Kept and warm-up draws in each chain, and the number of chains.
-        cores : int, optional
-            NUTS. How many chains run at once; by default, as many as there are processors.
         target_accept : float, default 0.9
             NUTS. Raise it to remove divergences.
-        progressbar : bool, default True
-            NUTS.
         log_likelihood : bool, optional
             NUTS. Whether ``idata`` holds each subject's log-likelihood. By default it does, up to
             100 million values.
@@ -189,16 +191,20 @@ class Model:
         """
         require_choice("method", method, ["scoring", "nuts"])
         fit: ScoringFit | NutsFit
+        if (cores := options.get("cores")) is not None:
+            require_count("cores", cores, 1)
         if method == "scoring":
             _require_keywords(fit_by_scoring, method, options)
-            with serial_blas():
+            options.pop("cores", None)
+            bar = counting_passes("Fitting", options.pop("progressbar", True))
+            with serial_blas(), using_cores(cores), bar:
                 scored = fit_by_scoring(self._problem, **options)
-            fit, messages = ScoringFit(self, scored), scored.warnings
+                fit, messages = ScoringFit(self, scored), scored.warnings
         else:
             from msmbayes.inference.nuts import fit_by_nuts  # PyMC takes seconds to import
 
             _require_keywords(fit_by_nuts, method, options)
-            with serial_blas():
+            with serial_blas(), using_cores(cores):
                 sampled = fit_by_nuts(self._problem, **options)
             fit, messages = NutsFit(self, sampled), sampled.warnings
         for message in messages:
@@ -459,7 +465,7 @@ class Model:
 def _require_keywords(
     function: Callable[..., Any], method: str, options: Mapping[str, Any]
 ) -> None:
-    known = list(inspect.signature(function).parameters)[1:]
+    known = [*dict.fromkeys([*inspect.signature(function).parameters, "cores", "progressbar"])][1:]
     for name in options:
         if name not in known:
             raise ModelError(

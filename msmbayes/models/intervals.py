@@ -1,6 +1,6 @@
 """The rows that a model can use, paired into intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -67,6 +67,23 @@ class Evidence:
 
 
 @dataclass(frozen=True)
+class Ranges(Mapping[str, Array]):
+    """Some rows of whole columns, which are copied out only when one is asked for."""
+
+    columns: dict[str, Array]
+    positions: Array
+
+    def __getitem__(self, name: str) -> Array:
+        return self.columns[name][self.positions]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+
+@dataclass(frozen=True)
 class Intervals(Evidence):
     """A model's data, with subjects numbered from zero. Those with one row are not among them."""
 
@@ -79,7 +96,7 @@ class Intervals(Evidence):
     models_entry: bool  # whether first rows are modelled, and not conditioned on
     variables: dict[str, Variable]
     advancing: list[str]
-    ranges: dict[str, Array]  # every value that each numeric column takes
+    ranges: Mapping[str, Array]  # every value that each numeric column takes
     dropped: dict[int, str]  # the reason for leaving out the row at each position
     warnings: list[str]
 
@@ -172,7 +189,7 @@ def build_intervals(panel: Panel, graph: Graph, needs: Needs) -> Intervals:
         bool((kept.state[rows.first] < 0).any()),
         variables,
         advancing,
-        {name: v[usable.position] for name, v in timed.items() if isinstance(v, np.ndarray)},
+        Ranges({n: v for n, v in timed.items() if isinstance(v, np.ndarray)}, usable.position),
         dropped,
         [*panel._warnings, *warnings],
     )
@@ -199,7 +216,7 @@ def _read_design(panel: Panel, kept: Evidence) -> tuple[Survey, Array]:
     rows, design = kept.rows, panel._design
     subject = np.cumsum(rows.first) - 1
     if not design:
-        return Survey.simple(int(subject[-1]) + 1), np.ones(len(rows))
+        return Survey.simple(int(subject[-1]) + 1), np.broadcast_to(1.0, len(rows))
     survey = Survey.read(panel._frame.take(rows.position[rows.first]), design)
     for role in {"cluster", "strata"} & set(design):
         codes = pd.factorize(panel._frame[design[role]])[0][rows.position]
@@ -281,4 +298,4 @@ def _covariates(
         )
         frame[name] = values
         variables[name] = Variable.learn(pd.Series(values), varies)
-    return pd.DataFrame(frame, index=panel._frame.index[rows.position]), variables
+    return pd.DataFrame(frame, index=panel._frame.index[rows.position], copy=False), variables

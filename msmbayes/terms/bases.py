@@ -5,10 +5,10 @@ A basis is evaluated at ``start + elapsed``, given apart so that no digits are l
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import comb, factorial
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from msmbayes._messages import is_number, listed, quoted, require_count
 from msmbayes._types import Array
@@ -73,18 +73,41 @@ class PSpline:
         return np.diff(np.eye(self.k), self.order, axis=0)[:, 1:]
 
     @cached_property
-    def _splines(self) -> BSpline:
-        knots = np.arange(-self.degree, self.k + 1, dtype=float)
-        return BSpline(knots, np.eye(self.k)[:, 1:], self.degree)
+    def _segments(self) -> Array:
+        """Return (spline, power): the polynomials of the splines that cover one gap of knots."""
+        d, splines = self.degree, range(self.degree + 1)
+        return np.array(
+            [
+                [
+                    sum(
+                        (-1) ** m * comb(d + 1, m) * (d - j - m) ** (d - power)
+                        for m in range(d - j + 1)
+                    )
+                    * comb(d, power)
+                    / factorial(d)
+                    for power in splines
+                ]
+                for j in splines
+            ]
+        )
 
     def __call__(self, start: Array, elapsed: Array | float) -> Array:
         """Evaluate the columns, which continue as straight lines outside the range."""
-        position = (start - self.low + elapsed) / self.spacing
-        inside = np.clip(position, 0, self.k - self.degree)
-        columns = self._splines(inside)
-        outside = position != inside
-        columns[outside] += self._splines(inside[outside], 1) * (position - inside)[outside, None]
-        return columns - self.means if self.means else columns
+        position, gaps = (start - self.low + elapsed) / self.spacing, self.k - self.degree
+        gap = np.fmin(np.fmax(position, 0), gaps - 1).astype(np.int64)
+        within = np.clip(position - gap, 0, 1)
+        powers = np.ones((self.degree + 1, len(gap)))
+        for power in range(1, self.degree + 1):
+            powers[power] = powers[power - 1] * within
+        if len(outside := np.flatnonzero(position - gap != within)):
+            slopes = np.arange(1, self.degree + 1)[:, None] * powers[:-1, outside]
+            powers[1:, outside] += slopes * (position - gap - within)[outside]
+        columns, place = np.zeros((self.k, len(gap))), gap * len(gap) + np.arange(len(gap))
+        for j, values in enumerate(self._segments @ powers):
+            columns[j:].reshape(-1)[place] = values
+        if self.means:
+            columns[1:] -= np.array(self.means)[:, None]
+        return columns[1:].T
 
 
 @dataclass(frozen=True)

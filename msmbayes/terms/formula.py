@@ -6,6 +6,7 @@ afterwards, so that its knots and its penalty stay in our hands.
 
 import math
 import re
+import threading
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ from msmbayes.errors import ModelError, MsmBayesError, PredictionError
 from msmbayes.terms.bases import BASES, Basis, Piecewise, Weibull
 from msmbayes.terms.syntax import Call, Syntax
 
+# Warning filters belong to the whole process, so one thread at a time changes them.
+_FILTERS = threading.Lock()
 _SETTINGS = {"pspline": "k, degree, order", "weibull": "origin", "piecewise": "cuts"}
 
 
@@ -78,6 +81,8 @@ class Memory:
 class Formula:
     """The columns of one formula, other than the intercept."""
 
+    _spec: Any = None  # formulaic's, if it is needed
+
     def __init__(
         self,
         syntax: Syntax,
@@ -114,8 +119,39 @@ class Formula:
             terms[Term(replaced)] = frozenset(n for f in factors for n in syntax.uses[f.expr])
         self._bases = bases
         _require_few_columns(self.text, list(terms), frame, bases)
-        data = self._data(Points(frame))
         formula = formulaic.SimpleFormula(list(terms), _ordering="degree")
+        every = [factor for term in terms if term.degree for factor in term.factors]
+        # Columns that are only products of numbers need not pay for formulaic at all.
+        self._products = [
+            [f.expr for f in t.factors if t.degree and f.expr not in bases] for t in formula
+        ]
+        if all(
+            f.eval_method.value == "lookup" and (f.expr in bases or frame[f.expr].dtype.kind == "f")
+            for f in every
+        ):
+            names = [":".join(f.expr for f in term.factors) for term in formula]
+            places = {term: [i] for i, term in enumerate(formula)}
+        else:
+            self._learn(formula, frame, memory, any(f.eval_method.value == "python" for f in every))
+            names, places = self._spec.column_names, self._spec.term_indices
+        self.groups = [
+            Group(
+                re.sub(r"(?<=\d)\.0(?=\])", "", names[source]), str(term), variables, basis, source
+            )
+            for term, variables in terms.items()
+            if term.degree
+            for basis in [next((bases[f.expr] for f in term.factors if f.expr in bases), None)]
+            for source in places[term]
+        ]
+        if empty := [str(term) for term in terms if not places[term]]:
+            raise ModelError(
+                f"{listed(empty)} in {quoted(self.text)} takes one value only, or repeats another "
+                "term, so it has no effect to estimate. Remove it."
+            )
+
+    def _learn(self, formula: Any, frame: pd.DataFrame, memory: Memory | None, code: bool) -> None:
+        """Have formulaic lay out the columns; ``code`` says whether any factor is an expression."""
+        data = self._data(Points(frame))
         spec = formulaic.ModelSpec(formula=formula, output="numpy", na_action="ignore")
         if memory is not None:
             kind = Factor.Kind.CATEGORICAL
@@ -123,38 +159,14 @@ class Formula:
             spec = spec.update(transform_state=memory.transforms, encoder_state=encoders)
         coded = self._materialise(spec, data, ModelError, strict=memory is None)
         self._spec = coded.model_spec
-        self.groups = [
-            Group(
-                re.sub(r"(?<=\d)\.0(?=\])", "", self._spec.column_names[source]),
-                str(term),
-                variables,
-                basis,
-                source,
-            )
-            for term, variables in terms.items()
-            if term.degree
-            for basis in [next((bases[f.expr] for f in term.factors if f.expr in bases), None)]
-            for source in self._spec.term_indices[term]
-        ]
-        if empty := [str(term) for term in terms if not self._spec.term_indices[term]]:
-            raise ModelError(
-                f"{listed(empty)} in {quoted(self.text)} takes one value only, or repeats another "
-                "term, so it has no effect to estimate. Remove it."
-            )
-        # Columns that are only products of numbers need not pay for formulaic each time.
-        self._products: list[list[str]] | None = None
-        every = [factor for term in terms if term.degree for factor in term.factors]
-        if all(f.eval_method.value == "lookup" and data[f.expr].dtype.kind == "f" for f in every):
-            self._products = [
-                [f.expr for f in term.factors if f.expr in self.plain_variables]
-                for term in self._spec.formula
-            ]
-        if memory is None and any(f.eval_method.value == "python" for f in every):
+        if memory is None and code:
             self._check_expressions(data, np.asarray(coded, dtype=float))
 
     @property
     def memory(self) -> Memory:
         """What it has learned."""
+        if self._spec is None:
+            return Memory(self._bases, {}, {})
         return Memory(self._bases, dict(self._spec.transform_state), _levels(self._spec))
 
     def _stand_in(
@@ -194,7 +206,7 @@ class Formula:
         self, spec: Any, data: pd.DataFrame, error: type[MsmBayesError], strict: bool = True
     ) -> Any:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
+            with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
                 # formulaic would warn, and code an unseen level as the reference.
                 warnings.simplefilter("error" if strict else "ignore", DataMismatchWarning)
                 return spec.get_model_matrix(data, context={})
@@ -221,7 +233,7 @@ class Formula:
 
     def coded(self, points: Points) -> Array:
         """Return formulaic's columns, which a group's basis multiplies."""
-        if self._products is not None:
+        if self._spec is None:
             matrix = np.ones((len(points.frame), len(self._products)), order="F")
             for column, names in zip(matrix.T, self._products, strict=True):
                 for name in names:

@@ -167,6 +167,10 @@ class Grid:
         points = (self.points - self.design.variables[self.time].low) / np.ptp(self.points)
         return self.share, tuple(points.round(9).tolist())
 
+    def extent(self, lengths: Array) -> Array:
+        """Return all that matters of intervals' lengths."""
+        return lengths
+
     def size(self, lengths: Array) -> Array:
         """Guess how many pieces intervals of these lengths will have."""
         if self.kind == "auto":

@@ -5,6 +5,7 @@ import builtins
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import formulaic
@@ -55,6 +56,30 @@ def parse_formula(text: Any, columns: Collection[Any]) -> Syntax:
             f"The formula that begins {text[:40]!r} has {len(text):,} characters, and the limit is "
             f"{MAX_FORMULA_LENGTH:,}. Use fewer terms, or shorter column names."
         )
+    terms, has_intercept = _expand(text)
+    calls: dict[str, Call] = {}
+    uses: dict[str, tuple[str, ...]] = {}
+    for factor in (factor for term in terms for factor in term):
+        if factor.eval_method.value == "python":
+            call, names = _read_expression(factor.expr, columns)
+            if call:
+                calls[factor.expr] = call
+        else:
+            names = [factor.expr] if factor.eval_method.value == "lookup" else []
+        for name in names:
+            if name not in columns:
+                raise ModelError(
+                    f"The formula {quoted(text)} uses {quoted(name)}, which is not a column."
+                    f"{suggestion(name, columns)} The columns are {listed(columns, 30)}. Put "
+                    "backticks around a name with spaces or signs, and write constants as numbers."
+                )
+        uses[factor.expr] = tuple(dict.fromkeys(names))
+    return Syntax(text, list(terms), has_intercept, calls, uses)
+
+
+@lru_cache(maxsize=256)
+def _expand(text: str) -> tuple[list[tuple[Any, ...]], bool]:
+    """Return the factors of each term but the intercept, and whether there is one."""
     outside = text
     while (shorter := re.sub(r"\([^()]*\)|`[^`]*`|\{[^{}]*\}", " ", outside)) != outside:
         outside = shorter
@@ -87,24 +112,7 @@ def parse_formula(text: Any, columns: Collection[Any]) -> Syntax:
         raise ModelError(f"Give only the right-hand side, with no '~' or '|': {quoted(text)}.")
 
     terms = [tuple(term.factors) for term in formula if term.degree]
-    calls: dict[str, Call] = {}
-    uses: dict[str, tuple[str, ...]] = {}
-    for factor in (factor for term in terms for factor in term):
-        if factor.eval_method.value == "python":
-            call, names = _read_expression(factor.expr, columns)
-            if call:
-                calls[factor.expr] = call
-        else:
-            names = [factor.expr] if factor.eval_method.value == "lookup" else []
-        for name in names:
-            if name not in columns:
-                raise ModelError(
-                    f"The formula {quoted(text)} uses {quoted(name)}, which is not a column."
-                    f"{suggestion(name, columns)} The columns are {listed(columns, 30)}. Put "
-                    "backticks around a name with spaces or signs, and write constants as numbers."
-                )
-        uses[factor.expr] = tuple(dict.fromkeys(names))
-    return Syntax(text, terms, len(terms) < len(formula), calls, uses)
+    return terms, len(terms) < len(formula)
 
 
 def _most_terms(node: Any) -> float:

@@ -1,44 +1,72 @@
 """The likelihood of a Markov chain, in continuous or discrete time, in chunks of subjects."""
 
 import copy
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from functools import cached_property
-from itertools import pairwise
+from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
+from msmbayes._runs import opens_run
+from msmbayes._threads import spread
 from msmbayes._types import Array
-from msmbayes.inference.protocol import Compiled, Evaluation
+from msmbayes.inference.protocol import Compiled, Evaluation, add_up
 from msmbayes.kernels.lanes import LANES
-from msmbayes.kernels.likelihood import GRADIENT, SCORES, STATES, VALUES
+from msmbayes.kernels.likelihood import GRADIENT, SCORES, STATES, VALUES, Chunk
+from msmbayes.models.chunks import Chunks, divide
 from msmbayes.models.intervals import Intervals
-from msmbayes.models.markov.packing import Packed, Structure, pack
-
-# Numbers in one chunk's design matrix or scores.
-_CHUNK_SIZE = 2_000_000
-# Chunks past this many bytes are packed afresh on every pass.
-_CACHE_BYTES = 1 << 30
+from msmbayes.models.markov.distinct import find_distinct
+from msmbayes.models.markov.packing import Packed, Structure, merge, pack
 
 
 class MarkovLikelihood:
-    """Implements `inference.protocol.Likelihood` on one grid."""
+    """Implements `inference.protocol.Likelihood` on one grid.
+
+    Totals come from chunks that hold each kind of interval once, with the summed weight of its
+    twins. What concerns single subjects comes from chunks that hold them all.
+    """
 
     max_halvings = 6
 
     def __init__(self, data: Intervals, structure: Structure) -> None:
         self._data, self._structure, self.grid = data, structure, structure.grid
         self.subjects, self.survey = data.subjects, data.survey
-        entry, design = structure.observation.entry, self.grid.design
-        self._size = entry.offset + entry.size
-        cost = np.cumsum(
-            np.maximum(self.grid.size(data.rows.waits) * len(design.labels), self._size)
-        )
-        openings = np.flatnonzero(data.rows.first)
-        _, chosen = np.unique(cost[openings] // _CHUNK_SIZE, return_index=True)
-        self._bounds = np.append(openings[chosen], len(data.rows))
-        self._kept: list[Packed] = []
+        self._size = structure.observation.entry.offset + structure.observation.entry.size
+        self._slots = slots = np.flatnonzero(data.modelled).astype(np.int32)
+        self._all = self._totals = self._chunks(slots, self._row_weights(None))
+        self._twin: Array | None = None
+        if distinct := find_distinct(data, self.grid, slots):
+            self._twin = distinct.twin
+            self._totals = self._chunks(distinct.slots, self._summed(self._row_weights(None)))
         self._counts: Array | None = None
+        self._weights: tuple[Array, Array] | None = None  # if reweighted: of all, and of totals
+
+    def _row_weights(self, counts: Array | None) -> Array:
+        """Return the weight of the interval that each row ends; a first row's is its subject's."""
+        rows, weights = self._data.rows, self._data.weights
+        if self.survey.columns:
+            weights = np.where(rows.first, weights, np.roll(weights, 1))
+        return weights if counts is None else weights * counts[rows.subject]
+
+    def _summed(self, weights: Array) -> Array:
+        if self._twin is None:
+            return weights
+        return np.bincount(self._twin, weights[self._slots], len(weights))
+
+    def _chunks(self, slots: Array, weights: Array) -> Chunks[Packed]:
+        rows, width = self._data.rows, len(self.grid.design.labels)
+        lengths = np.where(rows.first[slots], 0.0, rows.time[slots] - rows.time[slots - 1])
+        costs = np.maximum(self.grid.size(lengths) * width, self._size)
+        groups = divide(slots, costs, opens_run(rows.subject[slots]))
+        return Chunks(groups, partial(pack, self._data, self._structure, weights))
+
+    def _weighted(self, packed: Packed, totals: bool) -> Chunk:
+        if self._weights is None:
+            return packed.chunk
+        weights = np.where(packed.opener < 0, 0.0, self._weights[totals][packed.opener])
+        return packed.chunk._replace(weights=weights.reshape(-1, LANES))
 
     @property
     def level(self) -> int:
@@ -47,67 +75,59 @@ class MarkovLikelihood:
 
     def require_defined(self) -> None:
         """Refuse now a term that cannot be evaluated where the first subjects need it."""
-        next(self.chunks())
-
-    def chunks(self) -> Iterator[Packed]:
-        """Yield each chunk in turn."""
-        for i, (first, stop) in enumerate(pairwise(self._bounds)):
-            if i < len(self._kept):
-                packed = self._kept[i]
-            else:
-                packed = pack(self._data, self._structure, first, stop)
-                held = sum(np.asarray(array).nbytes for kept in self._kept for array in kept.chunk)
-                if i == len(self._kept) and held < _CACHE_BYTES:
-                    self._kept.append(packed)
-            if self._counts is not None:
-                weights = packed.chunk.weights * self._counts[packed.subject].reshape(-1, LANES)
-                packed = replace(packed, chunk=packed.chunk._replace(weights=weights))
-            yield packed
+        self._totals[0]
 
     def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
         """Return the total and its gradient, and M on request."""
-        value, gradient = 0.0, np.zeros(self._size)
-        products = np.zeros((self._size, self._size)) if information else None
-        for packed in self.chunks():
-            total, slope, _, scores, _ = self._structure.kernel(
-                coefficients, SCORES if information else GRADIENT, *packed.chunk
-            )
-            if not np.isfinite(total):
-                return Evaluation(-np.inf, gradient, products)
-            value, gradient = value + total, gradient + slope
-            if products is not None:
-                scores = scores.reshape(self._size, -1)
-                scores *= np.sqrt(packed.chunk.weights.ravel())
-                products += scores @ scores.T
-        return Evaluation(value, gradient, products)
+
+        def part(packed: Packed) -> Evaluation:
+            chunk, detail = self._weighted(packed, True), SCORES if information else GRADIENT
+            total, slope, _, scores, _ = self._structure.kernel(coefficients, detail, *chunk)
+            if not information or not math.isfinite(total):
+                return Evaluation(
+                    total, slope, np.zeros((self._size,) * 2) if information else None
+                )
+            scores = scores.reshape(self._size, -1)
+            scores *= np.sqrt(chunk.weights.ravel())
+            return Evaluation(total, slope, scores @ scores.T)
+
+        return add_up(self._totals.map(part))
 
     def subject_values(self, coefficients: Array) -> Array:
         """Return each subject's weighted log-likelihood."""
-        values = np.zeros(len(self.subjects))
-        for packed in self.chunks():
-            weights = packed.chunk.weights.ravel()
-            by_chain = self._structure.kernel(coefficients, VALUES, *packed.chunk)[2].ravel()
-            real = weights > 0
-            np.add.at(values, packed.subject[real], weights[real] * by_chain[real])
-        return values
+
+        def part(packed: Packed) -> Array:
+            chunk = self._weighted(packed, False)
+            real, subject = chunk.weights.ravel() > 0, self._data.rows.subject
+            by_chain = self._structure.kernel(coefficients, VALUES, *chunk)[2].ravel()[real]
+            first, last = subject[packed.rows[[0, -1]]]
+            weighted = by_chain * chunk.weights.ravel()[real]
+            return np.bincount(subject[packed.opener[real]] - first, weighted, last + 1 - first)
+
+        return np.concatenate(list(self._all.map(part)))
 
     def subject_scores(self, coefficients: Array) -> Iterator[Array]:
         """Yield each subject's weighted score, as rows, a run of subjects at a time."""
-        for packed in self.chunks():
-            real = np.unique(packed.place)
-            subject = packed.subject[real] - packed.subject[real].min()
-            scores = self._structure.kernel(coefficients, SCORES, *packed.chunk)[3]
-            by_chain = (scores * packed.chunk.weights).reshape(self._size, -1)[:, real]
-            yield np.column_stack([np.bincount(subject, row) for row in by_chain])
+
+        def part(packed: Packed) -> Array:
+            chunk, real = self._weighted(packed, False), packed.opener >= 0
+            subject = self._data.rows.subject[packed.opener[real]]
+            scores = self._structure.kernel(coefficients, SCORES, *chunk)[3]
+            by_chain = (scores * chunk.weights).reshape(self._size, -1)[:, real]
+            return np.column_stack([np.bincount(subject - subject.min(), row) for row in by_chain])
+
+        return self._all.map(part)
 
     def state_probabilities(self, coefficients: Array) -> Array:
         """Return each row's true state given the rows so far and given all, as (2, row, state)."""
         found = np.stack([self._data.possible] * 2).astype(float)
-        for packed in self.chunks():
+
+        def part(packed: Packed) -> tuple[Array, Array]:
             states = self._structure.kernel(coefficients, STATES, *packed.chunk)[4]
-            found[:, packed.rows] = states[
-                :, packed.stage, : found.shape[2], packed.place % LANES
-            ].swapaxes(0, 1)
+            return packed.rows, states[:, packed.stage, : found.shape[2], packed.place % LANES]
+
+        for rows, states in self._all.map(part):
+            found[:, rows] = states.swapaxes(0, 1)
         return found
 
     def row_matrices(self, coefficients: Array) -> Array:
@@ -115,21 +135,19 @@ class MarkovLikelihood:
         data, n = self._data, self._data.members.shape[1]
         with np.errstate(divide="ignore"):
             logs = np.repeat(np.log(data.possible.astype(float))[:, None], n, axis=1)
-            for first, stop in pairwise(self._bounds):
-                for state in range(n):
-                    packed = pack(data, self._structure, first, stop, restart=state)
-                    _, _, values, _, states = self._structure.kernel(
-                        coefficients, STATES, *packed.chunk
-                    )
-                    reached = states[0, packed.stage, :n, packed.place % LANES]
-                    logs[packed.rows, state] = np.log(reached) + values.ravel()[packed.place, None]
+            for slots, state in product(self._all.groups, range(n)):
+                packed = pack(data, self._structure, data.weights, slots, restart=state)
+                _, _, values, _, states = self._structure.kernel(
+                    coefficients, STATES, *packed.chunk
+                )
+                reached = states[0, packed.stage, :n, packed.place % LANES]
+                logs[slots, state] = np.log(reached) + values.ravel()[packed.place, None]
         return logs
 
     def compiled(self) -> Compiled:
-        """Return the kernel and its arguments, for the Op."""
-        return Compiled(
-            self._structure.kernel, [(GRADIENT, *packed.chunk) for packed in self.chunks()]
-        )
+        """Return the kernel and its arguments, as one call, so that any data share one graph."""
+        chunks = list(self._totals.map(lambda packed: self._weighted(packed, True)))
+        return Compiled(self._structure.kernel, [(GRADIENT, *merge(chunks))])
 
     @cached_property
     def refined(self) -> "MarkovLikelihood | None":
@@ -144,13 +162,13 @@ class MarkovLikelihood:
         if (grid := self.grid.refined()) is None:
             return None
         other = MarkovLikelihood(self._data, replace(self._structure, grid=grid))
-        other._counts = self._counts
-        return other
+        return other if self._counts is None else other.reweighted(self._counts)
 
     def reweighted(self, counts: Array) -> "MarkovLikelihood":
         """Return the likelihood with each subject counted this many times, on the same chunks."""
         other = copy.copy(self)
-        other._counts = counts
+        weights = self._row_weights(counts)
+        other._counts, other._weights = counts, (weights, self._summed(weights))
         vars(other).pop("refined", None)
         return other
 
@@ -168,38 +186,32 @@ class MarkovLikelihood:
 
         Two grids can both miss such a spike, and so agree, while a fit feeds on it.
         """
-        data, design, total = self._data, self.grid.design, 0.0
         if self.grid.kind != "auto":
-            return total
-        weights, (source, target) = (
-            design.weights(coefficients[None])[..., 0],
-            self._structure.graph.edges.T,
+            return 0.0
+        groups, weights = self._all.groups, self.grid.design.weights(coefficients[None])[..., 0]
+        return float(sum(spread(lambda i: self._spikes(weights, groups[i]), len(groups))))
+
+    def _spikes(self, weights: Array, slots: Array) -> float:
+        data, design, (source, target) = self._data, self.grid.design, self._structure.graph.edges.T
+        starts = slots[~data.rows.first[slots]] - 1
+        frame = data.frame.take(starts)
+        lengths = data.rows.time[starts + 1] - data.rows.time[starts]
+        pieces, rows = self.grid.pieces(frame, lengths), np.arange(len(starts))
+        outer = np.append(
+            np.searchsorted(pieces.row, rows), np.searchsorted(pieces.row, rows, "right") - 1
         )
-        for first, stop in pairwise(self._bounds):
-            starts = first + np.flatnonzero(~data.rows.last[first:stop])
-            frame, lengths = (
-                data.frame.take(starts),
-                data.rows.time[starts + 1] - data.rows.time[starts],
-            )
-            pieces, rows = self.grid.pieces(frame, lengths), np.arange(len(starts))
-            outer = np.append(
-                np.searchsorted(pieces.row, rows), np.searchsorted(pieces.row, rows, "right") - 1
-            )
-            nodes, ends = pieces.at[outer], np.append(0 * lengths, lengths)
-            matrix = design.matrix(
-                frame, np.tile(rows, 4), np.append(nodes, ends), np.tile(pieces.inside[outer], 2)
-            )
-            at_nodes, at_ends = np.split(matrix @ weights, 2)
-            before, after = (data.members[data.rows.code[row]] for row in (starts, starts + 1))
-            entered = after[:, target] & data.rows.dated[starts + 1, None]
-            felt = np.vstack([before[:, source], after[:, source] | entered])
-            end, transition = np.nonzero(felt & (at_ends - at_nodes > 1))
-            rise, height = (
-                (at_ends - at_nodes)[end, transition],
-                np.minimum(at_ends[end, transition], 100),
-            )
-            total += (np.exp(height) * np.abs(ends - nodes)[end] / rise).sum()
-        return float(total)
+        nodes, ends = pieces.at[outer], np.append(0 * lengths, lengths)
+        matrix = design.matrix(
+            frame, np.tile(rows, 4), np.append(nodes, ends), np.tile(pieces.inside[outer], 2)
+        )
+        at_nodes, at_ends = np.split(matrix @ weights, 2)
+        before, after = (data.members[data.rows.code[row]] for row in (starts, starts + 1))
+        entered = after[:, target] & data.rows.dated[starts + 1, None]
+        felt = np.vstack([before[:, source], after[:, source] | entered])
+        end, transition = np.nonzero(felt & (at_ends - at_nodes > 1))
+        rise = (at_ends - at_nodes)[end, transition]
+        height = np.minimum(at_ends[end, transition], 100)
+        return (np.exp(height) * np.abs(ends - nodes)[end] / rise).sum()
 
     def describe(self) -> dict[str, str]:
         """Say which approximation this is."""

@@ -4,7 +4,9 @@ Each modelled row has a *slot*: the stages that lead from the row before to it. 
 beside each other in a block share a *cell*, which has as many stages of each kind as any needs.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,12 +61,11 @@ class Structure:
         return lengths
 
 
-@dataclass(frozen=True)
-class Packed:
+class Packed(NamedTuple):
     """A chunk, and where its chains and rows lie in it. A padding lane has weight zero."""
 
     chunk: Chunk
-    subject: Array  # of each lane of each block
+    opener: Array  # the first modelled row in each lane of each block; −1 for padding
     rows: Array  # the modelled rows
     place: Array  # each one's lane, counted through the blocks
     stage: Array  # and the stage that ends with its observation
@@ -101,14 +102,13 @@ def _lay_out(needs: Array, opens: Array, lengths: Array) -> _Layout:
 
 
 def pack(
-    data: Intervals, structure: Structure, first: int, stop: int, restart: int | None = None
+    data: Intervals, structure: Structure, weights: Array, slots: Array, restart: int | None = None
 ) -> Packed:
-    """Pack the rows from ``first`` up to ``stop``, which hold whole subjects.
+    """Pack these modelled rows, which hold whole chains, each with the weight of its first row.
 
     Given a state to ``restart`` from, every interval begins in it, as a chain of its own.
     """
     grid, observation, rows = structure.grid, structure.observation, data.rows
-    slots = first + np.flatnonzero(data.modelled[first:stop])
     entering = rows.first[slots]
     later = np.flatnonzero(~entering)  # the slots that are intervals
     frame = data.frame.take(slots[later] - 1)
@@ -198,11 +198,25 @@ def pack(
         lengths=stage_lengths,
         codes=codes,
         first=by_lane(np.where(entering, observation.reference, before), np.int32),
-        weights=by_lane(data.weights[slots - ~entering], float),
+        weights=by_lane(weights[slots], float),
     )
-    return Packed(
-        chunk, by_lane(rows.subject[slots], np.int64).ravel(), slots, layout.place, layout.ends
-    )
+    opener = by_lane(slots + 1, np.int32).ravel() - 1
+    return Packed(chunk, opener, slots, layout.place.astype(np.int32), layout.ends.astype(np.int32))
+
+
+def merge(chunks: Sequence[Chunk]) -> Chunk:
+    """Join chunks of one model into one."""
+    width = max(chunk.design.shape[1] for chunk in chunks)
+    stops = np.cumsum([len(chunk.kinds) for chunk in chunks])
+    design, offsets = np.zeros((stops[-1], width, LANES)), [chunks[0].offsets[:1]]
+    for chunk, stop in zip(chunks, stops, strict=True):
+        design[stop - len(chunk.kinds) : stop, : chunk.design.shape[1]] = chunk.design
+        offsets.append(chunk.offsets[1:] + stop - len(chunk.kinds))
+    joined = {
+        name: np.concatenate([getattr(chunk, name) for chunk in chunks])
+        for name in ("kinds", "lengths", "codes", "first", "weights")
+    }
+    return chunks[0]._replace(offsets=np.concatenate(offsets), design=design, **joined)  # type: ignore[arg-type]
 
 
 def _require_finite(matrix: Array, grid: Grid) -> None:

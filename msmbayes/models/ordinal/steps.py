@@ -62,6 +62,10 @@ class Steps(Grid):
         """What sets this approximation apart; None if there is nothing to approximate."""
         return None if self.kind == "exact" else ("visits" if self.held else "auto", 0.0)
 
+    def extent(self, lengths: Array) -> Array:
+        """Return all that matters of intervals' lengths: their steps."""
+        return count_steps(lengths, self.step)
+
     def size(self, lengths: Array) -> Array:
         """Say how many pieces intervals of these lengths will have."""
         return count_steps(lengths, self.step) if self.kind == "steps" else np.ones(len(lengths))

@@ -1,26 +1,29 @@
 """The semi-Markov likelihood, worked through in chunks of subjects."""
 
 import copy
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NoReturn
+from functools import cached_property, partial
+from itertools import chain
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
 from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
-from msmbayes.inference.protocol import Compiled, Evaluation
+from msmbayes.inference.protocol import Compiled, Evaluation, add_up
 from msmbayes.kernels.onset import Terms, sum_over_onsets
+from msmbayes.models.chunks import Chunks, divide
 from msmbayes.models.intervals import Intervals
+from msmbayes.models.semi_markov.course import Course
 from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles, course_of
 from msmbayes.models.semi_markov.imputation import expected_onsets
 from msmbayes.models.semi_markov.terms import Quadrature, lay_out
 from msmbayes.terms.design import Design
 
-_CHUNK_SIZE = 4_000_000
-_CACHE_BYTES = 1 << 30
+Result = TypeVar("Result")
+
 #: The length of the imputation's pieces, as a share of the time range, if no grid gives it.
 _IMPUTATION_SHARE = 1 / 160
 
@@ -35,6 +38,12 @@ class Settings:
     healthy_at: HealthyAt | None
     impute: bool
     rule: Quadrature
+
+
+def _lay_out(
+    course: Course, cases: Histories, settings: Settings, imputed: Array | None, who: Array
+) -> tuple[Array, Terms]:
+    return who, lay_out(course, cases, settings.roles, settings.rule, who, imputed)
 
 
 class SemiMarkovLikelihood:
@@ -52,17 +61,25 @@ class SemiMarkovLikelihood:
         self._imputed = (
             np.full(len(self.subjects), np.nan) if self._imputes and imputed is None else imputed
         )
-        cost = settings.rule.cost(self._course, cases) * len(settings.design.labels)
-        # They have chunks of their own, since only theirs change with the imputation.
-        self._groups = [
-            chunk
-            for who in map(np.flatnonzero, (~cases.prevalent, cases.prevalent))
-            if len(who)
-            for chunk in np.split(
-                who, np.flatnonzero(np.diff(np.cumsum(cost[who]) // _CHUNK_SIZE)) + 1
-            )
-        ]
-        self._kept: dict[int, Terms] = {}
+        # The guess is generous, and laying out a chunk has a high fixed cost.
+        self._costs = settings.rule.cost(self._course, cases) * len(settings.design.labels) / 7
+        # The ill at entry have chunks of their own, since only theirs change with the imputation.
+        self._well, self._ill = self._chunks(~cases.prevalent), self._chunks(cases.prevalent)
+
+    def _chunks(self, marked: Array) -> Chunks[tuple[Array, Terms]]:
+        who, settings = np.flatnonzero(marked), self._settings
+        return Chunks(
+            divide(who, self._costs[who]) if len(who) else [],
+            partial(_lay_out, self._course, self._cases, settings, self._imputed),
+        )
+
+    def _map(self, function: Callable[[Array, Terms], Result]) -> Iterator[Result]:
+        """Yield the result for each chunk's subjects and terms."""
+
+        def weighted(chunk: tuple[Array, Terms]) -> Result:
+            return function(chunk[0], chunk[1]._replace(weights=self._weights[chunk[0]]))
+
+        return chain(self._well.map(weighted), self._ill.map(weighted))
 
     @property
     def level(self) -> int:
@@ -71,52 +88,32 @@ class SemiMarkovLikelihood:
 
     def require_defined(self) -> None:
         """Refuse now a term that cannot be evaluated where the first subjects need it."""
-        next(self.chunks())
-
-    def chunks(self) -> Iterator[tuple[Array, Terms]]:
-        """Yield each chunk's subjects and terms."""
-        for i, who in enumerate(self._groups):
-            terms = self._kept.get(i)
-            if terms is None:
-                terms = lay_out(
-                    self._course,
-                    self._cases,
-                    self._settings.roles,
-                    self._settings.rule,
-                    who,
-                    self._imputed,
-                )
-                if (
-                    sum(array.nbytes for kept in self._kept.values() for array in kept)
-                    < _CACHE_BYTES
-                ):
-                    self._kept[i] = terms
-            yield who, terms._replace(weights=self._weights[who])
-
-    def _by_subject(self, coefficients: Array) -> tuple[float, Array, Array]:
-        total, values = 0.0, np.zeros(len(self.subjects))
-        scores = np.zeros((len(values), len(coefficients)))
-        for who, terms in self.chunks():
-            part, _, values[who], scores[who] = sum_over_onsets(coefficients, *terms)
-            total += part
-        return total, values, scores
+        (self._well or self._ill)[0]
 
     def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
         """Return the total and its gradient, and M on request."""
-        total, _, scores = self._by_subject(coefficients)
-        return Evaluation(
-            total,
-            self._weights @ scores,
-            scores.T * self._weights @ scores if information else None,
-        )
+
+        def part(_: Array, terms: Terms) -> Evaluation:
+            total, slope, _, scores = sum_over_onsets(coefficients, *terms)
+            return Evaluation(
+                total, slope, scores.T * terms.weights @ scores if information else None
+            )
+
+        return add_up(self._map(part))
+
+    def _by_subject(self, coefficients: Array, result: int) -> Array:
+        """Return one of the kernel's results for each subject, weighted."""
+        parts = self._map(lambda who, terms: (who, sum_over_onsets(coefficients, *terms)[result]))
+        who, found = map(np.concatenate, zip(*parts, strict=True))
+        return (found[np.argsort(who)].T * self._weights).T
 
     def subject_values(self, coefficients: Array) -> Array:
         """Return each subject's weighted log-likelihood."""
-        return self._weights * self._by_subject(coefficients)[1]
+        return self._by_subject(coefficients, 2)
 
     def subject_scores(self, coefficients: Array) -> Iterator[Array]:
         """Yield each subject's weighted score, as rows."""
-        yield self._weights[:, None] * self._by_subject(coefficients)[2]
+        yield self._by_subject(coefficients, 3)
 
     def state_probabilities(self, coefficients: Array) -> NoReturn:
         """Refuse: the state alone does not describe a semi-Markov subject."""
@@ -128,7 +125,7 @@ class SemiMarkovLikelihood:
 
     def compiled(self) -> Compiled:
         """Return the kernel and its arguments, for the Op."""
-        return Compiled(sum_over_onsets, [terms for _, terms in self.chunks()])
+        return Compiled(sum_over_onsets, list(self._map(lambda _, terms: terms)))
 
     def _with(self, rule: Quadrature) -> "SemiMarkovLikelihood":
         other = SemiMarkovLikelihood(self._data, replace(self._settings, rule=rule), self._imputed)
@@ -170,9 +167,7 @@ class SemiMarkovLikelihood:
         )
         if np.abs(other._imputed - self._imputed)[who].max() < 1e-5 * step:
             return None
-        other._kept = {
-            i: t for i, t in self._kept.items() if not self._cases.prevalent[self._groups[i][0]]
-        }
+        other._ill = other._chunks(self._cases.prevalent)
         return other
 
     def reweighted(self, counts: Array) -> "SemiMarkovLikelihood":

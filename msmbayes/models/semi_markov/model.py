@@ -124,7 +124,7 @@ class SemiMarkovModel(Model):
                 **{DURATION: np.resize(durations[2:][durations[2:] > 0], len(frame))}
             )
             variables = variables | {DURATION: Variable(None, 0.0, durations[1], False)}
-            advancing, ranges = [*advancing, DURATION], ranges | {DURATION: durations}
+            advancing, ranges = [*advancing, DURATION], {**ranges, DURATION: durations}
         design = Design(
             graph.names, assignments, frame, variables, advancing, ranges, data.rows.waits
         )

@@ -1,0 +1,78 @@
+"""The chunks of a likelihood: built when needed, kept while there is room, and run on threads."""
+
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from msmbayes._progress import tick
+from msmbayes._threads import spread
+from msmbayes._types import Array
+
+Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
+
+#: Numbers in one chunk's design matrix or scores.
+CHUNK_SIZE = 600_000
+#: What all the chunks in the process may hold. Those that do not fit are built on every pass.
+CACHE_BYTES = 1_300_000_000
+
+_lock = threading.Lock()
+_everyone: "weakref.WeakSet[Chunks[Any]]" = weakref.WeakSet()
+
+
+def divide(items: Array, costs: Array, opens: Array | None = None) -> list[Array]:
+    """Split items into runs of about a chunk's cost, each starting where ``opens`` allows."""
+    starts = np.arange(len(items)) if opens is None else np.flatnonzero(opens)
+    number = (np.cumsum(costs) - costs)[starts] // CHUNK_SIZE
+    return np.split(items, starts[1:][np.diff(number) > 0])
+
+
+def _size(chunk: Any) -> int:
+    return sum(map(_size, chunk)) if isinstance(chunk, tuple) else getattr(chunk, "nbytes", 0)
+
+
+class Chunks(Generic[Chunk]):
+    """A chunk, which is a tuple of arrays, for each group of rows or subjects."""
+
+    def __init__(self, groups: Sequence[Array], build: Callable[[Array], Chunk]) -> None:
+        self.groups, self._build = groups, build
+        self._kept: dict[int, Chunk] = {}
+        self._bytes, self._used = 0, 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Chunks, (self.groups, self._build)  # quicker to build again than to send
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def __getitem__(self, i: int) -> Chunk:
+        self._used, chunk = time.monotonic(), self._kept.get(i)
+        if chunk is None:
+            chunk = self._build(self.groups[i])
+            self._keep(i, chunk)
+        return chunk
+
+    def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
+        """Yield the result for each chunk, in order."""
+        for result in spread(lambda i: function(self[i]), len(self)):
+            tick(1 / len(self))
+            yield result
+
+    def _keep(self, i: int, chunk: Chunk) -> None:
+        """Make room at the cost of those that have lain unused the longest, if that is enough."""
+        size = _size(chunk)
+        with _lock:
+            if i in self._kept or self._bytes + size > CACHE_BYTES:
+                return
+            _everyone.add(self)
+            excess = sum(other._bytes for other in _everyone) + size - CACHE_BYTES
+            for other in sorted(_everyone, key=lambda other: other._used) if excess > 0 else ():
+                while excess > 0 and other._kept and other is not self:
+                    freed = _size(other._kept.popitem()[1])
+                    other._bytes, excess = other._bytes - freed, excess - freed
+            self._kept[i] = chunk
+            self._bytes += size
