@@ -29,7 +29,7 @@ default_role = "py:obj"
 autodoc_typehints = "none"  # the docstrings give the types
 autosummary_generate = False
 napoleon_custom_sections = [("Attributes", "params_style")]  # which allows "params, se : Series"
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_show_copyright = html_copy_source = False

@@ -202,6 +202,7 @@ class _PlainMinor(LogFormatter):
 def _plain_ticks(axis: Any) -> None:
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(_PlainMinor(minor_thresholds=(2, 0.5)))
+    axis.set_tick_params(which="minor", pad=5)  # in line with the labels of the longer major ticks
 
 
 def _draws(estimate: Estimate, ax: Any, level: float, name: str | None) -> Any:
