@@ -144,7 +144,9 @@ def test_tiny_tasks_go_in_batches():
 def test_caches_are_not_sent(rich_fit):
     likelihood = rich_fit._likelihood
     sent = pickle.loads(_pack(likelihood))
-    assert len(_pack(likelihood)) < len(pickle.dumps(likelihood)) / 5
+    assert likelihood._totals._kept
+    assert not sent._totals._kept
+    assert len(_pack(likelihood)) < len(pickle.dumps(likelihood))
     assert sent.evaluate(rich_fit._coefficients).value == rich_fit.loglik
 
 

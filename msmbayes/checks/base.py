@@ -58,7 +58,11 @@ class Check:
         return plot_check(self._kind, self.table, ax, **self._details)
 
     def _summary(self) -> Summary:
-        facts = self.facts | ({} if self.p_value is None else {"p-value": f"{self.p_value:.3f}"})
+        facts = self.facts | (
+            {}
+            if self.p_value is None
+            else {"p-value": f"{self.p_value:.3f}" if self.p_value >= 0.001 else "<0.001"}
+        )
         return Summary(self._title, facts, excerpt("Table", self.table, ".table"), notes=self.notes)
 
     def __repr__(self) -> str:

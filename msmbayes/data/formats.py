@@ -99,8 +99,8 @@ def _library(name: str, kind: str) -> Any:
         return importlib.import_module(name)
     except ImportError as error:
         raise DataError(
-            f"Reading {kind} files needs {name}, which comes with the extra 'files': "
-            "pip install 'msmbayes[files]'."
+            f"Reading {kind} files needs {name}, which comes with the extra 'files'. "
+            f"Install msmbayes[files] as you installed msmbayes, or run: pip install {name}"
         ) from error
 
 

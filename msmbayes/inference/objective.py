@@ -87,9 +87,9 @@ class Objective:
         assert at.information is not None
         values, axes = np.linalg.eigh(at.information)
         steps = _DIFFERENCE * np.minimum(10.0, 30 / np.sqrt(np.maximum(values, 1.0)))
-        changes = np.zeros_like(axes)
-        for i, step in enumerate(steps):
-            moved = self.evaluate(z + step * axes[:, i])
-            changes[i] = (at.gradient - moved.gradient) @ axes / step
+        coefficients, points = self.coordinates.coefficients, z + (axes * steps).T
+        slopes = self.likelihood.gradients(coefficients(points))
+        moved = [coefficients.jacobian(p) @ slope for p, slope in zip(points, slopes, strict=True)]
+        changes = (at.gradient - np.reshape(moved, axes.shape)) @ axes / steps[:, None]
         # Of each symmetric pair, the entry from the longer step has the less rounding error.
         return axes @ (np.triu(changes) + np.triu(changes, 1).T) @ axes.T

@@ -48,8 +48,8 @@ class Compiled(NamedTuple):
 class Likelihood(Protocol):
     """A log-likelihood as a function of the coefficients.
 
-    Scoring needs only ``survey``, ``max_halvings``, `evaluate`, `subject_scores`, `refined` and
-    `updated`. Values and scores carry the survey weights.
+    Scoring needs only ``survey``, ``max_halvings``, `evaluate`, `gradients`, `subject_scores`,
+    `refined` and `updated`. Values and scores carry the survey weights.
     """
 
     subjects: pd.Index
@@ -65,6 +65,9 @@ class Likelihood(Protocol):
 
     def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
         """Return the total, −∞ where it cannot be computed, with its gradient, and M on request."""
+
+    def gradients(self, coefficients: Array) -> Array:
+        """Return the gradient at each row of coefficients, in one pass through the data."""
 
     def subject_scores(self, coefficients: Array) -> Iterator[Array]:
         """Yield each subject's score, as rows, a run of subjects at a time."""

@@ -39,11 +39,7 @@ def _carried_over(mode: Mode, finer: Objective, at: Evaluation) -> Mode | None:
             break
         slopes = (at.gradient - mode.penalty(z)[1]) @ vectors
         if at.information is not None and slopes @ (slopes / values) < 1e-5:
-            other = replace(mode, objective=finer, z=z, at=at)
-            # Standard errors change by about half as much as the log hazards have moved.
-            if np.abs(z - mode.z).max(initial=0) < _NEAR / 10:
-                other.observed = mode.observed
-            return other
+            return replace(mode, objective=finer, z=z, at=at)
         z = z + vectors @ (slopes / values)
         at = finer.evaluate(z, True)
     return None

@@ -117,7 +117,7 @@ def maximise(
         step, damped = _step(hessian, here.gradient, _LONGEST_STEP)
         gain = here.gradient @ step
         idle = idle + 1 if gain < _NO_GAIN else 0
-        small = not damped and (np.abs(step).sum() < _TOLERANCE or gain < enough)
+        small = bool(not damped and (np.abs(step).sum() < _TOLERANCE or gain < enough))
         rounding, share = 1e-14 * abs(here.value) + 1e-13, 1.0
         while share > 1e-10:
             there = look(z + share * step, small or iteration < plain_steps)

@@ -171,6 +171,32 @@ def fill(block: Array, value: float) -> None:
         store(block[row], value)
 
 
+@intrinsic
+def borrow(_: Any, arrays: Any) -> Any:
+    """Return an array, or a tuple of them, whose views skip atomic reference counting.
+
+    The original must stay alive meanwhile: an argument does, and `outlive` keeps any other.
+    """
+
+    def strip(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.BaseTuple):
+            parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+            return context.make_tuple(builder, kind, [strip(context, builder, *p) for p in parts])
+        array = context.make_array(kind)(context, builder, value)
+        array.meminfo = array.meminfo.type(None)
+        return array._getvalue()
+
+    return arrays(arrays), lambda context, builder, _, values: strip(
+        context, builder, arrays, *values
+    )
+
+
+@intrinsic
+def outlive(_: Any, arrays: Any) -> Any:
+    """Do nothing, but keep numba from freeing these arrays any earlier."""
+    return types.none(arrays), lambda context, *_: context.get_dummy_value()
+
+
 @allocating
 def blocks(outer: int, middle: int, rows: int) -> Array:
     """Allocate an array of these sizes and `LANES`, aligned so that no load spans cache lines."""

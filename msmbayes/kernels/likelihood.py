@@ -19,7 +19,18 @@ from msmbayes._types import Array
 from msmbayes.kernels.choices import choice_product, choice_shares, choice_slopes
 from msmbayes.kernels.dated import jump, jump_slopes, stay, stay_slopes
 from msmbayes.kernels.jit import entry, inner, whole
-from msmbayes.kernels.lanes import LANES, blocks, exponentiate, fill, load, store, where_above
+from msmbayes.kernels.lanes import (
+    LANES,
+    blocks,
+    borrow,
+    count_above,
+    exponentiate,
+    fill,
+    load,
+    outlive,
+    store,
+    where_above,
+)
 from msmbayes.kernels.magnus import mix, mix_backward
 from msmbayes.kernels.piece import advance, retreat, workspace
 from msmbayes.kernels.steps import (
@@ -40,7 +51,9 @@ VALUES, GRADIENT, SCORES, STATES = range(4)
 # Stages whose series terms are kept for the backward pass; earlier ones are computed again.
 _SLOTS = 8
 # Below this, underflow has cost a probability its digits, and it counts as zero.
-_SMALLEST = 1e-290
+_SMALLEST, _LARGEST = 1e-290, 1e290
+# A running product this far from one could not take another such factor, so its log is taken.
+_DRIFT = 1e15
 
 
 class Chunk(NamedTuple):
@@ -107,8 +120,16 @@ def _agreement(agree: Array, codes: Array, out: Array) -> bool:
 
 
 @inner
+def _take_logs(product: Array, values: Array) -> None:
+    """Move the probabilities that have been multiplied up into the log-likelihoods."""
+    for lane in range(LANES):
+        values[lane] += math.log(product[lane]) if product[lane] > 0.0 else -math.inf
+    store(product, 1.0)
+
+
+@inner
 def _condition(
-    observed: bool, reached: Array, factors: Array, after: Array, inverse: Array, values: Array
+    observed: bool, reached: Array, factors: Array, after: Array, inverse: Array, product: Array
 ) -> None:
     """Weight the states by ``factors``, which are then rescaled so that the result sums to one."""
     store(inverse, 1.0)
@@ -116,11 +137,9 @@ def _condition(
         total = load(reached[0]) * load(factors[0])
         for state in range(1, reached.shape[0]):
             total += load(reached[state]) * load(factors[state])
-        store(inverse, total)
-        for lane in range(LANES):
-            possible = _SMALLEST < inverse[lane] < math.inf
-            values[lane] += math.log(inverse[lane]) if possible else -math.inf
-            inverse[lane] = 1.0 / inverse[lane] if possible else 0.0
+        total = where_above(total, _SMALLEST, where_above(_LARGEST, total, total, 0.0), 0.0)
+        store(product, load(product) * total)
+        store(inverse, where_above(total, 0.0, 1.0 / total, 0.0))
     for state in range(reached.shape[0]):
         # Zero for an empty state, whose backward weight could otherwise overflow.
         factor = where_above(load(reached[state]), 0.0, load(factors[state]) * load(inverse), 0.0)
@@ -154,29 +173,37 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         probabilities after each stage, given the chain so far and given all of it. Where a chain's
         likelihood underflows, its value and the total are −∞ and the rest means nothing.
         """
+        pairs, fixed, wiring, design, lengths, codes, agree, weights = borrow(
+            (pairs, fixed, wiring, design, lengths, codes, agree, weights)
+        )
         edges, flows = pairs[: bounds[0, 0]], pairs[bounds[0, 0] : bounds[0, 1]]
         n_states, n_edges, size = agree.shape[1], edges.shape[0], coefficients.shape[0]
         n_blocks, depth, zero, one = first.shape[0], 1, whole(0), whole(1)
         for block in range(n_blocks):
             depth = max(depth, offsets[block + 1] - offsets[block])
         if discrete:
-            steps = powers(edges, n_states, coefficients)
+            scratch: Any = powers(edges, n_states, coefficients)
         else:
-            work = workspace(flows, n_states, min(depth, _SLOTS))
-        by_edge = blocks(3 * one, depth, n_edges)
-        hazards, mixed, slopes = by_edge[0], by_edge[1], by_edge[2]
-        by_choice = blocks(one, depth + 1, pairs.shape[0] - bounds[0, 1])[0]
-        by_state = blocks(5 * one, depth + 3, n_states)
+            scratch = workspace(flows, n_states, min(depth, _SLOTS))
+        buffers = (
+            blocks(3 * one, depth, n_edges),
+            blocks(one, depth + 1, pairs.shape[0] - bounds[0, 1]),
+            blocks(5 * one, depth + 3, n_states),
+            blocks(one, one, depth + 1),
+            blocks(one, 2 * one, size),
+        )
+        work, (by_edge, choices, by_state, by_stage, by_coefficient) = borrow((scratch, buffers))
+        hazards, mixed, slopes, by_choice = by_edge[0], by_edge[1], by_edge[2], choices[0]
         forward, reached, factors, stays = by_state[0], by_state[1], by_state[2], by_state[3]
         end, before, agreed, spare = by_state[4, 0], by_state[4, 1], by_state[4, 2], by_state[4, 3]
-        inverses = blocks(one, one, depth)[0, 0]
-        by_coefficient = blocks(one, 2 * one, size)[0]
-        block_scores, summed = by_coefficient[0], by_coefficient[1]
+        inverses, product = by_stage[0, 0], by_stage[0, 0, depth]
+        block_scores, summed = by_coefficient[0, 0], by_coefficient[0, 1]
         values = blocks(one, one, n_blocks)[0, 0]
         scores = blocks(one, size, n_blocks if detail == SCORES else 0)[0]
         states = blocks(2 * one, kinds.shape[0] if detail == STATES else 0, n_states)
         fill(values, 0.0)
         fill(summed, 0.0)
+        store(product, 1.0)
         # The pairs and links of a stage that reports a state, and of one that chooses it at entry.
         low, high = (bounds[0, 1], bounds[0, 2]), (bounds[0, 2], whole(pairs.shape[0]))
         links = (wiring[bounds[1, 1] : bounds[1, 2]], wiring[bounds[1, 2] :])
@@ -193,7 +220,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                     continue
                 if discrete:  # ``stays`` takes each state's odds ratio, and ``hazards`` the cells
                     _exponentials(coefficients, hazard_links, design[base + k], stays[k])
-                    one_step(steps, edges, stays[k], hazards[k])
+                    one_step(work, edges, stays[k], hazards[k])
                 else:
                     _exponentials(coefficients, hazard_links, design[base + k], hazards[k])
                     if kinds[base + k] == SECOND_HALF:
@@ -213,7 +240,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                     choice_product(own, given, shares, stays[k], length, group, vector, out)
                 elif discrete:
                     cells, part = flows if kind == CONSTANT else edges, max(kind - STAY + 1, ANY)
-                    raise_to(steps, cells, part, hazards[k], length, start, reached[k])
+                    raise_to(work, cells, part, hazards[k], length, start, reached[k])
                 elif kind < STAY:
                     rates = hazards[k] if kind == CONSTANT else mixed[k]
                     advance(work, k % _SLOTS, method, flows, rates, length, start, reached[k])
@@ -222,9 +249,12 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                 else:
                     jump(edges, hazards[k], length, one, start, reached[k])
                 arrived = start if kind == REPORT else reached[k]
-                _condition(
-                    observed, arrived, factors[k], forward[k + 1], inverses[k], values[block]
+                _condition(observed, arrived, factors[k], forward[k + 1], inverses[k], product)
+                drifted = count_above(load(product), _DRIFT) + count_above(
+                    1 / _DRIFT, load(product)
                 )
+                if drifted or k == count - 1:
+                    _take_logs(product, values[block])
             block_total = 0.0
             for lane in range(LANES):
                 if weights[block, lane] > 0.0:
@@ -265,8 +295,8 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                     _add_scores(links[group], design[base + k], shares, slope, block_scores)
                 elif discrete:
                     cells, part = flows if kind == CONSTANT else edges, max(kind - STAY + 1, ANY)
-                    bits = raise_to(steps, cells, part, hazards[k], length, start, reached[k])
-                    raise_backward(steps, cells, part, bits, end, before, slope)
+                    bits = raise_to(work, cells, part, hazards[k], length, start, reached[k])
+                    raise_backward(work, cells, part, bits, end, before, slope)
                 elif kind < STAY:
                     rates, slot = hazards[k] if kind == CONSTANT else mixed[k], k % _SLOTS
                     if k + _SLOTS < count:
@@ -286,7 +316,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                 if kinds[base + k] >= REPORT:
                     continue
                 if discrete:
-                    one_step_backward(steps, edges, hazards[k], slopes[k], stays[k], block_scores)
+                    one_step_backward(work, edges, hazards[k], slopes[k], stays[k], block_scores)
                     _add_links(hazard_links, design[base + k], stays[k], block_scores)
                 else:
                     _add_scores(hazard_links, design[base + k], hazards[k], slopes[k], block_scores)
@@ -304,6 +334,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                 gradient[i] += summed[i, lane]
             if not math.isfinite(coefficients[i] + gradient[i]):
                 total = -math.inf
+        outlive((scratch, buffers))
         return total, gradient, values, scores, states
 
     kernel.__name__ = kernel.__qualname__ = name

@@ -56,23 +56,24 @@ class Chunks(Generic[Chunk]):
             self._keep(i, chunk)
         return chunk
 
-    def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
-        """Yield the result for each chunk, in order."""
+    def map(self, function: Callable[[Chunk], Result], passes: int = 1) -> Iterator[Result]:
+        """Yield the result for each chunk, in order; ``passes`` is what that counts as."""
         for result in spread(lambda i: function(self[i]), len(self)):
-            tick(1 / len(self))
+            tick(passes / len(self))
             yield result
 
     def _keep(self, i: int, chunk: Chunk) -> None:
-        """Make room at the cost of those that have lain unused the longest, if that is enough."""
+        """Keep a chunk. If all its fellows would fit too, those long unused make room."""
         size = _size(chunk)
         with _lock:
-            if i in self._kept or self._bytes + size > CACHE_BYTES:
-                return
             _everyone.add(self)
             excess = sum(other._bytes for other in _everyone) + size - CACHE_BYTES
+            if i in self._kept or (excess > 0 and size * len(self) > CACHE_BYTES):
+                return
             for other in sorted(_everyone, key=lambda other: other._used) if excess > 0 else ():
                 while excess > 0 and other._kept and other is not self:
                     freed = _size(other._kept.popitem()[1])
                     other._bytes, excess = other._bytes - freed, excess - freed
-            self._kept[i] = chunk
-            self._bytes += size
+            if excess <= 0:
+                self._kept[i] = chunk
+                self._bytes += size

@@ -60,15 +60,16 @@ def require_possible_histories(
     """
     starts, ends, reach = rows.starts, rows.starts + 1, between_rows(graph, barred)
     # Of an uncertain row's states, only those that also fit the earlier rows are still possible.
-    possible, pending = possible.copy(), ends[possible[ends].sum(axis=1) > 1]
+    possible, uncertain = possible.copy(), possible.sum(axis=1) > 1
+    pending = ends[uncertain[ends]]
     while len(pending):
         narrowed = (
             _successors(graph, reach, rows, pending, possible[pending - 1]) & possible[pending]
         )
         changed = narrowed.any(axis=1) & (narrowed != possible[pending]).any(axis=1)
-        if not changed.any():
-            break
         possible[pending[changed]] = narrowed[changed]
+        pending = pending[changed & ~rows.last[pending]] + 1
+        pending = pending[uncertain[pending]]
     tied = rows.lengths == 0
     allowed = _successors(graph, reach, rows, ends, possible[starts]) & possible[ends]
     impossible = ~allowed.any(axis=1) & ~tied

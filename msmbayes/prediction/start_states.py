@@ -51,6 +51,9 @@ class _Multinomial:
         products = scores.T * weights @ scores if information else None
         return Evaluation(float(weights @ values), weights @ scores, products)
 
+    def gradients(self, coefficients: Array) -> Array:
+        return np.array([self.evaluate(row).gradient for row in coefficients])
+
     def updated(self, coefficients: Array) -> None:
         return None
 

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import product
 
 import numpy as np
@@ -92,6 +92,15 @@ class MarkovLikelihood:
             return Evaluation(total, slope, scores @ scores.T)
 
         return add_up(self._totals.map(part))
+
+    def gradients(self, coefficients: Array) -> Array:
+        """Return the gradient at each row of coefficients, in one pass through the data."""
+
+        def part(packed: Packed) -> Array:
+            kernel, chunk = self._structure.kernel, self._weighted(packed, True)
+            return np.array([kernel(row, GRADIENT, *chunk)[1] for row in coefficients])
+
+        return reduce(np.add, self._totals.map(part, len(coefficients)))
 
     def subject_values(self, coefficients: Array) -> Array:
         """Return each subject's weighted log-likelihood."""

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import chain
 from typing import NoReturn, TypeVar
 
@@ -100,6 +100,15 @@ class SemiMarkovLikelihood:
             )
 
         return add_up(self._map(part))
+
+    def gradients(self, coefficients: Array) -> Array:
+        """Return the gradient at each row of coefficients, in one pass through the data."""
+        return reduce(
+            np.add,
+            self._map(
+                lambda _, terms: np.array([sum_over_onsets(row, *terms)[1] for row in coefficients])
+            ),
+        )
 
     def _by_subject(self, coefficients: Array, result: int) -> Array:
         """Return one of the kernel's results for each subject, weighted."""

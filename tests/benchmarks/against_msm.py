@@ -1,0 +1,130 @@
+"""Fits of the heart transplant data, which R supplies, beside R's msm."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from timing import once, report, timed
+
+import msmbayes as mb
+
+# Without this scaling msm overflows, or stops far short, on the models with covariates.
+CONTROL = "control = list(fnscale = 4000, maxit = 1000)"
+GOMPERTZ = f"""msm(state ~ years, subject = PTNUM, data = data, deathexact = 4, {CONTROL},
+  qmatrix = rbind(c(0, .25, 0, .25), c(.166, 0, .166, .166), c(0, .25, 0, .25), 0),
+  covariates = ~ years + dage)"""
+HIDDEN = """msm(state ~ years, subject = PTNUM, data = data, deathexact = 4, obstrue = firstobs,
+  qmatrix = rbind(c(0, .148, 0, .0171), c(0, 0, .202, .081), c(0, 0, 0, .126), 0),
+  ematrix = rbind(c(0, .1, 0, 0), c(.1, 0, .1, 0), c(0, .1, 0, 0), 0))"""
+ILLNESS_DEATH = f"""msm(state ~ years, subject = PTNUM, data = data, deathexact = 3, {CONTROL},
+  qmatrix = rbind(c(0, .1, .05), c(0, 0, .1), 0), covariates = ~ years + dage + pdiag)"""
+COLUMNS = {"subject": "PTNUM", "time": "years", "state": "state"}
+HAZARDS = {"1->2, 1->4, 2->1, 2->3, 2->4, 3->2, 3->4": "years + dage"}
+SCRIPT = f"""import sys, msmbayes as mb
+panel = mb.read_panel(sys.argv[1], **{COLUMNS}, exact=[4])
+print(-2 * mb.MarkovModel(panel, {HAZARDS}, grid="visits").fit(cores=1).loglik)"""
+
+
+def run(*command, **environment):
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+    environment = os.environ | threads | environment
+    return subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
+
+
+def msm(call, path):
+    """Return msm's −2 log L, and the seconds of the fit alone and of the whole process."""
+    code = f"""library(msm); data <- read.csv("{path.as_posix()}")
+      seconds <- system.time(fit <- {call})[["elapsed"]]
+      cat(format(fit$minus2loglik, digits = 12), seconds)"""
+    path.with_suffix(".R").write_text(code)
+    output, whole = once(lambda: run("Rscript", path.with_suffix(".R")))
+    return *map(float, output.stdout.split()), whole
+
+
+def require_agreement(ours, theirs):
+    """At its default tolerance msm stops a little short of the maximum."""
+    assert -1e-3 < theirs - ours < 0.5, (ours, theirs)
+
+
+def fits():
+    try:
+        exported = run("Rscript", "-e", "write.csv(msm::cav, row.names = FALSE)").stdout
+    except (FileNotFoundError, subprocess.CalledProcessError):
+        print(
+            "Skipped the fits beside msm: Rscript with msm was not found (conda-forge has r-msm)."
+        )
+        return
+    folder = Path(tempfile.mkdtemp())
+    try:
+        (folder / "cav.csv").write_text(exported)
+        gompertz(folder / "cav.csv")
+        misclassification(folder / "cav.csv")
+        splines(folder / "cav.csv")
+    finally:
+        shutil.rmtree(folder)
+
+
+def gompertz(path):
+    frame, (deviance, theirs, whole) = pd.read_csv(path), msm(GOMPERTZ, path)
+    fit, ours = timed(
+        lambda: mb.MarkovModel(mb.Panel(frame, **COLUMNS, exact=[4]), HAZARDS, grid="visits").fit(),
+        25,
+    )
+    require_agreement(-2 * fit.loglik, deviance)
+    report("21 parameters on cav, frame to fit", ours, theirs, "msm", 300)
+
+    def process():
+        cache = {"NUMBA_CACHE_DIR": str(path.with_name("cache"))}
+        output = run(sys.executable, "-c", SCRIPT, path, **cache)
+        require_agreement(float(output.stdout), deviance)
+        return output.stderr
+
+    note, first = once(process)
+    assert "compiling" in note
+    note, warm = timed(process, 3)
+    assert "compiling" not in note
+    report("The same as a whole process", warm, whole, "Rscript", 4)
+    report("The first ever run, compiling included", first, whole, "Rscript", 0.5)
+
+
+def misclassification(path):
+    frame, (deviance, theirs, _) = pd.read_csv(path), msm(HIDDEN, path)
+
+    def fit():
+        panel = mb.Panel(frame, **COLUMNS, exact=[4], known="firstobs")
+        hazards, errors = {"1->2, 1->4, 2->3, 2->4, 3->4": "1"}, "1->2, 2->1, 2->3, 3->2"
+        return mb.MarkovModel(panel, hazards, misclassification=errors).fit()
+
+    found, ours = timed(fit, 25)
+    require_agreement(-2 * found.loglik, deviance)
+    report("Misclassification on cav", ours, theirs, "msm", 200)
+
+
+def splines(path):
+    """As an illness–death process over 15 years, which is flexmsm's IDM_cav."""
+    frame = pd.read_csv(path).dropna(subset="pdiag").query("years <= 15")
+    frame["state"] = np.array([0, 1, 2, 2, 3])[frame["statemax"]]
+    frame["pdiag"] = (frame["pdiag"] == "IHD").astype(int)
+    frame = frame[["PTNUM", "years", "state", "dage", "pdiag"]]
+    frame.to_csv(path := path.with_name("idm.csv"), index=False)
+    deviance, theirs, _ = msm(ILLNESS_DEATH, path)
+
+    def fit(term, **keywords):
+        hazards = {"1->2, 1->3, 2->3": f"{term} + dage + pdiag"}
+        panel = mb.Panel(frame, **COLUMNS, exact=[3])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mb.FitWarning)  # one curve is barely smoothed
+            return mb.MarkovModel(panel, hazards, grid="visits").fit(**keywords)
+
+    require_agreement(-2 * fit("years").loglik, deviance)
+    for rule in "aic", "reml":
+        found, ours = timed(lambda rule=rule: fit("pspline(years)", smoothing=rule), 7)
+        assert found.converged
+        assert -2 * found.loglik < deviance + 1e-2  # straight lines are among its curves
+        report(f"Three P-splines, λ by {rule}", ours, theirs, "msm's Gompertz fit", 30)
