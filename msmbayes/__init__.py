@@ -2,8 +2,8 @@
 
 from msmbayes import checks, datasets
 from msmbayes.checks.comparison import compare
+from msmbayes.data.files.readers import read_panel, read_table
 from msmbayes.data.panel import Panel
-from msmbayes.data.readers import read_panel, read_table
 from msmbayes.errors import (
     DataError,
     DataWarning,

@@ -1,5 +1,6 @@
 """Progress bars for long loops."""
 
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,32 +10,56 @@ from tqdm import tqdm
 
 Item = TypeVar("Item")
 
+#: Seconds before a bar appears.
+DELAY = 2.0
+
 
 def progress(
     items: Iterable[Item], description: str, wanted: bool, total: int | None = None
 ) -> Iterable[Item]:
     """Show a bar, but only once the loop has run for two seconds."""
-    return tqdm(items, description, total, disable=not wanted, delay=2.0, leave=False)
+    return tqdm(items, description, total, disable=not wanted, delay=DELAY, leave=False)
 
 
-_counter: ContextVar[Any] = ContextVar("counter", default=None)
+class _Passes:
+    """A count that gets its bar only once it is wanted, since making one costs a quick fit 1%."""
+
+    def __init__(self, description: str) -> None:
+        self._description, self._began, self._count = description, time.monotonic(), 0.0
+        self.bar: Any = None
+
+    def add(self, passes: float) -> None:
+        self._count += passes
+        if self.bar is not None:
+            self.bar.update(passes)
+        elif time.monotonic() - self._began >= DELAY:
+            layout = "{desc}: {n:.1f} passes through the data"
+            self.bar = tqdm(
+                None,
+                self._description,
+                leave=False,
+                initial=self._count,
+                bar_format=layout,
+                miniters=0,
+            )
+
+
+_passes: ContextVar[_Passes | None] = ContextVar("passes", default=None)
 
 
 @contextmanager
 def counting_passes(description: str, wanted: bool) -> Iterator[None]:
     """Count passes through the data, for work whose length is not known beforehand."""
-    layout = "{desc}: {n:.1f} passes through the data [{elapsed}]"
-    with tqdm(
-        None, description, disable=not wanted, delay=2.0, leave=False, bar_format=layout, miniters=0
-    ) as bar:
-        token = _counter.set(bar)
-        try:
-            yield
-        finally:
-            _counter.reset(token)
+    token = _passes.set(passes := _Passes(description) if wanted else None)
+    try:
+        yield
+    finally:
+        _passes.reset(token)
+        if passes and passes.bar is not None:
+            passes.bar.close()
 
 
 def tick(passes: float) -> None:
     """Report work to `counting_passes`, if that is running."""
-    if (bar := _counter.get()) is not None:
-        bar.update(passes)
+    if counter := _passes.get():
+        counter.add(passes)

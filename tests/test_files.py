@@ -383,7 +383,7 @@ def test_r_files():
 
 def test_a_missing_library_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(mb.DataError, match=r"pip install 'msmbayes\[files\]'"):
+    with pytest.raises(mb.DataError, match=r"Install msmbayes\[files\].*pip install rdata"):
         mb.read_table(DATA / "study.rds")
 
 

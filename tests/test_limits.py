@@ -83,7 +83,8 @@ def test_ctrl_c_stops_calls_that_would_take_hours(fit, call):
     usual = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            signal.setitimer(signal.ITIMER_REAL, 1.0)
+            # It repeats, since Python drops an interrupt that lands in the garbage collector.
+            signal.setitimer(signal.ITIMER_REAL, 1.0, 2.0)
             call(fit)
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)

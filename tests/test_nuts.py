@@ -280,8 +280,7 @@ def test_nutpie_agrees_with_scoring_and_repeats(frame):
         model.fit(
             "nuts",
             sampler="nutpie",
-            draws=600,
-            tune=250,
+            draws=1500,
             priors=priors,
             chains=2,
             cores=cores,

@@ -485,3 +485,16 @@ def test_words_need_an_order(graded):
     backwards = declare(frame, ["dead"], states=list(words.values())[::-1])
     mirrored = mb.OrdinalModel(backwards, moves, step=0.25).fit()
     np.testing.assert_allclose(mirrored.params[::-1], -fit.params, atol=1e-5)
+
+
+def test_a_step_that_distorts_time_is_a_warning(graded):
+    with pytest.warns(mb.DataWarning, match="times their real length.*not a number of steps"):
+        model = mb.OrdinalModel(graded, f"{MOVES}, 1->3, 3->1", step=12)
+    assert "times their real length" in model.fit().warnings[0]
+
+
+def test_notes_say_when_a_period_is_rounded_or_a_formula_looks_like_a_state(fitted):
+    assert not any("rounded" in n for n in fitted.survival(2, 3, covariates=PERSON).notes)
+    notes = " ".join(fitted.survival(2, [3, 2.01], covariates=PERSON, start_states="1").notes)
+    assert "0.01 counts as 0.25" in notes
+    assert "start_states='1' is a formula" in notes

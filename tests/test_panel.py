@@ -240,3 +240,16 @@ def test_labels_stay_text_in_html(frame):
     for shown in panel.summary(), fit, fit.hazard_ratios():
         assert "<script>" not in shown._repr_html_()
         assert "&lt;script&gt;" in shown._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"death": "died"}, "belongs to layout='visits' or 'wide'"),
+        ({"clock": "a"}, "'clocks'"),
+        ({}, "needs exact="),
+    ],
+)
+def test_read_panel_explains_a_wrong_keyword(keywords, message):
+    with pytest.raises(mb.DataError, match=message):
+        mb.read_panel("unread.csv", subject="id", time="age", state="state", **keywords)

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 import msmbayes as mb
 from msmbayes import _progress
-from msmbayes.models.markov import likelihood as chunking
+from msmbayes.models import chunks as chunking
 
 
 def test_life_expectancy_lets_people_age(frame):
@@ -57,8 +57,8 @@ def test_equal_rates_in_a_chain_are_a_good_start(kernel):
 
 
 def test_memory_does_not_grow_with_the_grid(frame, monkeypatch):
-    monkeypatch.setattr(chunking, "_CHUNK_SIZE", 20_000)
-    monkeypatch.setattr(chunking, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(chunking, "CHUNK_SIZE", 20_000)
+    monkeypatch.setattr(chunking, "CACHE_BYTES", 0)
     peaks = []
     for step in 0.5, 0.5, 0.05:  # the first pass loads the kernels
         tracemalloc.start()

@@ -167,7 +167,9 @@ def test_a_death_at_the_age_of_a_visit_is_half_a_step_later():
 def test_the_label_of_death():
     assert rows(person([0, 1, 5], [1, 2, 9], death=3, dead=9)) == [(0, 1), (1, 2), (3, 9)]
     assert person([0, 1], [10, 2], death=3, dead=None).states == (2, 10, "dead")
-    with pytest.raises(mb.DataError, match="none is called 'dead'.*dead=9"):
+    with pytest.raises(
+        mb.DataError, match="none is called 'dead'.*among 9, name it in dead=.*add 'dead'"
+    ):
         person([0, 1], [1, 9], death=3, dead=None, exact=[9])
     with pytest.raises(mb.DataError, match=r"dead=\[9\]"):
         person([0, 1], [1, 9], last_alive=3, dead=None, exact=[])

@@ -88,13 +88,20 @@ def test_chunks_are_merged_for_the_op(small_chunks, panel):
         np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
-def test_a_large_fit_is_carried_to_the_finer_grid_as_a_refit_would_be(monkeypatch):
-    steep = TRUTH | {"well->ill: age": 0.25, "well->ill: Intercept": -19.0}
-    model = mb.MarkovModel(panel_of(study(1500, steep, seed=0)), **GOMPERTZ)
-    monkeypatch.setattr(refinement, "_DEVIANCE", 1e-3)
-    refitted = model.fit()
+@pytest.mark.parametrize(("slope", "deviance", "spared"), [(0.25, 1e-3, 0), (0.1, 2e-5, 1)])
+def test_a_large_fit_is_carried_to_the_finer_grid_as_a_refit_would_be(
+    monkeypatch, slope, deviance, spared
+):
+    """A check is spared only where errors fall at fourth order; the steep hazard's do not."""
+    truth = TRUTH | {"well->ill: age": slope, "well->ill: Intercept": -76 * slope}
+    model = mb.MarkovModel(panel_of(study(1500, truth, seed=0)), **GOMPERTZ)
+    monkeypatch.setattr(refinement, "_DEVIANCE", deviance)
+    seen, real = [], refinement.discrepancy
+    monkeypatch.setattr(refinement, "discrepancy", lambda *a: seen.append(real(*a)) or seen[-1])
+    refitted, checks = model.fit(), len(seen)
     monkeypatch.setattr(refinement, "_LARGE", 1000)
     carried = model.fit()
+    assert len(seen) - checks == checks - spared, seen
     assert carried._likelihood.level == refitted._likelihood.level > 0
     assert carried.iterations > refitted.iterations  # those of the first climb, which was the last
     assert carried.loglik == pytest.approx(refitted.loglik, abs=1e-5)
@@ -103,15 +110,12 @@ def test_a_large_fit_is_carried_to_the_finer_grid_as_a_refit_would_be(monkeypatc
 
 
 def test_a_long_fit_shows_its_progress(panel, monkeypatch, capsys):
-    real = _progress.tqdm
-    monkeypatch.setattr(
-        _progress, "tqdm", lambda *a, **k: real(*a, **k | {"delay": 0, "mininterval": 0})
-    )
+    monkeypatch.setattr(_progress, "DELAY", 0.0)
     model = mb.MarkovModel(panel, **GOMPERTZ)
     model.fit(progressbar=False)
     assert "Fitting" not in capsys.readouterr().err
     model.fit()
-    assert "Fitting: 5.0 passes through the data" in capsys.readouterr().err
+    assert "Fitting: 1.0 passes through the data" in capsys.readouterr().err
 
 
 def test_an_install_that_cannot_be_written_to_runs_and_says_that_it_compiles(tmp_path):

@@ -154,6 +154,10 @@ def test_another_panel_is_refused(fit, frame, path):
     fit.save(path)
     with pytest.raises(mb.DataError, match="not the one that was fitted"):
         mb.load(path, panel=panel_of(frame[frame["id"] > 100]))
+    with pytest.raises(mb.DataError, match="survey design is none"):
+        mb.load(path, panel=panel_of(frame, cluster="region"))
+    with pytest.raises(mb.DataError, match="declared as the fitted one was"):
+        mb.load(path, panel=panel_of(frame, exact=[]))
     with pytest.raises(mb.DataError, match="rows"):
         mb.load(path).save(path, data=True)
 

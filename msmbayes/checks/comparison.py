@@ -279,7 +279,7 @@ def _by_loo(fits: Mapping[Any, NutsFit]) -> pd.DataFrame:
     if absent := [name for name, fit in fits.items() if "log_likelihood" not in fit.idata]:
         raise ModelError(
             f"LOO needs each subject's log-likelihood. Refit {listed(absent)} with "
-            "log_likelihood=True."
+            "log_likelihood=True; a saved fit keeps it only with fit.save(path, data=True)."
         )
     found = [pointwise_loo(fit.idata) for fit in fits.values()]
     values = np.array([pointwise for pointwise, _, _ in found])

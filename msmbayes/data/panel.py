@@ -10,9 +10,9 @@ import pandas as pd
 from msmbayes._messages import counted, joined, listed, quoted, require_choice, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
-from msmbayes.data.constructors import Constructors
 from msmbayes.data.describe import describe, state_table
 from msmbayes.data.labels import as_list, encode_states
+from msmbayes.data.layouts.constructors import Constructors
 from msmbayes.data.rows import CONTINUOUS, Rows, encode_subjects, numbers, require_column
 from msmbayes.data.schemes import read_known, read_scheme, resolve_schemes
 from msmbayes.data.spelling import describe_respelling

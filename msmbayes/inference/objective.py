@@ -89,6 +89,7 @@ class Objective:
         steps = _DIFFERENCE * np.minimum(10.0, 30 / np.sqrt(np.maximum(values, 1.0)))
         coefficients, points = self.coordinates.coefficients, z + (axes * steps).T
         slopes = self.likelihood.gradients(coefficients(points))
+        slopes[~np.isfinite(slopes)] = 0.0  # at a cliff, where no fit counts as converged
         moved = [coefficients.jacobian(p) @ slope for p, slope in zip(points, slopes, strict=True)]
         changes = (at.gradient - np.reshape(moved, axes.shape)) @ axes / steps[:, None]
         # Of each symmetric pair, the entry from the longer step has the less rounding error.

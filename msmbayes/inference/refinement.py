@@ -16,22 +16,28 @@ _DEVIANCE, _SHIFT = 0.1, 0.03
 _MAX_IMPUTATIONS = 100
 # The subjects that make data large, and the farthest that a coordinate is carried over.
 _LARGE, _NEAR = 5_000, 0.2
+# A halving that divides the error by this much is working at fourth order, which gives 16.
+_FALL = 10
 
 
-def discrepancy(mode: Mode, other: Evaluation) -> tuple[float, float]:
+def discrepancy(
+    mode: Mode, other: Evaluation, curvature: tuple[Array, Array]
+) -> tuple[float, float]:
     """Return how far a finer grid moves −2 log L, and a bound on how far any estimate, in SEs."""
     if not np.isfinite(other.value):
         return np.inf, np.inf
-    values, vectors = mode.curvature
+    values, vectors = curvature
     change = (other.gradient - mode.at.gradient) @ vectors
     shift = np.sqrt((change**2 / np.maximum(np.abs(values), FLAT)).sum())
     spikes = mode.objective.likelihood.overlooked(mode.objective.coordinates.coefficients(mode.z))
     return 2 * (abs(other.value - mode.at.value) + spikes), float(shift)
 
 
-def _carried_over(mode: Mode, finer: Objective, at: Evaluation) -> Mode | None:
+def _carried_over(
+    mode: Mode, finer: Objective, at: Evaluation, curvature: tuple[Array, Array]
+) -> Mode | None:
     """Reach a finer grid's maximum by Newton steps, at the same λ, if it lies very near."""
-    (values, vectors), z = mode.curvature, mode.z
+    (values, vectors), z = curvature, mode.z
     if not mode.converged or values.min(initial=1.0) < FLAT:
         return None
     for _ in range(4):
@@ -57,11 +63,22 @@ def fit_until_settled(
     """
     mode, warnings = _impute(fit, fit(likelihood, None))
     halvings, most = 0, min(most or likelihood.max_halvings, likelihood.max_halvings)
+    large, near, before = len(likelihood.survey.weights) >= _LARGE and not afresh, None, 0.0
     while (finer := mode.objective.likelihood.refined) is not None:
+        if near is None:  # otherwise the coarser grid's serves as well
+            curvature = mode.curvature
         objective = replace(mode.objective, likelihood=finer)
-        deviance, shift = discrepancy(mode, at := objective.evaluate(mode.z))
+        deviance, shift = discrepancy(mode, at := objective.evaluate(mode.z), curvature)
         if deviance <= _DEVIANCE and shift <= _SHIFT:
             break
+        # The error in −2 log L grows with the data faster than that of the estimates. If only it
+        # is left, and halving is seen to shrink it at fourth order, the finer value is enough.
+        if large and shift <= _SHIFT and deviance <= min(before / _FALL, _DEVIANCE * _FALL):
+            settled = replace(
+                mode, objective=objective, at=at._replace(information=mode.at.information)
+            )
+            settled.observed = mode.observed
+            return settled, warnings
         # A climb that keeps failing is not worth ever dearer grids.
         if halvings == most or (halvings > 2 and not mode.converged):
             mode.converged = False
@@ -71,9 +88,8 @@ def fit_until_settled(
                 "changes too abruptly. Write any jump in time with piecewise(), smooth a spline "
                 "more, or impose a grid."
             ]
-        near = (
-            None if afresh or len(finer.subjects) < _LARGE else _carried_over(mode, objective, at)
-        )
+        near = _carried_over(mode, objective, at, curvature) if large else None
+        before = deviance
         (mode, warnings), halvings = _impute(fit, near or fit(finer, mode)), halvings + 1
     return mode, warnings
 

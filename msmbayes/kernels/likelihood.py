@@ -35,6 +35,8 @@ from msmbayes.kernels.magnus import mix, mix_backward
 from msmbayes.kernels.piece import advance, retreat, workspace
 from msmbayes.kernels.steps import (
     ANY,
+    DIAGONAL,
+    OFF_DIAGONAL,
     one_step,
     one_step_backward,
     powers,
@@ -117,6 +119,12 @@ def _agreement(agree: Array, codes: Array, out: Array) -> bool:
         for state in range(out.shape[0]):
             out[state, lane] = agree[codes[lane], state]
     return True
+
+
+@inner
+def _part(kind: int) -> int:
+    """Say which cells of the one-step matrix a stage may use."""
+    return DIAGONAL if kind == STAY else OFF_DIAGONAL if kind == JUMP else ANY
 
 
 @inner
@@ -239,7 +247,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                     vector, out = (start, reached[k]) if kind == ENTRY else (agreed, factors[k])
                     choice_product(own, given, shares, stays[k], length, group, vector, out)
                 elif discrete:
-                    cells, part = flows if kind == CONSTANT else edges, max(kind - STAY + 1, ANY)
+                    cells, part = flows if kind == CONSTANT else edges, _part(kind)
                     raise_to(work, cells, part, hazards[k], length, start, reached[k])
                 elif kind < STAY:
                     rates = hazards[k] if kind == CONSTANT else mixed[k]
@@ -294,7 +302,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                         choice_slopes(own, given, shares, length, end, agreed, spare, slope)
                     _add_scores(links[group], design[base + k], shares, slope, block_scores)
                 elif discrete:
-                    cells, part = flows if kind == CONSTANT else edges, max(kind - STAY + 1, ANY)
+                    cells, part = flows if kind == CONSTANT else edges, _part(kind)
                     bits = raise_to(work, cells, part, hazards[k], length, start, reached[k])
                     raise_backward(work, cells, part, bits, end, before, slope)
                 elif kind < STAY:

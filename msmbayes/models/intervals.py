@@ -265,11 +265,13 @@ def _account_for_losses(
     for position in stranded.position.tolist():
         reasons.setdefault(position, "the subject's only usable row")
     causes = joined(f"{quoted(name)} in {len(p):,}" for name, p in missing.items() if len(p))
+    ends = counted(int(absorbing[stranded.code].sum()), "death")
+    ends += "" if panel.exact else " (or other entries into an absorbing state)"
     gap_rows = len(np.unique(np.concatenate(list(missing.values()))))
     return dict(sorted(reasons.items())), [
         f"Left out {counted(gap_rows, 'row')} of {counted(len(affected), 'subject')} with missing "
         f"values ({causes}). That leaves {counted(len(lost), 'subject')} with no interval, and "
-        f"loses {counted(int(absorbing[stranded.code].sum()), 'death')}. model.dropped lists the "
+        f"loses {ends}. model.dropped lists the "
         "rows."
     ]
 

@@ -15,7 +15,7 @@ from msmbayes.errors import DataError, ModelError
 from msmbayes.models.intervals import Intervals, Needs
 from msmbayes.prediction.request import read_by_state
 from msmbayes.terms.choices import Choices
-from msmbayes.terms.covariates import Variable
+from msmbayes.terms.covariates import Variable, without_unused_levels
 from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph, parse_key
 from msmbayes.terms.parameters import AT_ENTRY, ERRORS, Parameters
@@ -213,9 +213,7 @@ def _choices(
         if not syntax.has_intercept:
             raise ModelError(f"The formula {quoted(syntax.text)} must keep its intercept.")
     used = _variables_of(list(free.values()))
-    frame = frame[used].apply(
-        lambda c: c.cat.remove_unused_categories() if hasattr(c, "cat") else c
-    )
+    frame = without_unused_levels(frame[used])
     assignments = [Assignment(name, (i,), syntax) for i, (name, syntax) in enumerate(free.items())]
     variables = {name: Variable.learn(frame[name], False) for name in used}
     return Choices(

@@ -4,7 +4,9 @@ import numpy as np
 
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
+from msmbayes.data.labels import as_text
 from msmbayes.prediction.protocol import Cases, Process
+from msmbayes.terms.grid import count_steps
 
 #: Past this share of extrapolation, a note becomes a warning.
 MOSTLY_EXTRAPOLATED = 0.5
@@ -55,3 +57,27 @@ def describe_covariates(process: Process, cases: Cases) -> list[str]:
                     f"{variable.describe(name)}."
                 )
     return notes
+
+
+def describe_whole_steps(process: Process, periods: Array) -> list[str]:
+    """Say so if a discrete-time model has had to round a period."""
+    if (step := process.step) is None:
+        return []
+    rounded = step * count_steps(periods, step)
+    worst = np.abs(rounded - periods).argmax()
+    if abs(rounded.flat[worst] - periods.flat[worst]) < 0.01 * step:
+        return []
+    return [
+        f"Periods are rounded to whole steps of {step:.4g}, and to at least one: "
+        f"{periods.flat[worst]:.4g} counts as {rounded.flat[worst]:.4g}."
+    ]
+
+
+def describe_constant_formula(process: Process, formula: str) -> list[str]:
+    """Say that the formula "1" is not the state of that name."""
+    if formula.strip() != "1" or "1" not in map(as_text, process.graph.states):
+        return []
+    return [
+        "start_states='1' is a formula: people start in each state as often as the subjects did. "
+        "To start them all in state 1, write start_states={1: 1}."
+    ]

@@ -137,6 +137,10 @@ class Predictor:
         )
         most = " (at most)" * (len(request.cases) > 1 and request.shares is None)
         notes += self._caveats(request, float(share), what + most)
+        if queries[0].measure != TIME and request.ends is not None:
+            notes += caveats.describe_whole_steps(self.process, request.ends)
+        if isinstance(formula := options.get("start_states"), str):
+            notes += caveats.describe_constant_formula(self.process, formula)
         if not all(accurate):
             notes.append(
                 "The numerical solution did not reach its tolerance: a hazard changes too "

@@ -19,7 +19,7 @@ from msmbayes.inference.protocol import Evaluation, Likelihood, Problem
 from msmbayes.prediction.draws import Stack, Uncertainty
 from msmbayes.prediction.estimate import Estimate, Origin
 from msmbayes.summary import Summary
-from msmbayes.terms.covariates import Variable, read_covariate, read_people
+from msmbayes.terms.covariates import Variable, read_covariate, read_people, without_unused_levels
 from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.syntax import parse_formula
 
@@ -150,9 +150,7 @@ class StateDistribution:
                 f"with missing values: {listed(frame.index[~complete])}."
             )
             _warn(self._warnings[0], DataWarning)
-        data = data[complete].apply(
-            lambda c: c.cat.remove_unused_categories() if hasattr(c, "cat") else c
-        )
+        data = without_unused_levels(data[complete])
         evidence = evidence[complete] / evidence[complete].sum(axis=1, keepdims=True)
         present = np.flatnonzero(evidence.any(axis=0))
         self.states, self._formula = tuple(states[i] for i in present.tolist()), formula

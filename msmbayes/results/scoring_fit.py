@@ -14,7 +14,7 @@ from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.bootstrap import FAR, Refit, delta_errors, studentised_limits
 from msmbayes.inference.covariance import score_variance
 from msmbayes.inference.penalised import Scored, label
-from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS
+from msmbayes.inference.scoring import MAX_ITERATIONS
 from msmbayes.inference.smoothing import HIGHEST, LOWEST, search_grid
 from msmbayes.prediction.draws import Uncertainty
 from msmbayes.prediction.estimate import normal_quantile, quantiles
@@ -183,7 +183,8 @@ class ScoringFit(Fit):
 
     def _inverse_information(self) -> Array:
         values, vectors = self._mode.curvature
-        return (vectors / np.where(values < FLAT, np.inf, values)) @ vectors.T
+        flat = np.linalg.norm(self._scored.covariance.flat.T @ vectors, axis=0) > 0.5
+        return (vectors / np.where(flat | (values <= 0), np.inf, values)) @ vectors.T
 
     def _limits(self, level: float) -> tuple[Any, Any]:
         reach = normal_quantile(level) * self.se.replace([np.inf, 0], np.nan)
@@ -248,7 +249,12 @@ class BootstrapFit(ScoringFit):
         )
 
         moves = sample - self._mode.z
-        runaway = int((np.abs(moves - moves @ flat @ flat.T) > FAR).any(axis=1).sum())
+        moves -= moves @ flat @ flat.T
+        for spline in self._coordinates.splines:  # whose outer coefficients barely move the curve
+            moves[:, spline.index] = np.abs(moves[:, spline.index] @ spline.curve.T).max(axis=1)[
+                :, None
+            ]
+        runaway = int((np.abs(moves) > FAR).any(axis=1).sum())
         messages = [
             f"{self.n_failed} of {n_resamples} bootstrap refits failed and were left out, so the "
             "intervals may be too narrow."

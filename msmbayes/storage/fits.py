@@ -178,6 +178,17 @@ def _attach(model: Model, panel: Panel, level: int, coefficients: Any) -> Likeli
     return likelihood.updated(coefficients) or likelihood
 
 
+def _require_same_design(declared: Panel, panel: Any) -> None:
+    """Check what the log-likelihood cannot show: clusters and strata change only the variance."""
+    if not isinstance(panel, Panel):
+        raise DataError(f"panel must be the Panel that was fitted, not a {type(panel).__name__}.")
+    if panel._design != declared._design:
+        raise DataError(
+            f"The fit's survey design is {declared._design or 'none'}, and this panel's is "
+            f"{panel._design or 'none'}. Declare the panel as the fitted one was."
+        )
+
+
 def _restore(record: Record, supplied: Panel | None = None) -> Fit:
     model, saved = restore_model(record["model"]), record["mode"]
     coordinates = model._parameters.coordinates(record["fixed"], record["uncentred"])
@@ -185,6 +196,7 @@ def _restore(record: Record, supplied: Panel | None = None) -> Fit:
     coefficients = coordinates.coefficients(uncertainty.point)
     likelihood: Any = _Absent(model, record["level"], record["checksum"])
     if supplied is not None:
+        _require_same_design(model._outline.panel, supplied)
         likelihood = _attach(model, supplied, record["level"], coefficients)
         found = likelihood.evaluate(coefficients).value
         if not np.isclose(found, record["checksum"], rtol=1e-8, atol=1e-4):

@@ -73,6 +73,16 @@ def _without_stray_spaces(values: pd.Categorical) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, kept, values.ordered)
 
 
+def without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the levels that no row has, which could get no coefficient."""
+    columns = {name: frame[name] for name in frame if frame[name].dtype == "category"}
+    return (
+        frame.assign(**{name: c.cat.remove_unused_categories() for name, c in columns.items()})
+        if columns
+        else frame
+    )
+
+
 @dataclass(frozen=True)
 class Variable:
     """What a prediction needs to know of a column."""

@@ -33,6 +33,12 @@ def ranks(counts: Array) -> tuple[Array, Array]:
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
+def count_steps(lengths: Array, step: float) -> Array:
+    """Return max(1, round(length / step)), and zero for no time at all."""
+    # A half goes to the even number in any unit of time, and not as rounding error would have it.
+    return np.maximum(np.round(np.round(lengths / step, 8)), lengths > 0)
+
+
 @dataclass(frozen=True)
 class Spans:
     """Stretches of time, in order within each row."""

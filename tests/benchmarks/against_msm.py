@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,16 @@ def msm(call, path):
     return *map(float, output.stdout.split()), whole
 
 
+def in_turns(call, path, fit, repeats):
+    """Run msm and ``fit`` three times each, in turns, so that a busy spell slows both alike.
+
+    Return our fit and msm's −2 log L, then the median seconds: ours, msm's, and its process's.
+    """
+    rounds = [(*timed(fit, repeats), *msm(call, path)) for _ in range(3)]
+    found, ours, deviance, theirs, whole = zip(*rounds, strict=True)
+    return found[0], deviance[0], *np.median([ours, theirs, whole], axis=1)
+
+
 def require_agreement(ours, theirs):
     """At its default tolerance msm stops a little short of the maximum."""
     assert -1e-3 < theirs - ours < 0.5, (ours, theirs)
@@ -71,12 +82,13 @@ def fits():
 
 
 def gompertz(path):
-    frame, (deviance, theirs, whole) = pd.read_csv(path), msm(GOMPERTZ, path)
-    fit, ours = timed(
-        lambda: mb.MarkovModel(mb.Panel(frame, **COLUMNS, exact=[4]), HAZARDS, grid="visits").fit(),
-        25,
-    )
-    require_agreement(-2 * fit.loglik, deviance)
+    frame = pd.read_csv(path)
+
+    def fit():
+        return mb.MarkovModel(mb.Panel(frame, **COLUMNS, exact=[4]), HAZARDS, grid="visits").fit()
+
+    found, deviance, ours, theirs, whole = in_turns(GOMPERTZ, path, fit, 25)
+    require_agreement(-2 * found.loglik, deviance)
     report("21 parameters on cav, frame to fit", ours, theirs, "msm", 300)
 
     def process():
@@ -94,14 +106,14 @@ def gompertz(path):
 
 
 def misclassification(path):
-    frame, (deviance, theirs, _) = pd.read_csv(path), msm(HIDDEN, path)
+    frame = pd.read_csv(path)
 
     def fit():
         panel = mb.Panel(frame, **COLUMNS, exact=[4], known="firstobs")
         hazards, errors = {"1->2, 1->4, 2->3, 2->4, 3->4": "1"}, "1->2, 2->1, 2->3, 3->2"
         return mb.MarkovModel(panel, hazards, misclassification=errors).fit()
 
-    found, ours = timed(fit, 25)
+    found, deviance, ours, theirs, _ = in_turns(HIDDEN, path, fit, 25)
     require_agreement(-2 * found.loglik, deviance)
     report("Misclassification on cav", ours, theirs, "msm", 200)
 
@@ -113,7 +125,6 @@ def splines(path):
     frame["pdiag"] = (frame["pdiag"] == "IHD").astype(int)
     frame = frame[["PTNUM", "years", "state", "dage", "pdiag"]]
     frame.to_csv(path := path.with_name("idm.csv"), index=False)
-    deviance, theirs, _ = msm(ILLNESS_DEATH, path)
 
     def fit(term, **keywords):
         hazards = {"1->2, 1->3, 2->3": f"{term} + dage + pdiag"}
@@ -122,9 +133,10 @@ def splines(path):
             warnings.simplefilter("ignore", mb.FitWarning)  # one curve is barely smoothed
             return mb.MarkovModel(panel, hazards, grid="visits").fit(**keywords)
 
-    require_agreement(-2 * fit("years").loglik, deviance)
     for rule in "aic", "reml":
-        found, ours = timed(lambda rule=rule: fit("pspline(years)", smoothing=rule), 7)
+        smooth = partial(fit, "pspline(years)", smoothing=rule)
+        found, deviance, ours, theirs, _ = in_turns(ILLNESS_DEATH, path, smooth, 5)
+        require_agreement(-2 * fit("years").loglik, deviance)
         assert found.converged
         assert -2 * found.loglik < deviance + 1e-2  # straight lines are among its curves
         report(f"Three P-splines, λ by {rule}", ours, theirs, "msm's Gompertz fit", 30)

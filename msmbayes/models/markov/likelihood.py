@@ -31,17 +31,23 @@ class MarkovLikelihood:
     max_halvings = 6
 
     def __init__(self, data: Intervals, structure: Structure) -> None:
-        self._data, self._structure, self.grid = data, structure, structure.grid
-        self.subjects, self.survey = data.subjects, data.survey
+        self._data, self.subjects, self.survey = data, data.subjects, data.survey
         self._size = structure.observation.entry.offset + structure.observation.entry.size
-        self._slots = slots = np.flatnonzero(data.modelled).astype(np.int32)
-        self._all = self._totals = self._chunks(slots, self._row_weights(None))
-        self._twin: Array | None = None
-        if distinct := find_distinct(data, self.grid, slots):
-            self._twin = distinct.twin
-            self._totals = self._chunks(distinct.slots, self._summed(self._row_weights(None)))
-        self._counts: Array | None = None
+        self._slots = np.flatnonzero(data.modelled).astype(np.int32)
+        self._distinct = find_distinct(data, structure.grid, self._slots)
         self._weights: tuple[Array, Array] | None = None  # if reweighted: of all, and of totals
+        self._divide(structure)
+
+    def _divide(self, structure: Structure) -> None:
+        self._structure, self.grid, weights = structure, structure.grid, self._row_weights(None)
+        self._all = self._totals = self._chunks(self._slots, weights)
+        if self._distinct:
+            self._totals = self._chunks(self._distinct.slots, self._summed(weights))
+
+    def _copy(self) -> "MarkovLikelihood":
+        other = copy.copy(self)
+        vars(other).pop("refined", None)
+        return other
 
     def _row_weights(self, counts: Array | None) -> Array:
         """Return the weight of the interval that each row ends; a first row's is its subject's."""
@@ -51,9 +57,9 @@ class MarkovLikelihood:
         return weights if counts is None else weights * counts[rows.subject]
 
     def _summed(self, weights: Array) -> Array:
-        if self._twin is None:
+        if self._distinct is None:
             return weights
-        return np.bincount(self._twin, weights[self._slots], len(weights))
+        return np.bincount(self._distinct.twin, weights[self._slots], len(weights))
 
     def _chunks(self, slots: Array, weights: Array) -> Chunks[Packed]:
         rows, width = self._data.rows, len(self.grid.design.labels)
@@ -170,15 +176,14 @@ class MarkovLikelihood:
         """Return the likelihood on the automatic grid, or the next finer; None if this is exact."""
         if (grid := self.grid.refined()) is None:
             return None
-        other = MarkovLikelihood(self._data, replace(self._structure, grid=grid))
-        return other if self._counts is None else other.reweighted(self._counts)
+        other = self._copy()
+        other._divide(replace(self._structure, grid=grid))
+        return other
 
     def reweighted(self, counts: Array) -> "MarkovLikelihood":
         """Return the likelihood with each subject counted this many times, on the same chunks."""
-        other = copy.copy(self)
-        weights = self._row_weights(counts)
-        other._counts, other._weights = counts, (weights, self._summed(weights))
-        vars(other).pop("refined", None)
+        other, weights = self._copy(), self._row_weights(counts)
+        other._weights = weights, self._summed(weights)
         return other
 
     def of(self, data: Intervals) -> "MarkovLikelihood":

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from msmbayes._messages import is_number, listed, quoted, require_choice
 from msmbayes._types import Array
 from msmbayes.data.panel import Panel
-from msmbayes.errors import ModelError
+from msmbayes.errors import DataWarning, ModelError, _warn
 from msmbayes.models.base import Model
 from msmbayes.models.hazards import require_panel
 from msmbayes.models.intervals import Intervals, build_intervals
@@ -21,7 +22,7 @@ from msmbayes.models.ordinal.screening import screen
 from msmbayes.models.ordinal.slopes import read_slopes
 from msmbayes.models.ordinal.steps import Steps, StepStructure
 from msmbayes.models.ordinal.thresholds import OrdinalParameters
-from msmbayes.models.ordinal.validation import require_enough_steps
+from msmbayes.models.ordinal.validation import describe_rounding, require_enough_steps
 from msmbayes.models.outline import Outline
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph, parse_key
@@ -102,8 +103,12 @@ class OrdinalModel(Model):
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
         steps = Steps.of(design, panel.time, float(step), grid == "visits")
         structure = StepStructure(graph, steps, observation)
-        self._assemble(Outline.of(panel, needs, data), structure, intercepts == "reduced")
+        rounding = describe_rounding(data, float(step))
+        outline = replace(Outline.of(panel, needs, data), warnings=data.warnings + rounding)
+        self._assemble(outline, structure, intercepts == "reduced")
         self._attach(panel, data)
+        for message in rounding:
+            _warn(message, DataWarning)
 
     def _assemble(self, outline: Outline, structure: StepStructure, reduced: bool) -> None:
         """Become the model that these describe, so far without rows."""

@@ -10,7 +10,7 @@ from msmbayes._types import Array
 from msmbayes.errors import ModelError, PredictionError
 from msmbayes.models.markov.process import matrix_at
 from msmbayes.models.markov.solver import require_defined
-from msmbayes.models.ordinal.steps import ROUNDING, Steps, count_steps, slope_wiring
+from msmbayes.models.ordinal.steps import ROUNDING, Steps, slope_wiring
 from msmbayes.prediction.protocol import (
     ENTRY_TIMES,
     PROBABILITY,
@@ -21,6 +21,7 @@ from msmbayes.prediction.protocol import (
 )
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph
+from msmbayes.terms.grid import count_steps
 
 # Numbers that a batch may hold at once.
 _BATCH_SIZE = 2_000_000

@@ -11,16 +11,10 @@ from msmbayes.kernels.likelihood import discrete_forward_backward
 from msmbayes.models.markov.packing import Structure
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph
-from msmbayes.terms.grid import Grid, Pieces, ranks
+from msmbayes.terms.grid import Grid, Pieces, count_steps, ranks
 
 #: A time this close to a cut or a change, in steps, is on it.
 ROUNDING = 1e-7
-
-
-def count_steps(lengths: Array, step: float) -> Array:
-    """Return max(1, round(length / step)), and zero for no time at all."""
-    # A half goes to the even number in any unit of time, and not as rounding error would have it.
-    return np.maximum(np.round(np.round(lengths / step, 8)), lengths > 0)
 
 
 def cells_of(graph: Graph) -> Array:

@@ -10,8 +10,8 @@ from msmbayes._messages import counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.dates import Dates
-from msmbayes.data.follow_up import Visits
-from msmbayes.data.layouts import Source
+from msmbayes.data.layouts.follow_up import Visits
+from msmbayes.data.layouts.source import Source
 from msmbayes.data.schemes import read_flag
 from msmbayes.data.spelling import as_list
 from msmbayes.errors import DataError

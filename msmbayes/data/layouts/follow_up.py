@@ -58,8 +58,9 @@ def _dead_states(column: pd.Series, dead: Any, exact: Any, states: Any, dated: b
         return found[:1]
     if dated and (exact or states is not None):
         raise DataError(
-            "death= needs to know which state is death, and none is called 'dead'. Name it, as in "
-            f"dead={quoted((as_list(states) if states is not None else exact)[-1])}."
+            "death= needs to know which state is death, and none is called 'dead'. If it is among "
+            f"{listed(as_list(states) if states is not None else exact)}, name it in dead=. "
+            "Otherwise add 'dead' to states=."
         )
     return ["dead"] if dated else []
 

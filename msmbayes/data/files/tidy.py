@@ -11,7 +11,7 @@ import pandas as pd
 from msmbayes._messages import listed, quoted
 from msmbayes.data import numerals
 from msmbayes.data.dates import holds_dates
-from msmbayes.data.request import Request
+from msmbayes.data.files.request import Request
 from msmbayes.data.spelling import as_text, name_key, plain
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError

@@ -17,8 +17,9 @@ from typing import IO, Any
 import pandas as pd
 
 from msmbayes._messages import counted, listed, quoted
-from msmbayes.data import numerals, tidy
-from msmbayes.data.request import Request
+from msmbayes.data import numerals
+from msmbayes.data.files import tidy
+from msmbayes.data.files.request import Request
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
 

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import listed, quoted, suggestion
-from msmbayes.data import tidy
-from msmbayes.data.delimited import open_bytes, read_delimited
-from msmbayes.data.r_objects import r_frames
-from msmbayes.data.request import Request
+from msmbayes.data.files import tidy
+from msmbayes.data.files.delimited import open_bytes, read_delimited
+from msmbayes.data.files.r_objects import r_frames
+from msmbayes.data.files.request import Request
 from msmbayes.data.spelling import as_text, fold, name_key, plain
 from msmbayes.data.table import Table, without_arrow
 from msmbayes.errors import DataError, MsmBayesError

@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from msmbayes.data import layouts, onset_bounds, wide
-from msmbayes.data.follow_up import Visits, close_follow_up
+from msmbayes.data.layouts import onset_bounds, wide
+from msmbayes.data.layouts.follow_up import Visits, close_follow_up
+from msmbayes.data.layouts.source import Source, from_visits
 from msmbayes.data.spelling import as_list, fold
 
 
@@ -63,8 +64,8 @@ class Constructors:
             If a death has no time, or the times contradict each other.
         """
         own = {"birth": birth, "death": death, "last_alive": last_alive}
-        source = layouts.Source.of(frame, subject, keywords | {"unit": unit}, **own)
-        return cls._close(layouts.from_visits(source, time, state), source, dead, time_name)
+        source = Source.of(frame, subject, keywords | {"unit": unit}, **own)
+        return cls._close(from_visits(source, time, state), source, dead, time_name)
 
     @classmethod
     def from_wide(
@@ -121,7 +122,7 @@ class Constructors:
             If the waves do not line up, a death has no time, or the times contradict each other.
         """
         own = {"birth": birth, "death": death, "last_alive": last_alive}
-        source = layouts.Source.of(frame, subject, keywords | {"unit": unit}, **own)
+        source = Source.of(frame, subject, keywords | {"unit": unit}, **own)
         visits = wide.from_wide(source, time, state, varying, state_name)
         if (
             time_name is None
@@ -193,13 +194,13 @@ class Constructors:
             If an onset or a death has no time, or the times are out of order.
         """
         own = {"birth": birth, "death": death, "last_alive": last_alive}
-        source = layouts.Source.of(frame, subject, keywords | {"unit": unit}, **own)
+        source = Source.of(frame, subject, keywords | {"unit": unit}, **own)
         columns: dict[str, Any] = {"entry": entry, "last_well": last_well, "first_ill": first_ill}
         columns |= {"ill": ill, "exit": exit, "died": died}
         visits = onset_bounds.from_onset_bounds(source, columns, states, state_name)
         return cls._close(visits, source, source.keywords["states"][2], time_name)
 
     @classmethod
-    def _close(cls, visits: Visits, source: layouts.Source, dead: Any, time_name: Any) -> Self:
+    def _close(cls, visits: Visits, source: Source, dead: Any, time_name: Any) -> Self:
         table, keywords = close_follow_up(visits, dead, time_name, source.keywords)
         return cls(table, **keywords)  # type: ignore[call-arg]

@@ -1,15 +1,16 @@
 """Reading a panel, or a plain table, from a file."""
 
+import inspect
 import os
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from msmbayes._messages import quoted, require_choice, require_count
-from msmbayes.data.formats import read_file
+from msmbayes._messages import quoted, require_choice, require_count, suggestion
+from msmbayes.data.files.formats import read_file
+from msmbayes.data.files.request import Request
 from msmbayes.data.panel import Panel
-from msmbayes.data.request import Request
 from msmbayes.data.spelling import as_list, is_pattern
 from msmbayes.data.table import LABELS, Table
 from msmbayes.errors import DataError, DataWarning, _warn
@@ -68,6 +69,7 @@ def read_panel(
         "onset_bounds": Panel.from_onset_bounds,
     }
     require_choice("layout", layout, builders, DataError)
+    _require_keywords(builders, layout, keywords)
     named = [name for key in _COLUMNS for name in as_list(keywords.get(key))]
     censored, dotted = keywords.get("censored"), "." in str(keywords.get("date_format"))
     request = Request(
@@ -83,6 +85,34 @@ def read_panel(
         **_options(sep, decimal, encoding, skip_rows, table, catalog),
     )
     return builders[layout](_read(request, value_labels), subject=subject, **keywords)
+
+
+def _require_keywords(
+    builders: Mapping[str, Any], layout: str, keywords: Mapping[str, Any]
+) -> None:
+    """Refuse a keyword that belongs to another layout or to none, before the file is read."""
+    takes = {
+        name: set(inspect.signature(b).parameters) - {"frame", "keywords"}
+        for name, b in builders.items()
+    }
+    known = takes[layout] | takes["long"]
+    for name in (name for name in keywords if name not in known):
+        others = [other for other in takes if name in takes[other]]
+        advice = (
+            f" It belongs to layout={' or '.join(map(repr, others))}."
+            if others
+            else suggestion(name, known)
+        )
+        raise _KeywordError(f"With layout={layout!r}, read_panel has no keyword {name!r}.{advice}")
+    if layout == "long" and "exact" not in keywords:
+        raise _KeywordError(
+            "read_panel needs exact=, the states whose time of entry is known, as in "
+            "exact=['dead']; or exact=[] if there are none."
+        )
+
+
+class _KeywordError(DataError, TypeError):
+    """A TypeError too, as a wrong keyword always is in Python."""
 
 
 def read_table(

@@ -10,7 +10,7 @@ import pandas as pd
 from msmbayes._messages import listed, quoted
 from msmbayes.data import timescale
 from msmbayes.data.dates import Dates
-from msmbayes.data.follow_up import Visits
+from msmbayes.data.layouts.follow_up import Visits
 from msmbayes.data.rows import encode_subjects, require_column
 from msmbayes.data.spelling import as_list
 from msmbayes.data.table import Table

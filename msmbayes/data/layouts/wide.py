@@ -10,8 +10,8 @@ import pandas as pd
 from msmbayes._messages import counted, is_number, listed, quoted
 from msmbayes.data import timescale
 from msmbayes.data.dates import Dates, holds_dates
-from msmbayes.data.follow_up import Visits
-from msmbayes.data.layouts import Source, require_distinct
+from msmbayes.data.layouts.follow_up import Visits
+from msmbayes.data.layouts.source import Source, require_distinct
 from msmbayes.data.spelling import WAVE, as_list, fold, is_pattern, plain, wave_of
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError

@@ -1,0 +1,1 @@
+"""Reshaping other layouts into a row for each observation."""
