@@ -91,9 +91,16 @@ def cohorts():
             )
             last = taken
             if count == 10**5:
-                same, threaded, _ = apart(fit, path, 2)
-                pd.testing.assert_series_equal(same, params, check_exact=True)
-                report("The same on two threads", threaded, taken, "one", 1.7)
+                threads(path, params)
+
+
+def threads(path, params):
+    """Take turns, so that a busy spell slows both alike."""
+    runs = [apart(fit, path, cores) for cores in (2, 1) * 3]
+    for same, _, _ in runs:
+        pd.testing.assert_series_equal(same, params, check_exact=True)
+    two, one = np.median(np.reshape([taken for _, taken, _ in runs], (3, 2)), axis=0)
+    report("The same on two threads", two, one, "one", 1.7)
 
 
 def many_states():
