@@ -90,16 +90,16 @@ def cohorts():
                 flush=True,
             )
             last = taken
-            if count == 10**5:
-                threads(path, params)
+            if count > 10**4:
+                threads(path, params, taken, 3 if count == 10**5 else 1)
 
 
-def threads(path, params):
-    """Take turns, so that a busy spell slows both alike."""
-    runs = [apart(fit, path, cores) for cores in (2, 1) * 3]
+def threads(path, params, first, rounds):
+    """Take turns with one thread, which has had the ``first``, so a busy spell slows both alike."""
+    runs = [apart(fit, path, cores) for cores in ((2, 1) * rounds)[:-1]]
     for same, _, _ in runs:
         pd.testing.assert_series_equal(same, params, check_exact=True)
-    two, one = np.median(np.reshape([taken for _, taken, _ in runs], (3, 2)), axis=0)
+    one, two = np.median(np.reshape([first, *(taken for _, taken, _ in runs)], (-1, 2)), axis=0)
     report("The same on two threads", two, one, "one", 1.7)
 
 
