@@ -330,3 +330,26 @@ def test_an_extended_model_becomes_a_fit(panel, tmp_path):
     assert "own" not in mb.load(tmp_path / "fit.nc").idata["posterior"]
     with pytest.raises(mb.ModelError, match="not NUTS draws of this model"):
         mb.MarkovModel(panel, CONSTANT).from_pymc(idata)
+
+
+@pytest.mark.filterwarnings("ignore::msmbayes.FitWarning")
+@pytest.mark.parametrize("step", [10, 150])
+def test_ctrl_c_stops_every_chain(panel, monkeypatch, step):
+    real, calls = pm.NUTS.step, []
+
+    def interrupted(self, point):
+        calls.append(point)
+        if len(calls) == step:
+            raise KeyboardInterrupt
+        return real(self, point)
+
+    monkeypatch.setattr(pm.NUTS, "step", interrupted)
+    model, sizes = mb.MarkovModel(panel, CONSTANT), {"tune": 100, "chains": 3, "cores": 1}
+    if step < sizes["tune"]:
+        with pytest.raises(KeyboardInterrupt):
+            model.fit("nuts", **sizes, progressbar=False)
+    else:
+        fit = model.fit("nuts", **sizes, progressbar=False)
+        assert not fit.converged
+        assert "interrupted after 49 of 3,000" in fit.warnings[1]
+    assert len(calls) == step + 2  # each later chain stops at its first step

@@ -168,7 +168,7 @@ def test_another_panel_is_refused(fit, frame, path):
         "C(x) + C(region, contr.sum) + scale(score):age",
         "poly(score, 2) + np.log(age) + I((score > 0.5) & (x == 1)) + C(region, Treatment('west'))",
         "bs(score, df=4) + cr(age, df=3, constraints='center') + band",
-        "`odd name` + np.sqrt(abs(`odd name` - 2**2)) + Q('x') + "
+        "`odd name` + np.sqrt(abs(`odd name` - 2**-2)) + Q('x') + "
         "I(region.isin(['west']).astype(int))",
         "x + pspline(age, k=5):x + C(np.round(score / 4))",
     ],

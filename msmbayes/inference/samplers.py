@@ -1,5 +1,6 @@
 """Running PyMC's NUTS or nutpie's on a posterior."""
 
+import itertools
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -60,7 +61,11 @@ class Sampler:
             gradient(DictToArrayBijection.map(model.initial_point()))
             starts = [_finite_start(posterior, rng) for _ in range(self.chains)]
             run = self._pymc if self.name == "pymc" else self._nutpie
-            return run(model, gradient, starts, int(rng.integers(2**31)))
+            idata = run(model, gradient, starts, int(rng.integers(2**31)))
+        # Both samplers catch Ctrl-C, and return what they have.
+        if "posterior" not in idata or idata["posterior"].sizes["draw"] < 4:
+            raise KeyboardInterrupt
+        return idata
 
     @property
     def _sizes(self) -> dict[str, int]:
@@ -68,16 +73,29 @@ class Sampler:
         return {"draws": self.draws, "tune": self.tune, "chains": self.chains, "cores": cores}
 
     def _pymc(self, model: Any, gradient: Any, starts: list[dict[str, Array]], seed: int) -> Any:
-        return pm.sample(
-            **self._sizes,
-            step=pm.NUTS(target_accept=self.target_accept, logp_dlogp_func=gradient),
-            nuts_sampler="pymc",
-            initvals=starts,
-            var_names=[variable.name for variable in model.free_RVs],
-            random_seed=seed,
-            progressbar=self.progressbar,
-            compute_convergence_checks=False,
-        )
+        steps = itertools.count()
+
+        def stop_if_interrupted(draw: Any, **_: Any) -> None:
+            """Pass Ctrl-C on: with chains in turn, PyMC would only go on to the next."""
+            if next(steps) != draw.chain * (self.tune + self.draws) + draw.draw_idx:
+                raise KeyboardInterrupt
+
+        try:
+            return pm.sample(
+                **self._sizes,
+                step=pm.NUTS(target_accept=self.target_accept, logp_dlogp_func=gradient),
+                nuts_sampler="pymc",
+                initvals=starts,
+                var_names=[variable.name for variable in model.free_RVs],
+                random_seed=seed,
+                progressbar=self.progressbar,
+                compute_convergence_checks=False,
+                callback=stop_if_interrupted if self._sizes["cores"] == 1 else None,
+            )
+        except ValueError as error:
+            if "Not enough samples" in str(error):  # Ctrl-C came during warm-up
+                raise KeyboardInterrupt from None
+            raise
 
     def _nutpie(self, model: Any, gradient: Any, starts: list[dict[str, Array]], seed: int) -> Any:
         """Hand nutpie the function that PyTensor has cached; its own would compile on every run."""

@@ -1,6 +1,5 @@
 """A fit by NUTS."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -66,22 +65,28 @@ class NutsFit(Fit):
         names = [prior.name for prior in priors.scales]
         self._scales = pd.DataFrame(scales.reshape(len(sampled.z), len(names)), columns=names)
 
-    _groups: dict[str, xr.Dataset]  # of a fit that was loaded
+    _idata: Any  # in a loaded fit, a plain mapping of its groups until it is first wanted
 
-    @cached_property
+    @property
     def idata(self) -> Any:
         """The draws, for ArviZ."""
-        from msmbayes.inference.compat import inference_data  # ArviZ takes seconds to import
+        if isinstance(self._idata, dict):
+            from msmbayes.inference.compat import inference_data  # ArviZ takes seconds to import
 
-        return inference_data(self._groups)
+            self._idata = inference_data(self._idata)
+        return self._idata
+
+    @idata.setter
+    def idata(self, value: Any) -> None:
+        self._idata = value
 
     def _current_groups(self) -> dict[str, xr.Dataset]:
         """Return the groups of ``idata``, with whatever has been added to it."""
-        if "idata" not in vars(self):
-            return self._groups
+        if isinstance(self._idata, dict):
+            return self._idata
         from msmbayes.inference.compat import group
 
-        return {name: group(self.idata, name) for name in self.idata}
+        return {name: group(self._idata, name) for name in self._idata}
 
     def _describe(
         self, level: float

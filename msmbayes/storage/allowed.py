@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 from formulaic.utils.code import sanitize_variable_names
 
+from msmbayes._limits import MAX_PARAMETERS
 from msmbayes._messages import quoted
 from msmbayes.errors import StorageError
 from msmbayes.terms.syntax import Syntax
@@ -97,7 +98,6 @@ _NUMPY = {
 _METHODS = {"astype", "isin", "between", "clip", "abs", "round", "eq", "ne", "lt", "le", "gt", "ge"}
 _TYPES = {"int", "float", "bool", "str"}
 _CONTAINERS = (ast.List, ast.Tuple)
-_LARGEST_SETTING = 2_000
 
 
 def require_allowed(syntax: Syntax) -> None:
@@ -139,7 +139,8 @@ def _is_arithmetic(node: ast.BinOp, columns: Collection[str]) -> bool:
     ):
         return False
     if isinstance(node.op, ast.Pow) and not _reads(node, columns):
-        return all(isinstance(side, ast.Constant) and abs(side.value or 0) <= 100 for side in sides)  # type: ignore[arg-type, operator]
+        plain = [side.operand if isinstance(side, ast.UnaryOp) else side for side in sides]
+        return all(_is_number(side, 100) for side in plain)
     return not isinstance(node.op, ast.LShift | ast.RShift | ast.MatMult)
 
 
@@ -162,7 +163,7 @@ def _fault(node: ast.AST, columns: Collection[str]) -> ast.AST | None:
                 return node
             if isinstance(function, ast.Name) and function.id in ("poly", "bs", "cr", "cc", "cs"):
                 sizes = [*arguments[1:2], *(k.value for k in keywords if k.arg in ("df", "degree"))]
-                if not all(_is_small(size) for size in sizes):
+                if not all(_is_number(size, MAX_PARAMETERS) for size in sizes):
                     return node
             if not _is_function(function):
                 if not isinstance(function, ast.Attribute) or function.attr not in _METHODS:
@@ -181,5 +182,7 @@ def _fault(node: ast.AST, columns: Collection[str]) -> ast.AST | None:
     return next(filter(None, (_fault(part, columns) for part in parts)), None)
 
 
-def _is_small(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and node.value in (None, *range(_LARGEST_SETTING))
+def _is_number(node: ast.expr, most: float) -> bool:
+    """Tell whether this is a number written out, and no larger than ``most``."""
+    value = node.value if isinstance(node, ast.Constant) else None
+    return isinstance(value, int | float) and value <= most

@@ -243,7 +243,7 @@ def _restore(record: Record, supplied: Panel | None = None) -> Fit:
             search["warnings"],
         )
     elif isinstance(fit, NutsFit):
-        fit._groups, fit._params = record["idata"], coordinates.parameters(uncertainty.sample)
+        fit._idata, fit._params = record["idata"], coordinates.parameters(uncertainty.sample)
     return fit
 
 
