@@ -13,12 +13,25 @@ Item = TypeVar("Item")
 #: Seconds before a bar appears.
 DELAY = 2.0
 
+_muted = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Start no bar, for work that is one step of a longer loop."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
 
 def progress(
     items: Iterable[Item], description: str, wanted: bool, total: int | None = None
 ) -> Iterable[Item]:
     """Show a bar, but only once the loop has run for two seconds."""
-    return tqdm(items, description, total, disable=not wanted, delay=DELAY, leave=False)
+    hidden = not wanted or _muted.get()
+    return tqdm(items, description, total, disable=hidden, delay=DELAY, leave=False)
 
 
 class _Passes:
@@ -50,7 +63,7 @@ _passes: ContextVar[_Passes | None] = ContextVar("passes", default=None)
 @contextmanager
 def counting_passes(description: str, wanted: bool) -> Iterator[None]:
     """Count passes through the data, for work whose length is not known beforehand."""
-    token = _passes.set(passes := _Passes(description) if wanted else None)
+    token = _passes.set(passes := _Passes(description) if wanted and not _muted.get() else None)
     try:
         yield
     finally:

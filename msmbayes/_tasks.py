@@ -17,7 +17,7 @@ import cloudpickle  # type: ignore[import-untyped]
 from formulaic.errors import DataMismatchWarning
 
 import msmbayes
-from msmbayes._progress import progress
+from msmbayes._progress import muted, progress
 from msmbayes._threads import serial_blas, using_cores
 from msmbayes.errors import ModelError, MsmBayesError, MsmBayesWarning
 
@@ -44,7 +44,9 @@ def run_tasks(
     # Threads share BLAS's limit and the warning filters, so this one holds both until all are done.
     with serial_blas(), _filters.held():
         if executor is None:
-            return [task(item) for item in progress(items, description, progressbar)]
+            counted = progress(items, description, progressbar)
+            with muted():
+                return [task(item) for item in counted]
         with closing(_completed(task, items, _Pool(executor))) as completed:
             found = dict(progress(completed, description, progressbar, len(items)))
     return [found[i] for i in range(len(items))]
@@ -143,7 +145,8 @@ def _run_batch(task: Any, items: Sequence[Any], version: str) -> tuple[list[Any]
             "the same version everywhere."
         )
     task, began = pickle.loads(task) if isinstance(task, bytes) else task, time.perf_counter()
-    with serial_blas(), using_cores(1), _filters.held():  # the executor has the other cores
+    # The executor has the other cores.
+    with serial_blas(), using_cores(1), _filters.held(), muted():
         results = [task(item) for item in items]
     return results, (time.perf_counter() - began) / len(items)
 

@@ -64,6 +64,19 @@ def test_transition_counts(fit):
     assert mb.checks.transitions(wrong, n_simulations=60).p_value < 0.05
 
 
+def test_simulated_checks_warn_of_a_panel_that_keeps_only_bounds(fit, frame):
+    assert not mb.checks.prevalence(fit, n_simulations=2).notes
+    state = frame.groupby("id")["state"]
+    bounds = frame[(frame["state"] != state.shift(1)) | (frame["state"] != state.shift(-1))]
+    thinned = mb.MarkovModel(panel_of(bounds), **GOMPERTZ).fit()
+    with pytest.warns(mb.DataWarning, match="only the visits that bound"):
+        assert mb.checks.transitions(thinned, n_simulations=2).p_value is None
+    with pytest.warns(mb.DataWarning, match="only the visits that bound"):
+        assert "only the visits" in repr(mb.checks.prevalence(thinned, n_simulations=2))
+    with pytest.warns(mb.DataWarning, match="only the visits that bound"):
+        mb.checks.posterior_predictive(thinned, n_draws=2)
+
+
 @pytest.mark.slow
 def test_the_p_value_is_uniform_under_the_true_model():
     values = [

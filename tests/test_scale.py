@@ -116,6 +116,10 @@ def test_a_long_fit_shows_its_progress(panel, monkeypatch, capsys):
     assert "Fitting" not in capsys.readouterr().err
     model.fit()
     assert "Fitting: 1.0 passes through the data" in capsys.readouterr().err
+    mb.checks.recovery(model, TRUTH, 2)
+    shown = capsys.readouterr().err
+    assert "Refitting" in shown
+    assert "Fitting" not in shown
 
 
 def test_an_install_that_cannot_be_written_to_runs_and_says_that_it_compiles(tmp_path):

@@ -5,7 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.data.diagnostics import only_bounds
+from msmbayes.errors import DataWarning, FitWarning, ModelError, _warn
+from msmbayes.models.base import Model
 from msmbayes.results.fit import Fit
 from msmbayes.summary import Summary, excerpt
 
@@ -78,3 +80,17 @@ def require_fit(fit: Any) -> None:
         raise ModelError(f"This takes a fit, from model.fit(), not {type(fit).__name__}.")
     if not fit.converged:
         _warn("The fit did not converge, so this result must not be used.", FitWarning)
+
+
+def warn_of_bounds(model: Model) -> list[str]:
+    """Warn if simulated studies cannot copy the visits; return any warning, for the notes."""
+    data, living = model._data, model._process.graph.living
+    if not only_bounds(data.rows, (data.members.sum(axis=1) == 1) & (data.members @ living)):
+        return []
+    message = (
+        "The panel seems to hold only the visits that bound each move. Simulated studies take "
+        "those for the whole schedule, so they differ from the data even if the model is right. "
+        "Use checks.survival(fit), or a panel with every visit."
+    )
+    _warn(message, DataWarning)
+    return [message]

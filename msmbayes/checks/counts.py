@@ -10,7 +10,7 @@ from msmbayes._messages import require_count
 from msmbayes._progress import progress
 from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
-from msmbayes.checks.base import Check, require_fit
+from msmbayes.checks.base import Check, require_fit, warn_of_bounds
 from msmbayes.inference.objective import invert
 from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.scoring import FLAT
@@ -107,12 +107,14 @@ def transitions(
         {"observed": counts[0], "expected": expected, "lower": lower, "upper": upper},
         index,
     )
-    surveyed = bool(model._data.survey.columns)
+    notes = warn_of_bounds(model)
+    if model._data.survey.columns:
+        notes.append("There is no p-value, as simulated studies cannot copy the survey design.")
     return Check(
         "transitions",
         "Observed and simulated counts of successive states",
         table[counts[0] + expected > 0],
         {"Pearson statistic": float(statistics[0]), "Simulated studies": n_simulations},
-        ["There is no p-value, as simulated studies cannot copy the survey design."] * surveyed,
-        None if surveyed else float(np.mean(statistics >= statistics[0])),
+        notes,
+        None if notes else float(np.mean(statistics >= statistics[0])),
     )

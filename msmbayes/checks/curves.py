@@ -8,7 +8,7 @@ import pandas as pd
 from msmbayes._messages import require_count
 from msmbayes._progress import progress
 from msmbayes._types import Array, Seed
-from msmbayes.checks.base import Check, require_fit
+from msmbayes.checks.base import Check, require_fit, warn_of_bounds
 from msmbayes.data.rows import Rows
 from msmbayes.data.survey import Survey
 from msmbayes.errors import DataWarning, ModelError, PredictionError, _warn
@@ -265,6 +265,6 @@ def prevalence(
         "Observed and expected prevalence",
         table,
         facts,
-        ["The band ignores clusters and strata."] * data.survey.grouped,
+        warn_of_bounds(model) + ["The band ignores clusters and strata."] * data.survey.grouped,
         by=by,
     )

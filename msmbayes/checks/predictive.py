@@ -9,7 +9,7 @@ import xarray as xr
 from msmbayes._messages import require_count
 from msmbayes._progress import progress
 from msmbayes._types import Array, Seed
-from msmbayes.checks.base import require_fit
+from msmbayes.checks.base import require_fit, warn_of_bounds
 from msmbayes.data.rows import Rows
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.prior_draws import prior_draws
@@ -77,6 +77,7 @@ def posterior_predictive(
         ``last_state`` (its place among the panel's states and censored codes, from 1).
     """
     require_fit(fit)
+    warn_of_bounds(fit.model)
     rng = np.random.default_rng(random_seed)
     return _simulate(
         "posterior", fit.model, fit._coordinates, fit._draws(n_draws, rng), rng, progressbar

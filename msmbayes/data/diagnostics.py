@@ -52,6 +52,16 @@ def unseen_survivors(rows: Rows, absorbing: Array) -> list[str]:
     ]
 
 
+def only_bounds(rows: Rows, living: Array) -> bool:
+    """Tell whether the visits between those that bound a move seem to have been left out.
+
+    ``living`` marks the codes of living states. Two like visits then never have a third.
+    """
+    seen = ~rows.first & living[rows.code] & (rows.scheme == VISIT)
+    third = seen[1:] & (seen & ~rows.changed)[:-1]
+    return bool(third.sum() >= 2 * _ENOUGH and rows.changed[1:][third].mean() > 0.98)
+
+
 def pace(rows: Rows, values: Array) -> tuple[float, bool]:
     """Return a column's rise per unit of time, and whether it keeps to that within subjects."""
     rise = values[rows.starts + 1] - values[rows.starts]
