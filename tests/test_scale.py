@@ -14,6 +14,7 @@ from studies import ALL, GOMPERTZ, TRUTH, panel_of, study
 import msmbayes as mb
 from msmbayes import _progress
 from msmbayes.inference import refinement
+from msmbayes.inference.objective import Objective
 from msmbayes.models import chunks
 from msmbayes.models.markov import distinct
 
@@ -76,6 +77,39 @@ def test_identical_intervals_are_computed_once(frame, monkeypatch, hazards, keyw
         for found, expected in zip(a.evaluate(at, True), b.evaluate(at, True), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
         np.testing.assert_array_equal(a.subject_values(at), b.subject_values(at))
+
+
+@pytest.mark.parametrize(
+    ("declared", "keywords", "quick"),
+    [
+        ({}, {"grid": "visits"}, True),
+        ({"weights": "w"}, {"grid": "visits", "evaluate": "midpoint", "kernel": "eigen"}, True),
+        ({"exact": "all"}, {"grid": "visits"}, True),
+        ({"exact": ["ill", "dead"], "every_entry_dated": False}, {"grid": "visits"}, True),
+        ({}, {}, False),
+        ({}, {"grid": 3.0}, False),
+        ({}, {"grid": "visits", "misclassification": "well->ill"}, False),
+        ({}, {"grid": "visits", "shared": {ALL: "piecewise(age, cuts=[75])"}}, False),
+        ({}, {"grid": "visits", "shared": {ALL: "weibull(age)"}}, False),
+    ],
+)
+def test_curvature_by_log_rates_is_that_by_coordinates(
+    small_chunks, frame, declared, keywords, quick
+):
+    panel = panel_of(frame.assign(w=1 + frame["id"] % 4), **declared)
+    hazards = {ALL: "x", "well->ill": "pspline(age, k=5) + region"}
+    problem = mb.MarkovModel(panel, hazards, **{"shared": {ALL: "score"}} | keywords)._problem
+    coordinates, rng = problem.parameters.coordinates({1: 0.2}), np.random.default_rng(0)
+    z = coordinates.start(problem.starts, {}) + rng.normal(0, 0.1, len(coordinates))
+    counts = rng.integers(3, size=panel.n_subjects)
+    objective = Objective(problem.likelihood.reweighted(counts), coordinates)
+    expected = [
+        (objective.evaluate(z - step).gradient - objective.evaluate(z + step).gradient) / 2e-4
+        for step in 1e-4 * np.eye(len(z))
+    ]
+    found = objective.observed_information(z, objective.evaluate(z, True))
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-3)
+    assert objective.quick == quick
 
 
 def test_chunks_are_merged_for_the_op(small_chunks, panel):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from msmbayes._types import Array
-from msmbayes.inference.objective import RIDGE, invert
+from msmbayes.inference.objective import RIDGE
 from msmbayes.inference.scoring import FLAT, Mode
 
 KINDS = ("auto", "observed", "scoring", "sandwich")
@@ -110,7 +110,7 @@ def estimate_covariance(mode: Mode, kind: str) -> tuple[Covariance, list[str]]:
             "covariance='scoring' instead, and may be too small."
         )
     if kind == "scoring":
-        return Covariance(kind, invert(mode.information + penalty)[0], flat, probes), warnings
+        return Covariance(kind, mode.inverted[0], flat, probes), warnings
     matrix = (vectors / np.maximum(values, RIDGE)) @ vectors.T
     if kind == "sandwich":
         # J joins the filling so that, as with the other two, intervals allow for smoothing bias.

@@ -1,13 +1,15 @@
 """The penalised log-likelihood as a function of the coordinates."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.linalg import lapack
 
 from msmbayes._types import Array
-from msmbayes.inference.protocol import Evaluation, Likelihood
-from msmbayes.terms.parameters import Coordinates
+from msmbayes.inference.protocol import Curved, Evaluation, Likelihood
+from msmbayes.terms.parameters import Coordinates, Map
 
 #: Curvature that is added where there may be none; it stands for a standard error of 10,000.
 RIDGE = 1e-8
@@ -38,7 +40,7 @@ class Penalty:
     root: Array
     target: Array
 
-    @property
+    @cached_property
     def matrix(self) -> Array:
         """The paper's J."""
         return self.root.T @ self.root
@@ -78,12 +80,28 @@ class Objective:
                 products = jacobian @ products @ jacobian.T
             return Evaluation(value, jacobian @ gradient, products)
 
+    @cached_property
+    def quick(self) -> bool:
+        """Whether the observed information takes much less than a pass for each coordinate."""
+        coefficients = self.coordinates.coefficients
+        linear = isinstance(coefficients, Map) and not coefficients.exponent.any()
+        return (
+            linear
+            and len(self.coordinates) > 0
+            and getattr(self.likelihood, "has_curvature", False)
+        )
+
     def observed_information(self, z: Array, at: Evaluation) -> Array:
         """Return minus the Hessian, from differences of the analytic gradient.
 
         Steps follow the axes of M, each in its own scale, so that nearly collinear terms and
         parameters that the data barely touch come out as accurately as the rest.
         """
+        if self.quick:
+            coefficients, curved = self.coordinates.coefficients, cast(Curved, self.likelihood)
+            jacobian, found = coefficients.jacobian(z), curved.curvature(coefficients(z))
+            if np.isfinite(found).all():
+                return jacobian @ found @ jacobian.T
         assert at.information is not None
         values, axes = np.linalg.eigh(at.information)
         steps = _DIFFERENCE * np.minimum(10.0, 30 / np.sqrt(np.maximum(values, 1.0)))

@@ -45,6 +45,13 @@ class Compiled(NamedTuple):
     calls: Sequence[Sequence[Any]]
 
 
+class Curved(Protocol):
+    """A likelihood that, if its ``has_curvature`` is true, knows a quick way to its Hessian."""
+
+    def curvature(self, coefficients: Array) -> Array:
+        """Return minus the Hessian."""
+
+
 class Likelihood(Protocol):
     """A log-likelihood as a function of the coefficients.
 

@@ -58,10 +58,14 @@ class Mode:
         return values, vectors
 
     @cached_property
+    def inverted(self) -> tuple[Array, float]:
+        """(M + J)⁻¹, and the log determinant of M + J."""
+        return invert(self.information + self.penalty.matrix)
+
+    @cached_property
     def edf(self) -> Array:
         """Each coordinate's share of tr[M (M + J)⁻¹]."""
-        inverse, _ = invert(self.information + self.penalty.matrix)
-        shares = np.einsum("ij,ji->i", inverse, self.information)
+        shares = np.einsum("ij,ji->i", self.inverted[0], self.information)
         return np.where(self.penalty.root.any(axis=0), shares, 1.0)
 
     @property

@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -113,26 +114,35 @@ class Criterion:
     splines: Sequence[Spline]
     hyperprior: Hyperprior | None = None
 
+    @cached_property
+    def owners(self) -> Array:
+        """Marks, as (spline, difference), the rows of each spline among all the differences."""
+        counts = [len(spline.differences) for spline in self.splines]
+        return np.eye(len(counts)).repeat(counts, axis=1)
+
+    def differences(self, size: int) -> Array:
+        """Return every spline's differences, as rows that apply to all the coordinates."""
+        identity = np.eye(size)
+        return np.vstack([spline.differences @ identity[spline.index] for spline in self.splines])
+
     def complexity(
-        self, information: Array, penalty: Array, logs: Array
+        self, information: Array, inverted: tuple[Array, float], logs: Array
     ) -> tuple[float, Array, Array]:
-        """Return the complexity, and its derivatives by log λ and by M."""
-        inverse, log_determinant = invert(information + penalty)
-        slopes = np.zeros(len(logs))
+        """Return the complexity, its derivative by J, and the rest of that by log λ.
+
+        ``inverted`` has the inverse of the information plus J, and the log determinant of that sum.
+        """
+        inverse, log_determinant = inverted
         if self.name == "aic":
-            spread = inverse @ information @ inverse
-            value = 2 * float(np.vdot(inverse, information))
-            inner, by_information = -2 * spread, 2 * (inverse - spread)
+            value, slopes = 2 * float(np.vdot(inverse, information)), np.zeros(len(logs))
+            by_penalty = -2 * inverse @ information @ inverse
         else:
-            slopes -= [len(spline.differences) for spline in self.splines]
-            value, inner, by_information = log_determinant + float(slopes @ logs), inverse, inverse
-        for j, spline in enumerate(self.splines):
-            block = inner[spline.index][:, spline.index]
-            slopes[j] += math.exp(logs[j]) * np.vdot(spline.differences @ block, spline.differences)
+            slopes = -self.owners.sum(axis=1)
+            value, by_penalty = log_determinant + float(slopes @ logs), inverse
         if self.hyperprior:
             extra, extra_slopes = self.hyperprior(logs)
             value, slopes = value + extra, slopes + extra_slopes
-        return float(value), slopes, by_information
+        return float(value), by_penalty, slopes
 
 
 class _StandIn:
@@ -148,19 +158,19 @@ class _StandIn:
         self.logs = np.log(mode.smoothing)
         self.curvature = definite(mode.information + self.excess)
         self._prior = mode.objective.penalty(np.zeros(len(self.logs)))
-        self._prior_matrix = self._prior.matrix
-        self._blocks = [
-            (np.ix_(spline.index, spline.index), spline.differences.T @ spline.differences)
-            for spline in criterion.splines
-        ]
-        is_aic = criterion.name == "aic"
-        self._information = mode.information if is_aic else self.curvature
-        self._drift = self._measure_drift() if is_aic else np.zeros(len(self.logs))
+        self._differences = criterion.differences(len(mode.z))
+        self._prior_matrix, self._slope = (
+            self._prior.matrix,
+            mode.at.gradient - self._prior(mode.z)[1],
+        )
+        self._is_aic = criterion.name == "aic"
+        self._drift = self._measure_drift() if self._is_aic else np.zeros(len(self.logs))
 
     def _measure_drift(self) -> Array:
         """Return the part of the gradient that comes from M moving with the estimate."""
         mode, drift = self._mode, np.zeros(len(self.logs))
-        weights = self._criterion.complexity(mode.information, mode.penalty.matrix, self.logs)[2]
+        inverse = mode.inverted[0]
+        weights = 2 * (inverse - inverse @ mode.information @ inverse)  # AIC's derivative by M
         values, vectors = np.linalg.eigh(self.curvature + mode.penalty.matrix)
         for j, spline in enumerate(self._criterion.splines):
             pull = (
@@ -174,25 +184,27 @@ class _StandIn:
 
     def judge(self, fit: Mode) -> float:
         """Return the criterion at a real fit; infinite if that did not converge."""
-        information = fit.information if self._criterion.name == "aic" else self._information
-        complexity = self._criterion.complexity(
-            information, fit.penalty.matrix, np.log(fit.smoothing)
-        )
-        return complexity[0] - 2 * fit.value if fit.converged else math.inf
+        if not fit.converged:
+            return math.inf
+        inverted = fit.inverted if self._is_aic else invert(self.curvature + fit.penalty.matrix)
+        complexity = self._criterion.complexity(fit.information, inverted, np.log(fit.smoothing))
+        return complexity[0] - 2 * fit.value
 
     def __call__(self, logs: Array) -> tuple[float, Array]:
-        mode, splines, smoothing = self._mode, self._criterion.splines, np.exp(logs)
-        penalty, gradient = self._prior_matrix.copy(), mode.at.gradient - self._prior(mode.z)[1]
-        for spline, (block, matrix), strength in zip(splines, self._blocks, smoothing, strict=True):
-            penalty[block] += strength * matrix
-            gradient[spline.index] -= (
-                strength * (spline.differences @ mode.z[spline.index]) @ spline.differences
-            )
-        move = invert(self.curvature + penalty)[0] @ gradient
+        mode, differences = self._mode, self._differences
+        strengths = self._criterion.owners * np.exp(logs)[:, None]
+        weighted = differences.T * strengths.sum(axis=0)
+        penalty = self._prior_matrix + weighted @ differences
+        inverted = invert(self.curvature + penalty)
+        move = inverted[0] @ (self._slope - weighted @ (differences @ mode.z))
         z = mode.z + move
-        roughness = smoothing * [np.sum((s.differences @ z[s.index]) ** 2) for s in splines]
-        loglik = mode.at.value + move @ (mode.at.gradient - 0.5 * self.curvature @ move)
-        complexity, slopes, _ = self._criterion.complexity(self._information, penalty, logs)
+        roughness = strengths @ (differences @ z) ** 2
+        loglik = mode.at.value + move @ (mode.at.gradient - 0.5 * (self.curvature @ move))
+        inverted = invert(mode.information + penalty) if self._is_aic else inverted
+        complexity, by_penalty, slopes = self._criterion.complexity(
+            mode.information, inverted, logs
+        )
+        slopes = slopes + strengths @ (differences @ by_penalty * differences).sum(axis=1)
         fading = np.tanh((logs - self.logs) / 2)
         value = -2 * loglik + roughness.sum() + 2 * self._prior(z)[0] + complexity
         return value + 2 * self._drift @ fading, roughness + slopes + self._drift * (1 - fading**2)
@@ -243,7 +255,8 @@ def optimise(criterion: Criterion, mode: Mode, limit: int) -> tuple[Mode, bool]:
     if not mode.converged:
         return mode, False
     reach, last_move = math.log(100), np.zeros(len(mode.smoothing))
-    thrifty = criterion.name == "aic"  # REML is defined by the observed information
+    # REML is defined by the observed information.
+    thrifty = criterion.name == "aic" and not mode.objective.quick
     stand_in = _StandIn(criterion, mode, np.zeros_like(mode.information) if thrifty else None)
 
     earlier: list[tuple[Array, float, Array]] = []

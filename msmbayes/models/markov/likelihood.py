@@ -17,6 +17,7 @@ from msmbayes.kernels.lanes import LANES
 from msmbayes.kernels.likelihood import GRADIENT, SCORES, STATES, VALUES, Chunk
 from msmbayes.models.chunks import Chunks, divide
 from msmbayes.models.intervals import Intervals
+from msmbayes.models.markov.curvature import chunk_curvature
 from msmbayes.models.markov.distinct import find_distinct
 from msmbayes.models.markov.packing import Packed, Structure, merge, pack
 
@@ -107,6 +108,25 @@ class MarkovLikelihood:
             return np.array([kernel(row, GRADIENT, *chunk)[1] for row in coefficients])
 
         return reduce(np.add, self._totals.map(part, len(coefficients)))
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether hazards are constant through every chain, and each has several coefficients."""
+        data, structure = self._data, self._structure
+        return bool(
+            structure.steady
+            and self._size >= 2 * len(structure.edges)
+            and not len(structure.observation.errors.pairs) + len(structure.observation.entry.pairs)
+            and (data.state[data.rows.starts] >= 0).all()
+        )
+
+    def curvature(self, coefficients: Array) -> Array:
+        """Return minus the Hessian."""
+
+        def part(packed: Packed) -> Array:
+            return chunk_curvature(self._weighted(packed, True), coefficients)
+
+        return reduce(np.add, self._totals.map(part, len(self._structure.edges) + 1))
 
     def subject_values(self, coefficients: Array) -> Array:
         """Return each subject's weighted log-likelihood."""

@@ -27,6 +27,7 @@ from msmbayes.kernels.likelihood import (
 )
 from msmbayes.models.intervals import Intervals
 from msmbayes.models.observation import Observation
+from msmbayes.terms.bases import Piecewise
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import Grid, ranks
 
@@ -55,6 +56,12 @@ class Structure:
     def wiring(self) -> Array:
         """The links from the design's columns to the kernel's predictors."""
         return self.grid.design.wiring
+
+    @property
+    def steady(self) -> bool:
+        """Whether each transition has one log rate from a row to the next."""
+        cut = any(isinstance(basis, Piecewise) for basis in self.grid.design.bases)
+        return self.kernel is forward_backward and self.grid.kind in ("exact", "visits") and not cut
 
     def before_jumps(self, lengths: Array, last: Array) -> Array:
         """Return the pieces' lengths, when those listed in ``last`` end with a dated move."""
