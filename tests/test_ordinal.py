@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, logit
 from scipy.stats import chi2
 
 import msmbayes as mb
@@ -243,6 +243,10 @@ def test_reduced_intercepts():
     assert ((fit.params - pd.Series(reduced)).abs() < 3 * fit.se).all()
     implied = fit.summary().tables["Thresholds that theta and alpha imply"]["estimate"]
     assert free.loglik({**implied, "all: z": fit.params["all: z"]}) == pytest.approx(fit.loglik)
+    limits = fit._describe(0.95)[2][["lower", "estimate", "upper"]]
+    for name, link, slope in ("theta", np.log, lambda x: x), ("alpha", logit, lambda x: x - x * x):
+        reach = 1.959964 * fit.se[f"3: {name}"] / slope(fit.params[f"3: {name}"])
+        np.testing.assert_allclose(np.diff(link(limits.loc[f"3: {name}"])), reach, rtol=1e-6)
     table = mb.compare({"reduced": fit, "free": free.fit()})
     assert table.loc["free", ["against", "df"]].tolist() == ["reduced", 1]
     assert table.loc["free", "p_value"] > 0.01
@@ -255,6 +259,8 @@ def test_reduced_intercepts_on_a_boundary_say_so(graded):
     assert any("on a boundary: " in str(w.message) and "3: alpha" in str(w.message) for w in caught)
     free = mb.OrdinalModel(graded, MOVES, step=0.25).fit()
     assert mb.compare({"reduced": fit, "free": free})["p_value"].isna().all()
+    with pytest.warns(mb.FitWarning, match="on a boundary, and have no test: '.none.'"):
+        assert np.isnan(model.screen("z").loc["z", ("common", "p_value")])
 
 
 @pytest.mark.parametrize("method", ["scoring", "nuts"])
@@ -392,6 +398,26 @@ def test_bootstrap_and_checks(fitted, graded):
         == 33
     )
     assert fitted.odds_ratios().plot().get_xscale() == "log"
+
+
+def test_survival_is_checked_at_whole_steps():
+    model = mb.OrdinalModel(declare(plan(3000)), MOVES, step=1)
+    truth = {name: value / 2 for name, value in THRESHOLDS.items()}
+    fit = mb.OrdinalModel(model.simulate(truth, random_seed=0), MOVES, step=1).fit()
+    table = mb.checks.survival(fit).table.loc[3]
+    assert table.index.tolist() == list(range(len(table)))
+    assert (table["model"] - table["kaplan_meier"]).abs().max() < 0.04
+    between = mb.checks.survival(fit, [0.7, 1.6]).table.loc[3]
+    np.testing.assert_allclose(between, table[:2])
+
+
+def test_an_interaction_apart_from_its_main_effect_says_how_to_write_it(graded):
+    panel = declare(graded.to_frame().assign(group=lambda f: f["id"] % 3))
+    keywords = {"step": 0.25, "slopes": "x"}
+    with pytest.raises(mb.ModelError, match="or write each contrast"):
+        mb.OrdinalModel(panel, MOVES, **keywords, common_slopes="x:C(group)")
+    contrasts = "I(x * (group == 1)) + I(x * (group == 2))"
+    assert mb.OrdinalModel(panel, MOVES, **keywords, common_slopes=contrasts).fit().converged
 
 
 def test_hidden_states():

@@ -127,11 +127,28 @@ def test_a_missed_wave_keeps_its_person_time():
 def test_a_scheduled_time_does_not_show_that_someone_is_alive():
     frame = pd.DataFrame({"s1": "well", "s2": ["ill", None, 0, "ill"], "s3": None})
     frame = frame.assign(death=[3, NAN, NAN, NAN], t1=0, t2=2, t3=4)
-    for time in [0, 2, 4], "t{wave}":
-        panel = mb.Panel.from_wide(
-            frame, time=time, state="s{wave}", death="death", censored={0: ["well", "ill"]}
-        )
+    keywords = {"state": "s{wave}", "death": "death", "censored": {0: ["well", "ill"]}}
+    with pytest.warns(mb.DataWarning, match="Subjects 0 have a visit after.* of 3 subjects"):
+        in_columns = mb.Panel.from_wide(frame, time="t{wave}", **keywords)
+    for panel in in_columns, mb.Panel.from_wide(frame, time=[0, 2, 4], **keywords):
         assert panel.to_frame().groupby("id")["time"].max().tolist() == [3, 0, 2, 2]
+
+
+def test_waves_out_of_order_are_a_warning():
+    numbered_backwards = WIDE.rename(columns={"r1age": "r98age", "r1state": "r98state"})
+    assert loglik(mb.Panel.from_wide(numbered_backwards, **WAVES, **ENDS)) == SAME
+    row = WIDE.dropna(subset=["r2age", "r3age"]).index[0]
+    for frame in WIDE.copy(), numbered_backwards:
+        frame.loc[row, "r3age"] = frame.loc[row, "r2age"] - 0.01
+        with pytest.warns(mb.DataWarning, match=rf"\(rows {row}\) run in another order"):
+            mb.Panel.from_wide(frame, **WAVES, **ENDS)
+
+
+def test_a_death_in_a_year_comes_after_the_last_day_known_alive():
+    frame = pd.DataFrame({"id": [1, 2, 3], "seen": "2003-01-02", "state": "well", "death": "2003"})
+    frame["contact"] = ["2003-12-22", "2003-02-03", "2003"]
+    panel = mb.Panel.from_visits(frame, time="seen", state="state", unit="days", **ENDS)
+    assert panel.to_frame().groupby("id")["time"].max().tolist() == [359, 181.5, 181.5]
 
 
 def test_undated_deaths_follow_the_last_time_alive():

@@ -67,6 +67,34 @@ def test_schedules_continue_for_those_who_outlive_their_real_selves():
     assert stats.kstest(gaps, stats.uniform(1, 2).cdf).pvalue > 0.01
 
 
+@pytest.mark.parametrize("step", [1, 0.1])
+def test_a_death_at_the_time_of_a_visit_does_not_end_the_study(step):
+    frame = cohort(400).drop_duplicates("id").merge(pd.Series(range(5), name="wave"), "cross")
+    frame["age"] += step * frame["wave"]
+    frame.loc[frame["wave"] == 1 + frame["id"] % 5, "state"] = "dead"
+    panel = panel_of(frame[frame["wave"] <= 1 + frame["id"] % 5])
+    immortal = TRUTH | {"well->dead: Intercept": -50, "ill->dead: Intercept": -50}
+    simulated = mb.MarkovModel(panel, **GOMPERTZ).simulate(immortal, random_seed=0).to_frame()
+    np.testing.assert_allclose(simulated["age"], frame["age"])
+
+
+@pytest.mark.parametrize("hidden", [[1, 2, 3], [2, 3]])
+def test_censored_codes_are_as_common_as_in_the_study(hidden):
+    hazards = {"1->2, 2->1, 2->3, 3->2, 1->4, 2->4, 3->4": "1"}
+    truth, rng = [-1.0] * 4 + [-2.0] * 3, np.random.default_rng(0)
+    keywords = {"subject": "id", "time": "age", "state": "state", "exact": []}
+    planned = mb.Panel(cohort(8000).assign(state=1), **keywords, states=[1, 2, 3, 4])
+    frame = (
+        mb.MarkovModel(planned, hazards).simulate(truth, visits=[1, 2, 3], random_seed=0).to_frame()
+    )
+    chance = frame["age"].map({70: 0, 71: 0.2, 72: 0.2, 73: 0.7})
+    frame.loc[frame["state"].isin(hidden) & (rng.random(len(frame)) < chance), "state"] = 99
+    model = mb.MarkovModel(mb.Panel(frame, **keywords, censored={99: hidden}), hazards)
+    again = model.simulate(truth, random_seed=1).to_frame().query("age > 70")
+    shares = (again["state"] == 99)[again["state"].isin([*hidden, 99])].groupby(again["age"]).mean()
+    np.testing.assert_allclose(shares, [0.2, 0.2, 0.7], atol=0.025)
+
+
 def test_a_fit_recovers_its_own_simulation_with_clocks_and_censoring(frame):
     frame["since"] = frame["age"] - frame.groupby("id")["age"].transform("min")
     frame.loc[~frame["id"].duplicated(keep="last") & (frame["state"] != "dead"), "state"] = "alive"

@@ -12,11 +12,13 @@ from msmbayes.checks.base import Check, require_fit, warn_of_bounds
 from msmbayes.data.rows import Rows
 from msmbayes.data.survey import Survey
 from msmbayes.errors import DataWarning, ModelError, PredictionError, _warn
+from msmbayes.models.ordinal.steps import ROUNDING
 from msmbayes.prediction.estimate import normal_quantile
 from msmbayes.prediction.protocol import PROBABILITY, Cases, Query
 from msmbayes.prediction.request import read_times
 from msmbayes.prediction.schedule import last_before
 from msmbayes.results.fit import Fit
+from msmbayes.terms.grid import count_steps
 
 _MOST_SUBJECTS = 2_000
 
@@ -102,23 +104,27 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     rows, graph, reach = data.rows, process.graph, normal_quantile(level)
     if graph.living.all():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")
-    times = read_times_since_entry(times, rows, 41)
-    follow_up, first = since_entry(rows)[rows.last], rows.code[rows.first]
+    at = labels = read_times_since_entry(times, rows, 41)
+    follow_up, first, notes = since_entry(rows)[rows.last], rows.code[rows.first], []
+    if (step := process.step) is not None:
+        at = step * np.floor(at / step + ROUNDING)
+        at, labels = (np.unique(at),) * 2 if times is None else (at, labels)
+        follow_up = step * np.bincount(rows.subject[rows.starts], count_steps(rows.lengths, step))
+        notes.append(f"Both curves count whole steps of {step:.4g}, as the likelihood does.")
     died = data.members[:, graph.living].sum(axis=1)[rows.code[rows.last]] == 0
     living, weights = tuple(np.flatnonzero(graph.living).tolist()), data.survey.weights
     at_entry = data.possible[rows.first] * 1.0
     if data.models_entry:
         at_entry = fit._likelihood.state_probabilities(fit._coefficients)[0, rows.first]
-    tables, curves, notes = {}, {}, []
+    tables, curves = {}, {}
     for code in np.unique(first[weights > 0]):
         who, name = (
             np.flatnonzero((first == code) & (weights > 0)),
             fit.model.panel._codes.labels[code],
         )
-        steps, count = _kaplan_meier(data.survey, who, follow_up, died, times, reach), len(who)
-        table = steps.loc[times].assign(
-            at_risk=count - np.searchsorted(np.sort(follow_up[who]), times)
-        )
+        steps, count = _kaplan_meier(data.survey, who, follow_up, died, at, reach), len(who)
+        table = steps.loc[at].set_axis(labels)
+        table["at_risk"] = count - np.searchsorted(np.sort(follow_up[who]), at)
         if count > _MOST_SUBJECTS:
             who = np.random.default_rng(0).choice(who, _MOST_SUBJECTS, replace=False)
             notes.append(
@@ -127,7 +133,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
         origins = np.flatnonzero(at_entry[who].any(axis=0))
         cases = Cases([data.frame[rows.first].take(who)], np.empty(0))
         query = Query(PROBABILITY, tuple(origins.tolist()), living)
-        found = process.follow(fit._coefficients[None], cases, query, np.tile(times, (len(who), 1)))
+        found = process.follow(fit._coefficients[None], cases, query, np.tile(at, (len(who), 1)))
         own = np.einsum("ctos,co->ct", found[0][0], at_entry[who][:, origins])
         table.insert(0, "model", np.average(own, axis=0, weights=weights[who]))
         tables[name], curves[name] = table, (steps, own, count)

@@ -117,6 +117,9 @@ class Simulator:
         # A visit that did not show the state hides the simulated one too, if its code allows it.
         copied = np.where(model < 0, code, real.code[model])
         code = np.where((copied >= len(codes.states)) & data.members[copied, state], copied, code)
+        if visits is None and codes.censored:
+            final = rows.time == schedule.time[schedule.last][rows.subject]
+            code = self._coarsen(replace(rows, code=code), state, model, final, rng)
         counts = np.bincount(real.code, minlength=len(codes.labels))
         for vague in np.flatnonzero(codes.only(graph.absorbing))[::-1]:  # deaths of unknown cause
             if vague >= len(codes.states) and counts[vague]:
@@ -125,6 +128,33 @@ class Simulator:
                 )
                 code[data.members[vague, state] & (rng.random(len(code)) < share)] = vague
         return replace(simulated, rows=replace(simulated.rows, code=code))
+
+    def _coarsen(
+        self, rows: Rows, state: Array, model: Array, final: Array, rng: np.random.Generator
+    ) -> Array:
+        """Give censored codes where the real visit's state could not have had one.
+
+        Each is as likely as it was at the real first, inner or ``final`` visits that it could hide.
+        """
+        real, members, code = self.data.rows, self.data.members, rows.code.copy()
+        plain = len(self.panel.states)
+        place, real_place = (
+            np.where(r.first, 0, 1 + end) for r, end in ((rows, final), (real, real.last))
+        )
+        for vague in plain + np.argsort(-members[plain:].sum(axis=1), kind="stable"):
+            if not members[vague] @ self.process.graph.living:
+                continue
+            within = ~(members & ~members[vague]).any(axis=1)
+            fitting = within[real.code] & (real.scheme == VISIT)
+            shares = np.bincount(real_place, fitting & (real.code == vague), 3) / np.maximum(
+                np.bincount(real_place, fitting, 3), 1
+            )
+            unknown = (model < 0) | ~within[real.code[model]]
+            free = np.flatnonzero(
+                unknown & (code < plain) & members[vague, state] & (rows.scheme == VISIT)
+            )
+            code[free[rng.random(len(free)) < shares[place[free]]]] = vague
+        return code
 
     @property
     def _codes(self) -> Array:

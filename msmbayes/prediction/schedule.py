@@ -72,7 +72,7 @@ def study_schedule(rows: Rows, absorbing: Array, rng: np.random.Generator) -> Sc
     """Copy the study's visits, and continue them for those who died.
 
     Someone who died a time g after their j-th visit takes over the later gaps between visits of a
-    random subject who waited longer than g after their own j-th, and so on if that one died too.
+    random subject who waited at least g after their own j-th, and so on if that one died too.
     That keeps the distributions of the gaps and of follow-up, with deaths as censoring.
     """
     dead, watched = absorbing[rows.code], rows.scheme == CONTINUOUS
@@ -81,7 +81,8 @@ def study_schedule(rows: Rows, absorbing: Array, rng: np.random.Generator) -> Sc
     real = np.flatnonzero(visit | dead)
     marks, visit, dead, watched = rows[real], visit[real], dead[real], watched[real]
     number, final = ranks(np.bincount(marks.subject))[1], np.flatnonzero(marks.last)[marks.subject]
-    keys = number + 0.5 * marks.waits / marks.waits.max()
+    # A death takes the place of a visit at the same time, so of tied waits it is the shorter.
+    keys = number + 0.5 * marks.waits / marks.waits.max() - 2e-9 * ~np.append(visit[1:], True)
     donors = np.flatnonzero(~dead)[np.argsort(keys[~dead], kind="stable")]
 
     parts = [(marks.subject[visit], marks.time[visit], np.flatnonzero(visit))]
@@ -92,7 +93,7 @@ def study_schedule(rows: Rows, absorbing: Array, rng: np.random.Generator) -> Sc
         since = death - ~visit[death]
         low = np.searchsorted(keys[donors], keys[since] + np.where(visit[death], -1e-9, 1e-9))
         high = np.searchsorted(keys[donors], number[since] + 0.75)
-        closing = (low == high) & ~visit[death]  # nobody waited longer, so the study ends here
+        closing = (low == high) & ~visit[death]  # nobody waited so long, so the study ends here
         parts.append((taker[closing], (marks.time[death] + shift)[closing], death[closing]))
         going = low < high
         donor = donors[rng.integers(low[going], high[going])]

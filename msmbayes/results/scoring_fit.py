@@ -188,7 +188,7 @@ class ScoringFit(Fit):
 
     def _limits(self, level: float) -> tuple[Any, Any]:
         reach = normal_quantile(level) * self.se.replace([np.inf, 0], np.nan)
-        return self.params - reach, self.params + reach
+        return self._coordinates.table.limits(self.params.to_numpy(), reach.to_numpy())
 
     def _describe(
         self, level: float

@@ -1,5 +1,7 @@
 """The spread of the design's columns: their natural units, and whether they are collinear."""
 
+import re
+
 import numpy as np
 
 from msmbayes._messages import listed
@@ -9,6 +11,15 @@ from msmbayes.terms.parameters import INTERCEPT, Parameters
 
 # Correlation matrices have eigenvalues of about 1e-15 from rounding alone.
 _SINGULAR = 1e-12
+# More advice on collinear terms, by a pattern in their names.
+_HINTS = {
+    r"pspline\(": " A pspline(x) already holds the straight line in x.",
+    r"\bc[rc]\(": " Give cr() or cc() constraints='center'.",
+    r"\S:\S.*\]|\]:\S": (
+        " An interaction has a column for every level unless its main effects are in the same "
+        "formula: put them there, or write each contrast, as in I(x * (group == 'b'))."
+    ),
+}
 
 
 class Moments:
@@ -92,9 +103,10 @@ def require_full_rank(parameters: Parameters, wiring: Array, moments: Moments) -
     values, vectors = np.linalg.eigh(gram / np.outer(spread, spread))
     involved = np.linalg.norm(vectors[:, values < _SINGULAR], axis=1) > 1e-4
     if involved.any():
+        terms = list(dict.fromkeys(names[involved]))
+        hints = [hint for sign, hint in _HINTS.items() if re.search(sign, "\n".join(terms))]
         raise ModelError(
             f"These terms are collinear, so their effects cannot be told apart: "
-            f"{listed(dict.fromkeys(names[involved]), 30)}. Remove one of each such set. A "
-            "pspline(x) already holds the straight line in x, and a shared term repeats any that "
-            "each of its transitions has. Give cr() or cc() constraints='center'."
+            f"{listed(terms, 30)}. Remove one of each such set. A shared term repeats any that "
+            f"each of its transitions has.{''.join(hints)}"
         )

@@ -67,6 +67,10 @@ class Parameters:
         """Return further tables that a summary derives from the parameters."""
         return {}
 
+    def limits(self, values: Array, reach: Array) -> tuple[Array, Array]:
+        """Return Wald limits, given their distance from the values on the parameters' scale."""
+        return values - reach, values + reach
+
     def joined(self, other: "Parameters", part: str) -> "Parameters":
         """Append the parameters of another part of the model."""
         shifted = [

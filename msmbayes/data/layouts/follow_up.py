@@ -203,6 +203,18 @@ class _FollowUp:
         self.table.notes.append(f"{counted(int(clash.sum()), 'death')} recorded {rule}.")
         return died
 
+    def _after_last_alive(self, died: Array) -> Array:
+        """Put a death that has only a month or a year after any more exact sign of life in it."""
+        end = self._end_of(self.death)
+        early = (died <= self.alive.days) & (self.alive.days < end)
+        early &= self.alive.precision < self.death.precision
+        if early.any():
+            self.table.notes.append(
+                f"{counted(int(early.sum()), 'death')} put halfway from {self._name('last_alive')} "
+                "to the end of the month or year that was recorded."
+            )
+        return np.where(early, (self.alive.days + end) / 2, died)
+
     def _recorded_deaths(self, died: Array) -> Array:
         """Mark the visits that only repeat a death whose time is given elsewhere."""
         rows = self.is_dead
@@ -242,8 +254,10 @@ class _FollowUp:
         blank = (self.code < 0) & ~np.isnan(self.time)
         # Times that go on after a death were worked out from a schedule, and show nothing.
         limit = np.fmax(gone, self._end_of(self.death))
-        attended = self.visits.attended and not (blank & (self.time > limit[self.who])).any()
-        contact = self._extreme(blank & attended, np.fmax)
+        contact = self._extreme(blank & self.visits.attended, np.fmax)
+        if (late := blank & (self.time > limit[self.who])).any():
+            self._warn_of_schedule(late, np.isnan(gone) & np.isnan(self.alive.days), contact)
+            contact[:] = np.nan
         alive = np.where(np.isnan(self.alive.days), contact, self.alive.days)
         adds = alive > self._extreme(self.seen, np.fmax) + self.slack
         dated = self.codes.all_exact or set(self.dead) <= set(self.codes.exact)
@@ -261,6 +275,18 @@ class _FollowUp:
             )
         return np.where(adds, alive, np.nan)
 
+    def _warn_of_schedule(self, late: Array, open_ended: Array, contact: Array) -> None:
+        """Say who loses follow-up because of these visits after a death."""
+        lost = open_ended & (contact > self._extreme(self.seen, np.fmax) + self.slack)
+        if lost.any():
+            self.table.warnings.append(
+                f"Subjects {listed(self.subjects[np.unique(self.who[late])], 5)} have a visit "
+                "after their death, so a time with no state is not taken as a sign of life. That "
+                f"ends the follow-up of {counted(int(lost.sum()), 'subject')} at their last state. "
+                "If such times do show that survivors were alive, blank those after a death, or "
+                "give last_alive=."
+            )
+
     def _alive_code(self, censored: dict[Any, Any]) -> Any:
         """Return a label that stands for every living state, declaring it if need be."""
         living = [state for state in self.codes.states if state not in self.dead]
@@ -277,7 +303,7 @@ class _FollowUp:
     def finish(self, time_name: Any) -> tuple[Table, dict[str, Any]]:
         """Assemble the rows."""
         visits, table, codes = self.visits, self.table, self.codes
-        died = self._place_deaths() if self.dated else self.death.days
+        died = self._after_last_alive(self._place_deaths()) if self.dated else self.death.days
         kept = ~self._recorded_deaths(died)
         alive = self._last_alive(died)
         # Those never seen keep a row, so that a model counts them among its losses.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import counted, is_number, listed, quoted
+from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.dates import Dates, holds_dates
 from msmbayes.data.layouts.follow_up import Visits
@@ -94,6 +95,17 @@ def _is_time(entry: Any, frame: pd.DataFrame) -> bool:
     return isinstance(entry, str) and entry not in frame and holds_dates(pd.Series([entry]))
 
 
+def _out_of_order(times: Array) -> Array:
+    """Mark the subjects (columns) who have two waves (rows) in the other order than most do."""
+    odd = np.zeros(times.shape[1], dtype=bool)
+    for wave, first in enumerate(times):
+        forward, backward = times[wave + 1 :] > first, times[wave + 1 :] < first
+        # It takes a few subjects to show that the waves are not numbered by time.
+        usual = (backward.sum(axis=1) - forward.sum(axis=1) < 3)[:, None]
+        odd |= np.where(usual, backward, forward).any(axis=0)
+    return odd
+
+
 def from_wide(source: Source, time: Any, state: Any, varying: Any, state_name: Any) -> Visits:
     """Read a table with a row for each subject and columns for each wave."""
     table = source.table
@@ -141,6 +153,14 @@ def from_wide(source: Source, time: Any, state: Any, varying: Any, state_name: A
             pd.Series([entry] * count, table.frame.index, name="time") for entry in moments.values()
         ]
     )
+
+    seen = ~np.reshape(pd.isna(stacked[0][1][0]), (len(waves), count))
+    if (odd_ones := _out_of_order(np.where(seen, [part.days for part in parts], np.nan))).any():
+        table.warnings.append(
+            f"The waves of subjects {listed(table.frame[subject][odd_ones])} (rows "
+            f"{listed(table.frame.index[odd_ones])}) run in another order than most people's, and "
+            "are taken in the order of their times. Correct any time that is mistyped."
+        )
 
     used = [*timed, *states.values(), *(n for columns in others.values() for n in columns.values())]
     rest = table.frame.drop(columns=[n for n in used if n is not None and n != subject])

@@ -178,6 +178,7 @@ class OrdinalModel(Model):
         Warns
         -----
         FitWarning
-            For a fit that did not converge, which gets no test, or that has weak parameters.
+            For a fit that did not converge or lies on a boundary, which gets no test, or that has
+            weak parameters.
         """
         return screen(self, candidates, progressbar)

@@ -30,11 +30,15 @@ _COLUMNS = [
 ]
 
 
+def _testable(fit: Scored) -> bool:
+    return fit.mode.converged and not fit.mode.objective.coordinates.describe_bounds(fit.mode.z)
+
+
 def _test(small: Scored, large: Scored) -> list[float]:
     """Return the likelihood ratio, its degrees of freedom and its p-value."""
     ratio = 2 * (large.mode.at.value - small.mode.at.value)
     extra = len(large.mode.z) - len(small.mode.z)
-    if not (small.mode.converged and large.mode.converged and extra):
+    if not (_testable(small) and _testable(large) and extra):
         return [np.nan, extra, np.nan]
     return [ratio, extra, chdtrc(extra, max(ratio, 0))]
 
@@ -59,8 +63,8 @@ def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.Data
     needs = replace(model._outline.needs, hazards=[*model._outline.needs.hazards, *names])
     data = build_intervals(panel, graph, needs)
     troubled: dict[str, list[str]] = {
-        "did not converge, and have no test": [],
-        "have weak parameters or lie on a boundary, so their tests are rough": [],
+        "did not converge or lie on a boundary, and have no test": [],
+        "have weak parameters, so their tests are rough": [],
     }
 
     def fit(name: str, more: list[Assignment], inner: Scored | None) -> Scored:
@@ -71,7 +75,7 @@ def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.Data
         if inner is not None and found.mode.at.value < inner.mode.at.value - 1e-6:
             found = fit_by_scoring(other._problem, starts=20)  # it stopped at a local maximum
         if not found.mode.converged or found.warnings:
-            list(troubled.values())[found.mode.converged].append(name)
+            list(troubled.values())[_testable(found)].append(name)
         return found
 
     with serial_blas():

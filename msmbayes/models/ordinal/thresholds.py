@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from msmbayes._messages import listed
 from msmbayes._types import Array
@@ -125,6 +125,16 @@ class OrdinalParameters(Parameters):
             thresholds = row.from_reduced(*values[row.slots])
             found |= zip(row.named(row.thresholds), thresholds, strict=True)
         return {"Thresholds that theta and alpha imply": pd.Series(found).to_frame("estimate")}
+
+    def limits(self, values: Array, reach: Array) -> tuple[Array, Array]:
+        """Return Wald limits; for θ and α by their logarithm and log odds, to stay in range."""
+        limits, sides = np.array(super().limits(values, reach)), np.array([-1, 1])
+        for i in (row.slot for row in self.rows if row.reduced):
+            (theta, alpha), ahead = values[i : i + 2], np.outer(reach[i : i + 2], sides)
+            with np.errstate(all="ignore"):  # on a boundary they span the whole range
+                limits[:, i] = theta * np.exp(ahead[0] / theta)
+                limits[:, i + 1] = expit(logit(alpha) + ahead[1] / (alpha * (1 - alpha)))
+        return limits[0], limits[1]
 
     def intercepts(self, odds: Array) -> Array:
         """Return a typical coordinate for each row's parameters, given one for each move."""
