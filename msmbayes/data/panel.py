@@ -155,9 +155,7 @@ class Panel(Constructors):
             read_scheme(extra["scheme"]) if "scheme" in extra else np.full(len(frame), -1, np.int8)
         )
         sure = read_known(extra["known"]) if "known" in extra else np.zeros(len(frame), bool)
-        rows = Rows(np.arange(len(frame)), who, when, code, how, sure)[
-            np.lexsort((code, when, who))
-        ]
+        rows = Rows(np.arange(len(frame)), who, when, code, how, sure).sorted()
         complete = (rows.code >= 0) & ~np.isnan(rows.time)
         self._incomplete, rows = rows[~complete], rows[complete]
 

@@ -40,6 +40,13 @@ class Rows:
             return self
         return Rows(*(getattr(self, field.name)[which] for field in fields(self)))
 
+    def sorted(self) -> "Rows":
+        """Order the rows by subject, time and code."""
+        step = np.diff(self.subject)
+        if ((step > 0) | ((step == 0) & (np.diff(self.time) > 0))).all():
+            return self
+        return self[np.lexsort((self.code, self.time, self.subject))]
+
     @cached_property
     def first(self) -> Array:
         """Marks each subject's first row."""

@@ -105,10 +105,14 @@ class Objective:
         assert at.information is not None
         values, axes = np.linalg.eigh(at.information)
         steps = _DIFFERENCE * np.minimum(10.0, 30 / np.sqrt(np.maximum(values, 1.0)))
-        coefficients, points = self.coordinates.coefficients, z + (axes * steps).T
+        changes = self.bends(z, at, (axes * steps).T) @ axes / steps[:, None]
+        # Of each symmetric pair, the entry from the longer step has the less rounding error.
+        return axes @ (np.triu(changes) + np.triu(changes, 1).T) @ axes.T
+
+    def bends(self, z: Array, at: Evaluation, steps: Array) -> Array:
+        """Return how much the gradient falls over each of these steps (rows), in one pass."""
+        coefficients, points = self.coordinates.coefficients, z + steps
         slopes = self.likelihood.gradients(coefficients(points))
         slopes[~np.isfinite(slopes)] = 0.0  # at a cliff, where no fit counts as converged
         moved = [coefficients.jacobian(p) @ slope for p, slope in zip(points, slopes, strict=True)]
-        changes = (at.gradient - np.reshape(moved, axes.shape)) @ axes / steps[:, None]
-        # Of each symmetric pair, the entry from the longer step has the less rounding error.
-        return axes @ (np.triu(changes) + np.triu(changes, 1).T) @ axes.T
+        return at.gradient - np.reshape(moved, steps.shape)

@@ -16,12 +16,14 @@ _DEVIANCE, _SHIFT = 0.1, 0.03
 _MAX_IMPUTATIONS = 100
 # The subjects that make data large, and the farthest that a coordinate is carried over.
 _LARGE, _NEAR = 5_000, 0.2
+# A relative change in M that is slight, and a step in standard errors for taking a difference.
+_SLIGHT, _NUDGE = 0.005, 1e-5
 # A halving that divides the error by this much is working at fourth order, which gives 16.
 _FALL = 10
 
 
 def discrepancy(
-    mode: Mode, other: Evaluation, curvature: tuple[Array, Array]
+    mode: Mode, other: Evaluation, curvature: tuple[Array, Array], spikes: float
 ) -> tuple[float, float]:
     """Return how far a finer grid moves −2 log L, and a bound on how far any estimate, in SEs."""
     if not np.isfinite(other.value):
@@ -29,8 +31,23 @@ def discrepancy(
     values, vectors = curvature
     change = (other.gradient - mode.at.gradient) @ vectors
     shift = np.sqrt((change**2 / np.maximum(np.abs(values), FLAT)).sum())
-    spikes = mode.objective.likelihood.overlooked(mode.objective.coordinates.coefficients(mode.z))
     return 2 * (abs(other.value - mode.at.value) + spikes), float(shift)
+
+
+def _observed_nearby(mode: Mode, near: Mode) -> Array:
+    """Carry the observed information to a nearby fit, which spares a pass for each parameter.
+
+    It moves much as M does, and is measured again in the directions where that is not slight.
+    """
+    (values, vectors), change = mode.curvature, near.information - mode.information
+    root, guess = vectors / np.sqrt(np.maximum(values, FLAT)), mode.observed + change
+    shares, axes = np.linalg.eigh(root.T @ change @ root)
+    if not (moved := np.abs(shares) > _SLIGHT).any():
+        return guess
+    along, dual = root @ axes[:, moved], np.linalg.solve(root.T, axes[:, moved])
+    errors = near.objective.bends(near.z, near.at, _NUDGE * along.T).T / _NUDGE - guess @ along
+    correction = (errors - dual @ (along.T @ errors) / 2) @ dual.T
+    return guess + correction + correction.T
 
 
 def _carried_over(
@@ -45,7 +62,10 @@ def _carried_over(
             break
         slopes = (at.gradient - mode.penalty(z)[1]) @ vectors
         if at.information is not None and slopes @ (slopes / values) < 1e-5:
-            return replace(mode, objective=finer, z=z, at=at)
+            near = replace(mode, objective=finer, z=z, at=at)
+            if "observed" in vars(mode):
+                near.observed = _observed_nearby(mode, near)
+            return near
         z = z + vectors @ (slopes / values)
         at = finer.evaluate(z, True)
     return None
@@ -66,9 +86,12 @@ def fit_until_settled(
     large, near, before = len(likelihood.survey.weights) >= _LARGE and not afresh, None, 0.0
     while (finer := mode.objective.likelihood.refined) is not None:
         if near is None:  # otherwise the coarser grid's serves as well
-            curvature = mode.curvature
+            curvature, spikes = mode.curvature, np.inf
+        if spikes:  # a finer grid overlooks less
+            coefficients = mode.objective.coordinates.coefficients(mode.z)
+            spikes = mode.objective.likelihood.overlooked(coefficients)
         objective = replace(mode.objective, likelihood=finer)
-        deviance, shift = discrepancy(mode, at := objective.evaluate(mode.z), curvature)
+        deviance, shift = discrepancy(mode, at := objective.evaluate(mode.z), curvature, spikes)
         if deviance <= _DEVIANCE and shift <= _SHIFT:
             break
         # The error in −2 log L grows with the data faster than that of the estimates. If only it

@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 CHUNK_SIZE = 600_000
 #: What all the chunks in the process may hold. Those that do not fit are built on every pass.
 CACHE_BYTES = 1_300_000_000
+_MANY = 10
 
 _lock = threading.Lock()
 _everyone: "weakref.WeakSet[Chunks[Any]]" = weakref.WeakSet()
@@ -36,10 +37,16 @@ def _size(chunk: Any) -> int:
 
 
 class Chunks(Generic[Chunk]):
-    """A chunk, which is a tuple of arrays, for each group of rows or subjects."""
+    """A chunk, which is a tuple of arrays, for each group of rows or subjects.
 
-    def __init__(self, groups: Sequence[Array], build: Callable[[Array], Chunk]) -> None:
+    Many chunks that may be wanted only ``once`` are not kept until they are wanted again.
+    """
+
+    def __init__(
+        self, groups: Sequence[Array], build: Callable[[Array], Chunk], once: bool = False
+    ) -> None:
         self.groups, self._build = groups, build
+        self._wanted = np.full(len(groups), not once or len(groups) < _MANY)
         self._kept: dict[int, Chunk] = {}
         self._bytes, self._used = 0, 0.0
 
@@ -53,7 +60,9 @@ class Chunks(Generic[Chunk]):
         self._used, chunk = time.monotonic(), self._kept.get(i)
         if chunk is None:
             chunk = self._build(self.groups[i])
-            self._keep(i, chunk)
+            if self._wanted[i]:
+                self._keep(i, chunk)
+            self._wanted[i] = True
         return chunk
 
     def map(self, function: Callable[[Chunk], Result], passes: int = 1) -> Iterator[Result]:

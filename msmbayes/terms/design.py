@@ -1,13 +1,16 @@
 """The design matrix of several linear predictors, and which coefficient each column gets."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from msmbayes._limits import MAX_PARAMETERS
 from msmbayes._messages import listed, quoted
+from msmbayes._threads import spread
 from msmbayes._types import Array
 from msmbayes.errors import DataError, ModelError
 from msmbayes.terms.bases import Basis, Piecewise, PSpline, Weibull
@@ -17,7 +20,8 @@ from msmbayes.terms.moments import Moments, require_full_rank, units
 from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters, Spline
 from msmbayes.terms.syntax import Syntax
 
-_BLOCK = 100_000
+# Numbers in the part of a matrix that is built at once.
+_BLOCK = 600_000
 _CURVE_POINTS = 41
 
 
@@ -169,16 +173,21 @@ class Design:
 
     def _measure(self, frame: pd.DataFrame, lengths: Array | None) -> Moments:
         """Gather the columns' moments at the rows, and at a time within each one's interval."""
-        moments = Moments(len(self.labels))
-        for first in range(0, len(frame), _BLOCK):
-            block = frame.iloc[first : first + _BLOCK]
-            matrix = self._evaluate(Points(block))
+        moments, size = Moments(len(self.labels)), max(_BLOCK // len(self.labels), 1000)
+
+        def matrices(i: int) -> list[Array]:
+            part, found = slice(i * size, (i + 1) * size), []
+            matrix = self._evaluate(Points(block := frame.iloc[part]))
             if lengths is not None and self.smooth:
-                elapsed = lengths[first : first + _BLOCK] / 2
+                elapsed = lengths[part] / 2
                 within = self._evaluate(Points(block, self.advancing, elapsed, elapsed))
                 shapes = np.array(self.labels) == "log_shape"  # a row may be a Weibull's origin
-                matrix = np.where(np.isnan(matrix) & shapes, within, matrix)
-                moments.add(within[(elapsed > 0) & np.isfinite(within).all(axis=1)])
+                matrix[:, shapes] = np.where(
+                    np.isnan(matrix[:, shapes]), within[:, shapes], matrix[:, shapes]
+                )
+                found.append(
+                    within.T.compress((elapsed > 0) & np.isfinite(within).all(axis=1), axis=1).T
+                )
             if not (finite := np.isfinite(matrix)).all():
                 column = int(finite.all(axis=0).argmin())
                 raise DataError(
@@ -186,6 +195,9 @@ class Design:
                     f"{listed(block.index[~finite[:, column]])}. Change the formula or the data; "
                     "for the logarithm of a time that starts at zero, use weibull()."
                 )
+            return [*found, matrix]
+
+        for matrix in chain.from_iterable(spread(matrices, math.ceil(len(frame) / size))):
             moments.add(matrix)
         return moments
 
@@ -249,9 +261,11 @@ class Design:
             if formula.text not in coded:
                 coded[formula.text] = formula.coded(points)
             values = coded[formula.text][:, group.source, None]
-            if group.basis is not None:
-                values = values * points.basis(group.basis)
-            matrix[:, column : column + values.shape[1]] = values
+            if group.basis is None:
+                matrix[:, column, None] = values
+            else:
+                place = matrix[:, column : column + len(group.labels)]
+                np.multiply(values, points.basis(group.basis), out=place)
         return matrix
 
     def matrix(

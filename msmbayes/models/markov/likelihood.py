@@ -67,7 +67,8 @@ class MarkovLikelihood:
         lengths = np.where(rows.first[slots], 0.0, rows.time[slots] - rows.time[slots - 1])
         costs = np.maximum(self.grid.size(lengths) * width, self._size)
         groups = divide(slots, costs, opens_run(rows.subject[slots]))
-        return Chunks(groups, partial(pack, self._data, self._structure, weights))
+        # A grid that has been halved twice mostly serves only to check the one before.
+        return Chunks(groups, partial(pack, self._data, self._structure, weights), self.level > 1)
 
     def _weighted(self, packed: Packed, totals: bool) -> Chunk:
         if self._weights is None:
