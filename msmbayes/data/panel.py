@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import counted, joined, listed, quoted, require_choice, require_count
+from msmbayes._runs import opens_run
 from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
 from msmbayes.data.describe import describe, state_table
@@ -159,8 +160,7 @@ class Panel(Constructors):
         complete = (rows.code >= 0) & ~np.isnan(rows.time)
         self._incomplete, rows = rows[~complete], rows[complete]
 
-        again = ~rows.first & (rows.time == np.roll(rows.time, 1))
-        again &= rows.code == np.roll(rows.code, 1)
+        again = ~(rows.first | rows.changed | opens_run(rows.time))
         # A model checks that each duplicate agrees with its twin in the covariates it uses.
         self._twins = rows.position[np.flatnonzero(again) - np.array([[1], [0]])]
         self._rows = rows = resolve_schemes(rows[~again], self._codes)

@@ -55,7 +55,7 @@ class Rows:
     @cached_property
     def last(self) -> Array:
         """Marks each subject's last row."""
-        return np.diff(self.subject, append=-1) != 0
+        return opens_run(self.subject[::-1])[::-1].copy()
 
     @cached_property
     def starts(self) -> Array:
@@ -70,7 +70,7 @@ class Rows:
     @cached_property
     def changed(self) -> Array:
         """Marks the rows whose code differs from that of the subject's row before."""
-        return ~self.first & (self.code != np.roll(self.code, 1))
+        return ~self.first & opens_run(self.code)
 
     @cached_property
     def dated(self) -> Array:
@@ -89,7 +89,7 @@ class Rows:
 
 def require_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """Return the one column of this name."""
-    found = [isinstance(name, Hashable) and column == name for column in frame.columns]
+    found = [isinstance(name, Hashable) and column == name for column in frame.columns.tolist()]
     if not any(found):
         raise DataError(
             f"There is no column {quoted(name)} for {role}.{suggestion(name, frame.columns)} The "

@@ -63,7 +63,7 @@ class Table:
     def match(self, names: Iterable[Any]) -> None:
         """Give the user's spelling to columns that differ from it only in case or spaces."""
         names = list(dict.fromkeys(n for n in names if n is not None and isinstance(n, Hashable)))
-        present = list(self.frame.columns)
+        present = self.frame.columns.tolist()
         changes: dict[Any, Any] = {}
         for name in (name for name in names if name not in self.frame.columns):
             free = [column for column in present if column not in names and column not in changes]

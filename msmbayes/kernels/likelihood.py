@@ -50,9 +50,8 @@ CONSTANT, FIRST_HALF, SECOND_HALF, STAY, JUMP, REPORT, ENTRY = range(7)
 #: How much to compute: values only; the gradient too; and each chain's score, or the states.
 VALUES, GRADIENT, SCORES, STATES = range(4)
 
-# Series terms are kept for the backward pass for this many stages times states, and at least this
-# many stages; earlier ones are computed again.
-_KEPT, _FEWEST = 128, 8
+# Pieces whose series terms are kept for the backward pass; earlier ones are computed again.
+_SLOTS = 8
 # Below this, underflow has cost a probability its digits, and it counts as zero.
 _SMALLEST, _LARGEST = 1e-290, 1e290
 # A running product this far from one could not take another such factor, so its log is taken.
@@ -190,11 +189,10 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         n_blocks, depth, zero, one = first.shape[0], 1, whole(0), whole(1)
         for block in range(n_blocks):
             depth = max(depth, offsets[block + 1] - offsets[block])
-        slots = min(depth, max(_KEPT // n_states, _FEWEST))
         if discrete:
             scratch: Any = powers(edges, n_states, coefficients)
         else:
-            scratch = workspace(flows, n_states, slots)
+            scratch = workspace(flows, n_states, min(depth, _SLOTS))
         buffers = (
             blocks(3 * one, depth, n_edges),
             blocks(one, depth + 1, pairs.shape[0] - bounds[0, 1]),
@@ -222,6 +220,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         total = 0.0
         for block in range(n_blocks):
             base, count = offsets[block], offsets[block + 1] - offsets[block]
+            pieces = zero
             fill(forward[0], 0.0)
             for lane in range(LANES):
                 forward[0, first[block, lane], lane] = 1.0
@@ -253,7 +252,8 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                     raise_to(work, cells, part, hazards[k], length, start, reached[k])
                 elif kind < STAY:
                     rates = hazards[k] if kind == CONSTANT else mixed[k]
-                    advance(work, k % slots, method, flows, rates, length, start, reached[k])
+                    advance(work, pieces % _SLOTS, method, flows, rates, length, start, reached[k])
+                    pieces += 1
                 elif kind == STAY:
                     stay(edges, hazards[k], length, start, reached[k])
                 else:
@@ -273,6 +273,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
             if detail == VALUES:
                 continue
 
+            kept = pieces - _SLOTS
             fill(before, 1.0)
             fill(block_scores, 0.0)
             for k in range(count - 1, -1, -1):
@@ -308,8 +309,9 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                     bits = raise_to(work, cells, part, hazards[k], length, start, reached[k])
                     raise_backward(work, cells, part, bits, end, before, slope)
                 elif kind < STAY:
-                    rates, slot = hazards[k] if kind == CONSTANT else mixed[k], k % slots
-                    if k + slots < count:
+                    pieces -= 1
+                    rates, slot = hazards[k] if kind == CONSTANT else mixed[k], pieces % _SLOTS
+                    if pieces < kept:
                         advance(work, slot, method, flows, rates, length, start, reached[k])
                     retreat(work, slot, flows, rates, length, start, reached[k], end, before, slope)
                     for edge in range(n_edges):

@@ -51,19 +51,24 @@ class Evidence:
         ).any(axis=1)
         return split[self.rows.code] & ~self.rows.known & (self.rows.scheme == VISIT)
 
+    def _readings(self) -> tuple[Array, Array]:
+        """Return the true states that each code allows, as is and if prone; and each row's line."""
+        seen_as = np.eye(self.members.shape[1], dtype=bool)
+        seen_as[self.confusions[:, 0], self.confusions[:, 1]] = True
+        table = np.vstack([self.members, self.members @ seen_as.T])
+        return table, self.rows.code + len(self.members) * self.prone
+
     @cached_property
     def possible(self) -> Array:
         """Marks the true states that each row may stand for."""
-        seen_as = np.eye(self.members.shape[1], dtype=bool)
-        seen_as[self.confusions[:, 0], self.confusions[:, 1]] = True
-        return np.vstack([self.members, self.members @ seen_as.T])[
-            self.rows.code + len(self.members) * self.prone
-        ]
+        table, line = self._readings()
+        return table.take(line, axis=0)
 
     @cached_property
     def state(self) -> Array:
         """Each row's true state, or −1 where it is one of several."""
-        return np.where(self.possible.sum(axis=1) == 1, self.possible.argmax(axis=1), -1)
+        table, line = self._readings()
+        return np.where(table.sum(axis=1) == 1, table.argmax(axis=1), -1)[line]
 
 
 @dataclass(frozen=True)

@@ -213,7 +213,7 @@ def _choices(
         if not syntax.has_intercept:
             raise ModelError(f"The formula {quoted(syntax.text)} must keep its intercept.")
     used = _variables_of(list(free.values()))
-    frame = without_unused_levels(frame[used])
+    frame = without_unused_levels(frame[used]) if used else frame
     assignments = [Assignment(name, (i,), syntax) for i, (name, syntax) in enumerate(free.items())]
     variables = {name: Variable.learn(frame[name], False) for name in used}
     return Choices(

@@ -45,6 +45,8 @@ class Choices:
         """Return the design matrix of these rows."""
         if self.design is None or not len(frame):
             return np.empty((len(frame), 0))
+        if not self.variables:
+            return np.ones((len(frame), 1))
         people = read_people(frame, self.variables, None)
         matrix = self.design.matrix(people, np.arange(len(frame)), 0.0, 0.0)
         if not np.isfinite(matrix).all():

@@ -83,6 +83,8 @@ def units(moments: Moments, column: int, related: list[int]) -> float:
 
 def require_full_rank(parameters: Parameters, wiring: Array, moments: Moments) -> None:
     """Refuse terms whose effects no amount of data could tell apart."""
+    if (parameters.kinds == INTERCEPT).all():
+        return
     size, covariance = len(parameters.names), moments.covariance
     gram = np.zeros((size, size))
     for predictor in np.unique(wiring[:, 0]):
