@@ -10,6 +10,8 @@ import numpy as np
 
 from msmbayes.errors import ModelError, MsmBayesError
 
+_CONCERNING = " This concerns "
+
 
 def quoted(value: Any) -> str:
     """Show a value as the user would type it."""
@@ -38,6 +40,16 @@ def suggestion(name: Any, options: Iterable[Any]) -> str:
     by_text = {str(option).lower(): option for option in options}
     close = difflib.get_close_matches(str(name).lower(), by_text, n=1)
     return f" Did you mean {quoted(by_text[close[0]])}?" if close else ""
+
+
+def concerning(particulars: str) -> str:
+    """Close a warning that a fit keeps. No other sentence of it may name subjects or show rows."""
+    return f"{_CONCERNING}{particulars}."
+
+
+def without_particulars(warnings: Iterable[str]) -> list[str]:
+    """Remove what `concerning` added."""
+    return [message.partition(_CONCERNING)[0] for message in warnings]
 
 
 def is_number(value: Any) -> bool:

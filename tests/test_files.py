@@ -118,7 +118,7 @@ def test_what_was_assumed_is_in_the_summary(read):
     ],
 )
 def test_units_totals_and_footnotes_are_left_out_aloud(read, content):
-    with pytest.warns(mb.DataWarning, match="units, totals or footnotes: row"):
+    with pytest.warns(mb.DataWarning, match="units, totals or footnotes.*concerns row"):
         assert loglik(read(content)) == SAME
 
 

@@ -128,7 +128,7 @@ def test_a_scheduled_time_does_not_show_that_someone_is_alive():
     frame = pd.DataFrame({"s1": "well", "s2": ["ill", None, 0, "ill"], "s3": None})
     frame = frame.assign(death=[3, NAN, NAN, NAN], t1=0, t2=2, t3=4)
     keywords = {"state": "s{wave}", "death": "death", "censored": {0: ["well", "ill"]}}
-    with pytest.warns(mb.DataWarning, match="Subjects 0 have a visit after.* of 3 subjects"):
+    with pytest.warns(mb.DataWarning, match="after a death.* of 3 subjects.*subjects 0"):
         in_columns = mb.Panel.from_wide(frame, time="t{wave}", **keywords)
     for panel in in_columns, mb.Panel.from_wide(frame, time=[0, 2, 4], **keywords):
         assert panel.to_frame().groupby("id")["time"].max().tolist() == [3, 0, 2, 2]
@@ -140,7 +140,7 @@ def test_waves_out_of_order_are_a_warning():
     row = WIDE.dropna(subset=["r2age", "r3age"]).index[0]
     for frame in WIDE.copy(), numbered_backwards:
         frame.loc[row, "r3age"] = frame.loc[row, "r2age"] - 0.01
-        with pytest.warns(mb.DataWarning, match=rf"\(rows {row}\) run in another order"):
+        with pytest.warns(mb.DataWarning, match=rf"run in another order.*\(rows {row}\)"):
             mb.Panel.from_wide(frame, **WAVES, **ENDS)
 
 

@@ -122,6 +122,34 @@ def test_rows_stay_out_unless_asked_for(frame, path):
         assert bool(arrays) == data  # only rows are long enough to need arrays of their own
 
 
+def test_warnings_name_no_subject_in_a_file_without_rows(frame, path):
+    frame = frame.assign(id="patient " + frame["id"].astype(str))
+    frame["wave"] = frame.groupby("id").cumcount()
+    wide = frame.pivot(index="id", columns="wave", values=["age", "state"])
+    wide = wide.set_axis([f"{name}{wave}" for name, wave in wide], axis=1).reset_index()
+    swapped = wide.index[(wide["state1"] == "well") & (wide["state2"] == "well")][0]
+    wide.loc[swapped, ["age1", "age2"]] = wide.loc[swapped, ["age2", "age1"]].tolist()
+    source = path.with_name("patients.csv")
+    source.write_text(wide.to_csv(index=False) + "patient 9 left\n")
+    with pytest.warns(mb.DataWarning) as given:
+        panel = mb.read_panel(
+            source,
+            layout="wide",
+            subject="id",
+            time="age{wave}",
+            state="state{wave}",
+            exact=["dead"],
+        )
+    fit = mb.MarkovModel(panel, CONSTANT).fit()
+    assert sum("patient" in str(warning.message) for warning in given) == 2
+    whole = again(fit, path, data=True)
+    assert whole.warnings == fit.warnings
+    for each in fit, whole:
+        kept = again(each, path).warnings
+        assert [w[: len(k)] for w, k in zip(fit.warnings, kept, strict=True)] == kept
+        assert "patient" not in str(container.read(path)[1])
+
+
 NEED_ROWS = {
     "panel": lambda f: f.model.panel,
     "dropped": lambda f: f.model.dropped,

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from msmbayes._messages import counted, listed, quoted
+from msmbayes._messages import concerning, counted, listed, quoted
 from msmbayes._types import Array, Seed
 from msmbayes.data.labels import as_text, encode_states
 from msmbayes.data.rows import require_column
@@ -147,7 +147,7 @@ class StateDistribution:
         if not complete.all():
             self._warnings.append(
                 f"The model of the starting state left out {counted((~complete).sum(), 'row')} "
-                f"with missing values: {listed(frame.index[~complete])}."
+                "with missing values." + concerning(f"rows {listed(frame.index[~complete])}")
             )
             _warn(self._warnings[0], DataWarning)
         data = without_unused_levels(data[complete])

@@ -114,7 +114,7 @@ def restore_uncertainty(record: Record) -> Uncertainty:
     return Uncertainty(record["point"], record["root"], record["probes"], record["sample"])
 
 
-_DISTRIBUTION = "states params se _formula _counts"
+_DISTRIBUTION = "states params se _formula _counts _warnings"
 
 
 def record_distribution(distribution: StateDistribution) -> Record:
@@ -123,15 +123,13 @@ def record_distribution(distribution: StateDistribution) -> Record:
         "variables": record_variables(distribution._variables),
         "design": record_design(distribution._design),
         "uncertainty": record_uncertainty(distribution._uncertainty),
-        # The labels of the rows that it left out could identify people.
-        "warnings": [w.partition(" with missing values: ")[0] for w in distribution._warnings],
     }
 
 
 def restore_distribution(record: Record) -> StateDistribution:
     """Undo `record_distribution`."""
     distribution = StateDistribution.__new__(StateDistribution)
-    set_fields(distribution, f"{_DISTRIBUTION} _warnings", record)
+    set_fields(distribution, _DISTRIBUTION, record)
     distribution._variables = restore_variables(record["variables"])
     distribution._uncertainty = restore_uncertainty(record["uncertainty"])
     distribution._design = design = restore_design(record["design"])

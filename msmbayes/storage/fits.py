@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from msmbayes._messages import quoted
+from msmbayes._messages import quoted, without_particulars
 from msmbayes.data.panel import Panel
 from msmbayes.data.survey import Survey
 from msmbayes.errors import DataError, DataWarning, MsmBayesError, StorageError
@@ -148,6 +148,8 @@ def _record(fit: Fit, data: bool) -> Record:
         | {"prior": prior and [prior.root, prior.target]},
         "start_distributions": list(map(record_distribution, fit._study.distributions.values())),
     }
+    for part in () if data else (record, record["model"], *record["start_distributions"]):
+        part["warnings"] = without_particulars(part["warnings"])
     if isinstance(fit, ScoringFit):
         scored = fit._scored
         choice = scored.choice.name if isinstance(scored.choice, Criterion) else scored.choice

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from msmbayes._messages import counted, listed, quoted
+from msmbayes._messages import concerning, counted, listed, quoted
 from msmbayes.data import numerals
 from msmbayes.data.files import tidy
 from msmbayes.data.files.request import Request
@@ -191,9 +191,9 @@ def _read(request: Request, encoding: str) -> Table:
     table = tidy.tidy(frame, header, request, marks=marks, points=points)
     if short is not None:
         table.warnings.append(
-            f"Line {short:,} of {request.path} has fewer cells than the header, and is read with "
+            f"Line {short:,} of the file has fewer cells than the header, and is read with "
             "gaps at its end, as is any other such line. If a cell is missing further left, or "
-            "the file is cut short, correct it."
+            f"the file is cut short, correct it.{concerning(request.path)}"
         )
     if above > 1 and any(map(str.strip, lines[: above - 1])):
         table.notes.append(f"The header was found on line {skipped + above} of the file.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import listed, quoted
+from msmbayes._messages import concerning, counted, listed, quoted
 from msmbayes.data import numerals
 from msmbayes.data.dates import holds_dates
 from msmbayes.data.files.request import Request
@@ -104,9 +104,9 @@ def _trim(table: Table) -> None:
         stop -= 1
     if extra := [*range(start), *range(stop, len(frame))]:
         table.warnings.append(
-            "Left out as units, totals or footnotes: "
-            f"{', '.join(_remark(frame, place) for place in extra)}. Remove any such row from the "
-            "file; if it is data, correct it."
+            f"Left out {counted(len(extra), 'row')} as units, totals or footnotes. Remove any such "
+            "row from the file; if it is data, correct it."
+            + concerning(", ".join(_remark(frame, place) for place in extra))
         )
     table.frame = frame if stop - start == len(table.frame) else frame.iloc[start:stop].copy()
 
@@ -191,9 +191,9 @@ def tidy(
             values = _numerals(names[place], values, seen, points)
             if unclear := numerals.doubtful(values, ","):
                 table.warnings.append(
-                    f"Column {quoted(names[place])} is read as text, because the comma in "
-                    f"{listed(unclear[:3])} could mark decimals or thousands. If these are "
-                    "numbers, give decimal=',' or decimal='.'."
+                    f"Column {quoted(names[place])} is read as text, because its commas could mark "
+                    "decimals or thousands. If it holds numbers, give decimal=',' or decimal='.'."
+                    + concerning(f"values such as {listed(unclear[:3])}")
                 )
         frame[place] = numerals.typed(values, positions)
     frame.columns = pd.Index([names[place] or f"Unnamed: {place}" for place in frame.columns])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import counted, is_number, listed, quoted
+from msmbayes._messages import concerning, counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.dates import MONTH, Dates, day_of_month, period
@@ -280,11 +280,13 @@ class _FollowUp:
         lost = open_ended & (contact > self._extreme(self.seen, np.fmax) + self.slack)
         if lost.any():
             self.table.warnings.append(
-                f"Subjects {listed(self.subjects[np.unique(self.who[late])], 5)} have a visit "
-                "after their death, so a time with no state is not taken as a sign of life. That "
-                f"ends the follow-up of {counted(int(lost.sum()), 'subject')} at their last state. "
-                "If such times do show that survivors were alive, blank those after a death, or "
-                "give last_alive=."
+                "Some visits come after a death, so a time with no state is not taken as a sign of "
+                f"life. That ends the follow-up of {counted(int(lost.sum()), 'subject')} at their "
+                "last state. If such times do show that survivors were alive, give last_alive=, or "
+                "blank those after a death."
+                + concerning(
+                    f"the deaths of subjects {listed(self.subjects[np.unique(self.who[late])], 5)}"
+                )
             )
 
     def _alive_code(self, censored: dict[Any, Any]) -> Any:

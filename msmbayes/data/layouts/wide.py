@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import counted, is_number, listed, quoted
+from msmbayes._messages import concerning, counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.dates import Dates, holds_dates
@@ -157,9 +157,13 @@ def from_wide(source: Source, time: Any, state: Any, varying: Any, state_name: A
     seen = ~np.reshape(pd.isna(stacked[0][1][0]), (len(waves), count))
     if (odd_ones := _out_of_order(np.where(seen, [part.days for part in parts], np.nan))).any():
         table.warnings.append(
-            f"The waves of subjects {listed(table.frame[subject][odd_ones])} (rows "
-            f"{listed(table.frame.index[odd_ones])}) run in another order than most people's, and "
-            "are taken in the order of their times. Correct any time that is mistyped."
+            f"The waves of {counted(int(odd_ones.sum()), 'subject')} run in another order than "
+            "most people's, and are taken in the order of their times. Correct any time that is "
+            "mistyped."
+            + concerning(
+                f"subjects {listed(table.frame[subject][odd_ones])} (rows "
+                f"{listed(table.frame.index[odd_ones])})"
+            )
         )
 
     used = [*timed, *states.values(), *(n for columns in others.values() for n in columns.values())]
