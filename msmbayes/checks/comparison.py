@@ -10,8 +10,8 @@ from scipy.special import chdtrc
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.checks.base import require_fit
-from msmbayes.data.labels import as_text
 from msmbayes.data.rows import SCHEMES
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.results.fit import Fit
 from msmbayes.results.nuts_fit import NutsFit

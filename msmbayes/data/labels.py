@@ -15,8 +15,6 @@ from msmbayes.data.rows import factorize
 from msmbayes.data.spelling import as_list, as_text, fold, plain, respell, shared_case
 from msmbayes.errors import DataError
 
-__all__ = ["MAX_STATES", "StateCodes", "as_list", "as_text", "encode_states", "plain"]
-
 # Past this, a column is a measurement or an identifier, and the tables of moves would be huge.
 MAX_STATES = 100
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")

@@ -12,11 +12,11 @@ from msmbayes._runs import opens_run
 from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
 from msmbayes.data.describe import describe, state_table
-from msmbayes.data.labels import as_list, encode_states
+from msmbayes.data.labels import encode_states
 from msmbayes.data.layouts.constructors import Constructors
 from msmbayes.data.rows import CONTINUOUS, Rows, encode_subjects, numbers, require_column
 from msmbayes.data.schemes import read_known, read_scheme, resolve_schemes
-from msmbayes.data.spelling import describe_respelling
+from msmbayes.data.spelling import as_list, describe_respelling
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError, DataWarning, _warn
 from msmbayes.summary import Summary

@@ -7,8 +7,9 @@ import pandas as pd
 
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.labels import StateCodes, as_text
+from msmbayes.data.labels import StateCodes
 from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows, factorize
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import DataError
 
 _TRUE, _FALSE = ("1", "true", "yes"), ("0", "false", "no", "")

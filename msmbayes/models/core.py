@@ -9,9 +9,9 @@ import pandas as pd
 
 from msmbayes._messages import listed
 from msmbayes._types import Array
-from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import require_column
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import DataError, FitWarning, _warn
 from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.refinement import settle

@@ -7,9 +7,9 @@ import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import Rows, numbers, require_column
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import PredictionError
 from msmbayes.terms.graph import Graph
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import DataError, ModelError
 from msmbayes.models.intervals import Intervals, Needs
 from msmbayes.prediction.request import read_by_state

@@ -4,7 +4,7 @@ import numpy as np
 
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.labels import as_text
+from msmbayes.data.spelling import as_text
 from msmbayes.prediction.protocol import Cases, Process
 from msmbayes.terms.grid import count_steps
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.labels import as_text
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import PredictionError
 from msmbayes.prediction.draws import NUDGE
 from msmbayes.summary import Summary, excerpt

@@ -11,7 +11,7 @@ import xarray as xr
 from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import listed
 from msmbayes._types import Array
-from msmbayes.data.labels import as_text
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
 from msmbayes.prediction import caveats
 from msmbayes.prediction.draws import Stack, Uncertainty

@@ -10,8 +10,8 @@ import pandas as pd
 from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import is_number, listed, quoted, require_choice, suggestion
 from msmbayes._types import Array, Seed
-from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import MsmBayesError, PredictionError
 from msmbayes.prediction.protocol import RULES, Cases, Process
 from msmbayes.prediction.start_states import StateDistribution

@@ -10,8 +10,9 @@ from scipy.special import softmax
 
 from msmbayes._messages import concerning, counted, listed, quoted
 from msmbayes._types import Array, Seed
-from msmbayes.data.labels import as_text, encode_states
+from msmbayes.data.labels import encode_states
 from msmbayes.data.rows import require_column
+from msmbayes.data.spelling import as_text
 from msmbayes.data.survey import Survey
 from msmbayes.errors import DataError, DataWarning, FitWarning, _warn
 from msmbayes.inference.penalised import fit_by_scoring

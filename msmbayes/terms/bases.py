@@ -12,7 +12,7 @@ import numpy as np
 
 from msmbayes._messages import is_number, listed, quoted, require_count
 from msmbayes._types import Array
-from msmbayes.data.labels import as_list, as_text
+from msmbayes.data.spelling import as_list, as_text
 from msmbayes.errors import ModelError
 
 _MAX_BASIS = 200

@@ -9,7 +9,8 @@ import numpy as np
 
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._types import Array
-from msmbayes.data.labels import StateCodes, as_text
+from msmbayes.data.labels import StateCodes
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import ModelError
 
 Move = tuple[str, str]

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from msmbayes._messages import listed, quoted
 from msmbayes._progress import progress
 from msmbayes._threads import serial_blas
-from msmbayes.data.labels import as_list
+from msmbayes.data.spelling import as_list
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import Scored, fit_by_scoring
 from msmbayes.models.intervals import build_intervals

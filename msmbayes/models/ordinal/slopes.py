@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from msmbayes._messages import quoted
-from msmbayes.data.labels import as_text
 from msmbayes.data.panel import Panel
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import ModelError
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph

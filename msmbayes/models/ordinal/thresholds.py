@@ -18,7 +18,7 @@ from scipy.special import expit, logit
 
 from msmbayes._messages import listed
 from msmbayes._types import Array
-from msmbayes.data.labels import as_text
+from msmbayes.data.spelling import as_text
 from msmbayes.errors import ModelError
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.parameters import INTERCEPT, Coordinates, Parameters
