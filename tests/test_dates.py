@@ -57,7 +57,7 @@ def test_the_name_of_the_time_scale():
     [
         *["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y %H:%M", "%Y%m%d"],
         *["%d %b %Y", "%d%b%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M:%SZ", "%m/%d/%Y %I:%M:%S %p"],
-        *["%d%b%Y:%H:%M:%S", " %Y年%m月%d日"],
+        *["%d%b%Y:%H:%M:%S", " %Y年%m月%d日", "%d%m%Y", "%m%d%Y"],
     ],
 )
 def test_spellings(form):
@@ -173,3 +173,38 @@ def test_a_fit_and_its_simulation_keep_the_unit(frame, constant_fit):
     fit = mb.MarkovModel(panel, {", ".join(constant_fit.model.transitions): "1"}).fit()
     assert fit.loglik == pytest.approx(constant_fit.loglik, abs=1e-6)
     assert fit.simulate(random_seed=0).summary().facts["Time"] == "'age', in years since birth"
+
+
+@pytest.mark.parametrize("kind", [float, str])
+def test_numbers_that_spell_dates(kind):
+    def read(values):
+        return times(FRAME.assign(seen=[kind(value) for value in values]), unit="days")
+
+    np.testing.assert_array_equal(read([2032004, 31012001, 31012002, 1121999]), [1553, 0, 365, 0])
+    np.testing.assert_array_equal(read([3.2004, 1.2001, 1.2002, 12.1999]), [1552, 0, 365, 0])
+    for mistyped in 20040399, 20041303, 99999999, -9:
+        with pytest.raises(mb.DataError, match=f"must hold dates.*{mistyped}.*row 0"):
+            read([mistyped, 20010131, 20020131, 19991201])
+
+
+def test_large_amounts_of_time_are_no_dates():
+    seconds = np.random.default_rng(0).integers(18_000_000, 21_000_000, 200)
+    frame = pd.DataFrame({"id": np.arange(200) // 2, "seen": seconds, "state": "well"})
+    np.testing.assert_array_equal(times(frame), seconds)
+
+
+def test_decimal_years_that_may_be_months():
+    frame = FRAME.assign(seen=[2004.03, 2001.01, 2002.1, 1999.12])
+    with pytest.warns(mb.DataWarning, match="If they are months.*%Y.%m"):
+        panel_of(frame)
+    np.testing.assert_array_equal(times(frame, unit="years"), frame["seen"])
+
+
+@pytest.mark.parametrize("form", [None, "%Y-%m-%d", "%d/%m/%Y", "%d %b %Y"])
+@pytest.mark.parametrize(
+    "code", ["1900-01-01", "01/01/1900", dt.date(1900, 1, 1), pd.Timestamp("1900-01-01")]
+)
+def test_a_date_that_marks_a_gap_matches_in_any_spelling(form, code):
+    seen = SEEN.mask(SEEN.index == 0, pd.Timestamp("1900-01-01"))
+    frame = FRAME.assign(seen=seen.dt.strftime(form) if form else seen)
+    np.testing.assert_array_equal(times(frame, missing=[code], unit="days"), [np.nan, 0, 365, 0])

@@ -1,6 +1,7 @@
 """Every format and spelling of a file gives the same model, or a message that names the cause."""
 
 import gzip
+import os
 import subprocess
 import sys
 from decimal import Decimal
@@ -379,6 +380,55 @@ def test_r_files():
         mb.read_panel(DATA / "studies.rda", **roles)
     assert mb.read_panel(DATA / "studies.rda", **roles, table="first").n_subjects == 1
     assert mb.read_panel(DATA / "studies.rda", **roles, birth="born").n_subjects == 2
+
+
+@pytest.mark.skipif(os.name == "nt", reason="sets the zone with TZ")
+def test_r_dates_with_no_zone_are_read_as_r_shows_them():
+    code = "import sys, msmbayes; print(msmbayes.read_table(sys.argv[1]).to_csv(index=False))"
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", code, DATA / "local.rds"]
+    berlin = os.environ | {"TZ": "CET-1CEST,M3.5.0,M10.5.0/3"}
+    done = subprocess.run(command, env=berlin, capture_output=True, text=True, check=True)
+    assert done.stdout.split()[1:] == [
+        ",".join([day] * 3) for day in ("2004-06-10", "", "2005-01-01")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "form", "day"),
+    [("dta", "%td", 1), ("xport", "DATE9.", 1), ("xport", "MONYY7.", 1), ("sav", "DATE11", 86400)],
+)
+def test_a_code_among_a_programs_dates(tmp_path, kind, form, day):
+    seen = [-9.0, 50_000 * day, 50_730 * day]
+    frame = pd.DataFrame({"id": 1, "seen": seen, "state": "well"})
+    write, path = getattr(pyreadstat, f"write_{kind}"), tmp_path / "study"
+    roles = ROLES | {"time": "Seen", "exact": [], "unit": "days"}
+    write(frame, path, variable_format={"seen": form})
+    panels = [mb.read_panel(path, **roles, missing=[-9])]
+    if kind == "sav":
+        write(frame, path, variable_format={"seen": form}, missing_ranges={"seen": [-9]})
+        panels.append(mb.read_panel(path, **roles))
+    for panel in panels:
+        np.testing.assert_array_equal(panel.to_frame()["time"], [np.nan, 0, 730])
+
+
+def test_a_code_written_with_a_decimal_comma(read):
+    panel = read("id;age;state;x\n1;1,5;well;-9,9\n1;2,5;dead;1,5\n", missing=["-9,9"])
+    np.testing.assert_array_equal(panel.to_frame()["x"], [np.nan, 1.5])
+
+
+@pytest.mark.parametrize(
+    ("labels", "deaths"),
+    [({0: "dead", 1: "alive"}, 2), ({0: "Yes", 1: "No"}, 2), ({0: "a", 1: "b"}, 1), ({}, 1)],
+)
+def test_a_flag_goes_by_labels_that_answer_it(labelled, labels, deaths):
+    frame = pd.DataFrame({"l": 1.0, "r": 2.0, "t": 3.0, "m": [0, 0, 1]})
+    path = labelled(frame, **({"m": labels} if labels else {}))
+    bounds = {"entry": 0, "last_well": "l", "first_ill": "r", "exit": "t", "died": "m"}
+    for panel in (
+        mb.read_panel(path, layout="onset_bounds", **bounds),
+        mb.Panel.from_onset_bounds(mb.read_table(path), **bounds),
+    ):
+        assert (panel.to_frame()["state"] == "dead").sum() == deaths
 
 
 def test_a_missing_library_names_the_extra(monkeypatch):

@@ -59,6 +59,7 @@ def test_equal_rates_in_a_chain_are_a_good_start(kernel):
 def test_memory_does_not_grow_with_the_grid(frame, monkeypatch):
     monkeypatch.setattr(chunking, "CHUNK_SIZE", 20_000)
     monkeypatch.setattr(chunking, "CACHE_BYTES", 0)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # threads' chunks overlap by chance
     peaks = []
     for step in 0.5, 0.5, 0.05:  # the first pass loads the kernels
         tracemalloc.start()
@@ -76,3 +77,11 @@ def test_long_loops_show_their_progress(constant_fit, monkeypatch, capsys, wante
     monkeypatch.setattr(_progress, "tqdm", at_once)
     mb.checks.transitions(constant_fit, n_simulations=2, progressbar=wanted)
     assert ("Simulating" in capsys.readouterr().err) == wanted
+
+
+def test_a_code_among_the_times_is_pointed_out(frame):
+    row = frame.index[frame["state"] == "dead"][0]
+    frame.loc[row, "age"] = 999
+    subject = frame.loc[row, "id"]
+    with pytest.warns(mb.DataWarning, match=f"1 subject is over four times.*subject {subject} "):
+        panel_of(frame)

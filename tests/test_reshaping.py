@@ -326,6 +326,7 @@ def test_onset_bounds_as_dates_from_a_file(tmp_path):
     [
         ({}, {"ill": None}, "could mean a dated onset or none.*ill="),
         ({}, {"died": None}, "one of two ways"),
+        ({}, {"dead": "dead"}, "last of states="),
         ({}, {"states": ["a", "b"]}, "the well, the ill and the dead"),
         ({"l": 70}, {}, "not in the order 'e', 'l', 'r': subjects 0"),
         ({"l": 60}, {}, "not in the order"),
@@ -343,3 +344,28 @@ def test_bad_bounds(change, keywords, message):
     frame.loc[0, list(change)] = list(change.values())
     with pytest.raises(mb.DataError, match=message):
         mb.Panel.from_onset_bounds(frame, **BOUNDS | keywords)
+
+
+def test_bounds_that_mix_months_and_days():
+    frame = pd.DataFrame(
+        [
+            ("2002-05-20", "2002-05", "2002-06-20", "2002-06"),
+            ("2002-05-20", "2002-06", None, "2002-06-09"),
+        ],
+        columns=["e", "l", "r", "t"],
+    )
+    panel = mb.Panel.from_onset_bounds(frame.assign(m=0), **BOUNDS | {"ill": None}, unit="days")
+    assert rows(panel) == [(0, "well"), (31, "ill"), (0, "well"), (27, "well")]
+
+
+@pytest.mark.parametrize("role", ["death", "last_alive"])
+@pytest.mark.parametrize(
+    ("times", "end", "keywords"),
+    [([72, 74], 8, {}), ([15502, 16241], 2010, {"date_format": "sas"})],
+)
+def test_an_end_on_another_scale(role, times, end, keywords):
+    frame = pd.DataFrame({"id": 1, "t": times, "s": ["well", "ill"], "end": end})
+    with pytest.raises(mb.DataError, match="'end' is before the first visit of every subject"):
+        mb.Panel.from_visits(
+            frame, subject="id", time="t", state="s", exact=[], **{role: "end"}, **keywords
+        )

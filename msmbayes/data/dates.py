@@ -39,12 +39,13 @@ _SPELLINGS = [
         r"(?P<y>\d{4})年(?P<m>\d\d?)月(?:(?P<d>\d\d?)日)?",
         r"(?P<y>\d{4})[-/m](?P<m>\d\d?)",
         r"(?P<m>\d\d?)[-/](?P<y>\d{4})",
-        r"(?P<m>0[1-9]|1[0-2])\.(?P<y>(?:19|20)\d\d)",
+        r"(?P<m>0?[1-9]|1[0-2])\.(?P<y>(?:19|20)\d\d)",
         rf"{_NAME}[-/, ]*(?P<y>\d{{4}}|\d\d)",
     )
 ]
 # These are dates only in a column that is known to hold dates.
 _DIGITS = re.compile(r"(?P<y>\d{4})(?:(?P<m>\d\d)(?P<d>\d\d)?)?(?:\.0)?")
+_YEAR_LAST = re.compile(r"(?P<a>\d\d?)(?P<b>\d\d)(?P<y>(?:19|20)\d\d)(?:\.0)?")
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?"
 
 
@@ -99,22 +100,48 @@ def _split(text: str) -> tuple[dict[str, Any], float] | None:
     return None
 
 
+def day_named(value: Any) -> tuple[int, ...] | None:
+    """Return the year, month and day of a date, however it is spelled; None if in doubt."""
+    if isinstance(value, dt.date | np.datetime64):
+        value = str(value)[:10]
+    fields = ((isinstance(value, str) and _split(value)) or ({}, 0.0))[0]
+    parts = {key: int(part) for key, part in fields.items() if part is not None}
+    if "a" in parts and (parts["a"] == parts["b"] or max(parts["a"], parts["b"]) > 12):
+        parts["m"], parts["d"] = sorted([parts["a"], parts["b"]])
+    return (parts["y"], parts["m"], parts["d"]) if "d" in parts else None
+
+
 def digits_are_dates(values: Array) -> bool:
-    """Recognise numbers such as 20240131 and 202401, whose differences mean nothing."""
-    some = values[:50][~np.isnan(values[:50])]
-    if not len(values) or (len(some) and not 190001 <= some[0] <= 21001231):
+    """Recognise numbers such as 20240131, 31012024, 202401 and 1.2024, which are no amounts.
+
+    Most of them are enough, so that a mistyped one is refused by name.
+    """
+
+    def within(part: Array, low: int, high: int) -> Array:
+        return (part >= low) & (part <= high)
+
+    def dotted(values: Array) -> Array:
+        year = values % 1 * 1e4
+        return within(values, 1, 13) & within(year, 1900, 2100) & (abs(year - year.round()) < 0.01)
+
+    values = values[np.isfinite(values)]
+    if not ((values[:50] >= 180001).any() or dotted(values[:50]).any()):
         return False
-    values = pd.unique(values[~np.isnan(values)])
-    if not len(values) or (values != np.floor(values)).any() or values.max() > 21001231:
-        return False
-    if values.min() >= 18000101:
-        if ((values % 100 < 1) | (values % 100 > 31)).any():
-            return False
-        values = values // 100
-    elif np.ptp(values // 100) == 0:
-        return False
-    year, month = np.divmod(values, 100)
-    return bool(((year >= 1800) & (year <= 2100) & (month >= 1) & (month <= 12)).all())
+    values = pd.unique(values)
+    whole = values[values % 1 == 0].clip(0, 1e9).astype(np.int64)
+    first, second, third = whole // 10**6, whole // 10**4 % 100, whole // 100 % 100
+    spellings = (
+        within(whole // 10**4, 1800, 2100) & within(third, 1, 12) & within(whole % 100, 1, 31),
+        within(whole % 10**4, 1900, 2099)
+        & within(np.minimum(first, second), 1, 12)
+        & within(np.maximum(first, second), 1, 31),
+    )
+    months = whole[within(whole // 100, 1800, 2100) & within(whole % 100, 1, 12)]
+    counts = [
+        *(int(marked.sum()) for marked in spellings),
+        len(months) * (len(set(months // 100)) > 1),
+    ]
+    return bool(2 * max(counts) > len(values) or (len(values) > 2 and dotted(values).all()))
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -129,7 +156,7 @@ def holds_dates(column: pd.Series) -> bool:
         or (isinstance(v, str) and _split(v) is not None)
         for v in some
     )
-    if dated or not some or not re.fullmatch(r"\d{6}|\d{8}", str(some[0]).strip()):
+    if dated or not any(re.fullmatch(r"\d{6,8}", str(v).strip()) for v in some):
         return 2 * dated > len(some)
     return digits_are_dates(pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float))
 
@@ -187,7 +214,8 @@ class _Column:
             return None
         if isinstance(value, float) and value % 1 and "." in (self.date_format or ""):
             raise ValueError  # as a number, 2004.10 is 2004.1
-        text = str(value).strip()
+        month = isinstance(value, float) and 1 < value < 13 and not self.date_format
+        text = f"{value:.4f}" if month else str(value).strip()
         if text in GAPS or text.lower() in WEAK_GAPS:
             return None
         if self.date_format in EPOCHS and re.fullmatch(r"-?\d+(\.\d*)?", text):
@@ -195,7 +223,7 @@ class _Column:
             return None
         if self.date_format and "%" in self.date_format and self._by_format(place, text):
             return None
-        digits = _DIGITS.fullmatch(text)
+        digits = _YEAR_LAST.fullmatch(text) or _DIGITS.fullmatch(text)
         parts = (digits.groupdict(), 0.0) if digits else _split(text)
         if parts is None:
             raise ValueError

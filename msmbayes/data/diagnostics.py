@@ -8,6 +8,8 @@ from msmbayes.data.rows import VISIT, Rows
 
 # Fewer cases than this show nothing either way.
 _ENOUGH = 10
+# And more than this show nothing new.
+_SAMPLE = 50_000
 
 
 def dated_moves(rows: Rows, n_states: int) -> list[str]:
@@ -52,6 +54,16 @@ def unseen_survivors(rows: Rows, absorbing: Array) -> list[str]:
     ]
 
 
+def outlying_follow_up(rows: Rows) -> Array:
+    """Return the first rows of the few subjects, if any, who are followed four times as long."""
+    firsts = np.flatnonzero(rows.first)
+    spans = rows.time[rows.last] - rows.time[firsts]
+    longest = np.sort(spans[spans > 0])[::-1]
+    longest = longest[: len(longest) // 30 + 1]
+    gaps = np.flatnonzero(longest[:-1] > 4 * longest[1:])
+    return firsts[spans >= longest[gaps[-1]]] if len(gaps) else firsts[:0]
+
+
 def only_bounds(rows: Rows, living: Array) -> bool:
     """Tell whether the visits between those that bound a move seem to have been left out.
 
@@ -60,6 +72,25 @@ def only_bounds(rows: Rows, living: Array) -> bool:
     seen = ~rows.first & living[rows.code] & (rows.scheme == VISIT)
     third = seen[1:] & (seen & ~rows.changed)[:-1]
     return bool(third.sum() >= 2 * _ENOUGH and rows.changed[1:][third].mean() > 0.98)
+
+
+def follows_time(rows: Rows, values: Array, clock: Array) -> bool:
+    """Tell whether a column is a function of a clock, alone or times something of the subject's."""
+    starts = rows.starts[:_SAMPLE]
+    starts = starts[np.isfinite(sum(a[starts + i] for a in (values, clock) for i in (0, 1)))]
+    before, after = values[starts], values[starts + 1]
+    # Changes at a few common times are exact at the visits, and do no harm.
+    if len(np.unique(clock[starts + 1][before != after])) < _ENOUGH:
+        return False
+    if np.allclose(before * clock[starts + 1], after * clock[starts], rtol=1e-6, atol=0):
+        return True
+    ordered = before[np.argsort(clock[starts], kind="stable")]
+    for curve in ordered, ordered[ordered != 0]:  # the second is that of one group
+        steps = np.sign(np.diff(curve))
+        turns = np.count_nonzero(np.diff(steps[steps != 0]))
+        if steps.any() and turns < 3:
+            return True
+    return False
 
 
 def pace(rows: Rows, values: Array) -> tuple[float, bool]:

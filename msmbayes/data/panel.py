@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import counted, joined, listed, quoted, require_choice, require_count
+from msmbayes._messages import (
+    concerning,
+    counted,
+    joined,
+    listed,
+    quoted,
+    require_choice,
+    require_count,
+)
 from msmbayes._runs import opens_run
 from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
@@ -84,7 +92,7 @@ class Panel(Constructors):
     Warns
     -----
     DataWarning
-        If the rows look like dated moves, or survivors seem to be missing.
+        If the rows look like dated moves, survivors seem to be missing, or a time looks mistyped.
     """
 
     def __init__(
@@ -180,6 +188,12 @@ class Panel(Constructors):
         self._require_running_clocks()
         self._warnings = table.warnings + diagnostics.dated_moves(self._described, len(self.states))
         self._warnings += diagnostics.unseen_survivors(self._described, self._final)
+        if len(far := self._described.position[diagnostics.outlying_follow_up(self._described)]):
+            self._warnings.append(
+                f"The follow-up of {counted(len(far), 'subject')} is over four times as long as "
+                "anyone else's. Look for a mistyped time, or for a code such as 999 or 1900-01-01 "
+                f"to declare in missing=.{concerning(self._where(far, 5))}"
+            )
         for message in self._warnings:
             _warn(message, DataWarning)
 

@@ -1,6 +1,5 @@
 """A frame on its way to being a panel: its columns' names, its gaps and its value labels."""
 
-import contextlib
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -10,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import is_number, joined, listed, quoted
-from msmbayes.data.numerals import typed
+from msmbayes.data.dates import day_named
+from msmbayes.data.numerals import readings, rewrite, typed
 from msmbayes.data.rows import factorize, require_column
 from msmbayes.data.spelling import as_list, as_text, fold, name_key, plain, shared_case, wave_of
 from msmbayes.errors import DataError
@@ -27,6 +27,7 @@ class Table:
     labels: dict[Any, dict[Any, str]] = field(default_factory=dict)  # by column, then by code
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    stored: dict[Any, pd.Series] = field(default_factory=dict)  # the numbers behind a file's dates
     origin: str | None = None  # of the time scale, if the package set it
 
     @classmethod
@@ -59,6 +60,7 @@ class Table:
         """Rename some columns."""
         self.frame.columns = pd.Index([changes.get(name, name) for name in self.frame.columns])
         self.labels = {changes.get(name, name): found for name, found in self.labels.items()}
+        self.stored = {changes.get(name, name): found for name, found in self.stored.items()}
 
     def match(self, names: Iterable[Any]) -> None:
         """Give the user's spelling to columns that differ from it only in case or spaces."""
@@ -112,12 +114,21 @@ class Table:
                     "missing must list codes, as in missing=[-9, 'refused'], or map columns to "
                     f"theirs, as in missing={{'bmi': [-9]}}, not {quoted(given)}."
                 )
+            codes += [
+                rewrite([code], mark)[0]
+                for code in codes
+                if isinstance(code, str) and "," in code
+                for mark in readings(code)
+            ]
             keys = set(map(fold, codes))
             codes += [x for pair in labels.items() if keys & set(map(fold, pair)) for x in pair]
             if isinstance(censored, Mapping) and any(s == name or wave_of(s, name) for s in states):
                 _require_one_meaning(codes, censored)
             before = self.frame[name].count()
             self.frame[name] = _without(self.frame[name], codes, name not in identifiers)
+            if name in self.stored:
+                kept = _without(self.stored[name], codes, False).notna()
+                self.frame[name] = self.frame[name].where(kept)
             if lost := before - self.frame[name].count():
                 counts[name] = lost
         if counts:
@@ -225,20 +236,23 @@ def _without(column: pd.Series, codes: list[Any], retype: bool) -> Any:
             figures = np.append(figures, figures[figures % 1 != 0].astype(np.float32))
         found = np.isin(column.to_numpy(dtype=float, na_value=np.nan), figures)
         return column.mask(found) if found.any() else column
-    keys = set(map(fold, codes))
+    keys, days = set(map(fold, codes)), set(filter(None, map(day_named, codes)))
     if column.dtype.kind == "M":
         found = np.zeros(len(column), dtype=bool)
-        for key in (key for key in keys if re.match(r"\d{4}-\d\d-\d\d", key)):
-            with contextlib.suppress(ValueError):
-                found |= column.dt.tz_localize(None).to_numpy() == np.datetime64(key.upper())
+        for year, month, day in days:
+            found |= (column.dt.year == year) & (column.dt.month == month) & (column.dt.day == day)
         return column.mask(found)
+
+    def declared(value: Any) -> bool:
+        return fold(value) in keys or (bool(days) and day_named(value) in days)
+
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_categories([c for c in column.cat.categories if fold(c) in keys])
+        return column.cat.remove_categories(list(filter(declared, column.cat.categories)))
     try:
         positions, values = pd.factorize(column)
     except TypeError:  # cells that hold lists are no codes
         return column
-    kept = [None if fold(v).removesuffix(" 00:00:00") in keys else v for v in values.tolist()]
+    kept = [None if declared(v) else v for v in values.tolist()]
     gone = np.array([*(value is None for value in kept), False])[positions]
     if not gone.any():
         return column

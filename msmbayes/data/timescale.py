@@ -214,6 +214,14 @@ def day_number_warnings(name: Any, values: Array, unit: str | None) -> list[str]
             f"Column {quoted(name)} holds numbers up to {np.nanmax(values):,.0f}, which cannot be "
             f"years: unit= converts dates, but only describes numbers. {SERIAL_ADVICE}"
         )
+    if unit is None and 1800 < np.nanmin(values, initial=np.inf) < 2200:
+        months = np.unique(np.round(values[~np.isnan(values)] % 1 * 100, 4))
+        if len(months) > 3 and np.isin(months, range(1, 13)).all():
+            return [
+                f"Column {quoted(name)} is read as decimal years, but its decimals run from .01 to "
+                ".12. If they are months, read it with date_format='%Y.%m'. If not, give "
+                "unit='years'."
+            ]
     words = str(name).lower()
     if unit is not None or "date" not in words or not np.nanmin(values, initial=np.inf) > 3000:
         return []

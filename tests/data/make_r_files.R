@@ -19,3 +19,10 @@ saveRDS(study, "study.rds")
 first <- study[1:3, c("id", "seen", "state")]
 note <- "not a data frame"
 save(study, first, note, file = "studies.rda", compress = "xz")
+
+# Dates as R makes them by default, with no zone of their own.
+Sys.setenv(TZ = "Europe/Berlin")
+days <- c("2004-06-10", NA, "2005-01-01")
+local <- data.frame(date = as.Date(days), instant = as.POSIXct(days))
+local$calendar <- strptime(days, "%Y-%m-%d")
+saveRDS(local, "local.rds")

@@ -160,8 +160,22 @@ def _read_statistical(request: Request, kind: str) -> Table:
     library = _library("pyreadstat", kind)
     reader = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat"}.get(kind)
     options = {"encoding": request.encoding} | ({"user_missing": True} if kind == "SPSS" else {})
-    with open_bytes(request.path) as file:
-        frame, meta = getattr(library, reader or "read_xport")(file, **options)
+
+    def read(**more: Any) -> tuple[pd.DataFrame, Any]:
+        with open_bytes(request.path) as file:
+            return getattr(library, reader or "read_xport")(file, **options, **more)
+
+    frame, meta = read()
+    # Codes for gaps are numbers, even among dates, so they are looked for before any conversion.
+    dates = {
+        name: frame[name]
+        for name, stored in meta.readstat_variable_types.items()
+        if stored != "string" and frame[name].dtype.kind not in "iuf"
+    }
+    if dates:
+        plain_dates, plain_meta = read(usecols=list(dates), disable_datetime_conversion=True)
+        frame[list(dates)] = plain_dates[list(dates)]
+        meta.missing_ranges |= plain_meta.missing_ranges
     labels = dict(meta.variable_value_labels)
     if request.catalog is not None:
         formats = library.read_sas7bcat(request.catalog, encoding=request.encoding)[1].value_labels
@@ -174,7 +188,10 @@ def _read_statistical(request: Request, kind: str) -> Table:
         gaps = [(bounds["lo"], bounds["hi"]) for bounds in ranges]
         _blank_declared(table, name, gaps, request)
     for name, form in meta.original_variable_types.items():
-        frame[name] = _stored_dates(frame[name], form or "", kind)
+        stored = frame[name]
+        found = dates[name] if name in dates else _stored_dates(stored, form or "", kind)
+        if found is not stored:
+            table.stored[name], frame[name] = stored, found.where(stored.notna())
     return _finish(table)
 
 

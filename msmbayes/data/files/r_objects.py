@@ -30,7 +30,8 @@ class Frame:
 
 
 def _floats(values: Any) -> Array:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    found = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    return np.where(np.isfinite(found), found, np.nan)  # R's NA is a NaN that signals
 
 
 def _vector(values: Any) -> Any:
@@ -62,14 +63,20 @@ def _factor(values: Any, attributes: Mapping[str, Any]) -> Any:
 
 
 def _date(values: Any, attributes: Mapping[str, Any]) -> Any:
-    days = _floats(values)
-    return np.where(np.isfinite(days), days * 86400, np.nan).astype("M8[s]")
+    return (_floats(values) * 86400).astype("M8[s]")
 
 
 def _instant(values: Any, attributes: Mapping[str, Any]) -> Any:
     stamps = pd.to_datetime(_floats(values), unit="s")
     zone = str(np.ravel(attributes.get("tzone", [""]))[0])
-    return (stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps).array
+    stamps = stamps.tz_localize("UTC").tz_convert(zone or "tzlocal()")  # as R would show them
+    return (stamps if zone else stamps.tz_localize(None)).array
+
+
+def _calendar(values: Any, attributes: Mapping[str, Any]) -> Any:
+    second, minute, hour, day, month, year = map(_floats, list(values.values())[:6])
+    days = pd.to_datetime({"year": year + 1900, "month": month + 1, "day": day}, errors="coerce")
+    return (days + pd.to_timedelta(3600 * hour + 60 * minute + second, unit="s")).array
 
 
 def _duration(values: Any, attributes: Mapping[str, Any]) -> Any:
@@ -99,6 +106,7 @@ _CLASSES = {
     "ordered": _factor,
     "Date": _date,
     "POSIXct": _instant,
+    "POSIXlt": _calendar,
     "difftime": _duration,
     "haven_labelled": _labelled,
     "integer64": _long_integer,

@@ -149,12 +149,20 @@ class _FollowUp:
         return quoted(self.visits.own[role][0])
 
     def _require_one_scale(self) -> None:
-        if self.visits.times.dated or not np.nanmax(self.time, initial=0.0) < 200:
-            return
-        for role in ("death", "last_alive"):
-            values = self.own[role].days if role in self.own else np.array([])
-            values = values[~np.isnan(values)]
-            if len(values) and values.min() > 1800 and self.visits.times.unit != "days":
+        times, entry = self.visits.times, self._extreme(self.seen, np.fmin)
+        ages = not times.dated and times.unit != "days" and np.nanmax(self.time, initial=0.0) < 200
+        for role in (role for role in ("death", "last_alive") if role in self.own):
+            given = ~np.isnan(self.own[role].days + entry)
+            if not len(values := self.own[role].days[given]):
+                continue
+            # A year on either side allows for dates that lack their day or their month.
+            if (values < entry[given] - max(self.slack, 366 * times.dated)).all():
+                raise DataError(
+                    f"Column {self._name(role)} is before the first visit of every subject who has "
+                    "it. Put it on the scale of the visits: not a length of follow-up beside ages, "
+                    "nor a year beside a program's day numbers."
+                )
+            if ages and values.min() > 1800:
                 raise DataError(
                     f"Column {self._name(role)} holds numbers such as {values[0]:g}, but the "
                     "visits' times are all below 200. Put them on one scale, such as age."

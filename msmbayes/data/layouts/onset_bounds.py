@@ -9,12 +9,38 @@ import pandas as pd
 from msmbayes._messages import counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
-from msmbayes.data.dates import Dates
+from msmbayes.data.dates import Dates, period
 from msmbayes.data.layouts.follow_up import Visits
 from msmbayes.data.layouts.source import Source
 from msmbayes.data.schemes import read_flag
-from msmbayes.data.spelling import as_list
+from msmbayes.data.spelling import as_list, fold
+from msmbayes.data.table import Table
 from msmbayes.errors import DataError
+
+_ANSWERS = dict.fromkeys(["yes", "true", "dead", "died", "death", "deceased"], 1)
+_ANSWERS |= dict.fromkeys(["no", "false", "alive", "censored"], 0)
+
+
+def _flag(table: Table, name: Any) -> Array:
+    """Read a flag by its value labels if they answer the question, and otherwise by its codes."""
+    codes, labels = table.codes(name), table.labels.get(name, {})
+    if labels:
+        answers = codes.map({code: _ANSWERS.get(fold(label)) for code, label in labels.items()})
+        codes = answers if answers.count() == codes.count() else codes
+    return read_flag(codes)
+
+
+def _in_order(first: Dates, second: Dates) -> tuple[Dates, Dates]:
+    """Where the middle of a month or a year is on the wrong side of a day in it, take that day."""
+    opens, closes = period(first.days, first.precision)[0], period(second.days, second.precision)[1]
+    clash, vaguer = (
+        (first.days > second.days) & (opens < closes),
+        first.precision - second.precision,
+    )
+    return (
+        Dates(np.where(clash & (vaguer > 0), second.days, first.days), first.precision),
+        Dates(np.where(clash & (vaguer < 0), first.days, second.days), second.precision),
+    )
 
 
 def from_onset_bounds(
@@ -24,6 +50,8 @@ def from_onset_bounds(
     table = source.table
     if len(states := as_list(states)) != 3 or not all(map(pd.api.types.is_scalar, states)):
         raise DataError(f"states must name the well, the ill and the dead, not {quoted(states)}.")
+    if "dead" in source.keywords:
+        raise DataError("In this layout the last of states= names death. Remove dead=.")
     given = {role: name for role, name in columns.items() if name is not None}
     if ("exit" in given) == ("death" in source.own) or (
         "exit" in given and ("died" not in given or "last_alive" in source.own)
@@ -36,9 +64,9 @@ def from_onset_bounds(
     source.clean(list(given.values()), [])
     for role in [*given, "last_well", "first_ill", *["entry"] * (start is None)]:
         source.column(columns[role], role)
+    flags = {role: _flag(table, given[role]) for role in ("ill", "died") if role in given}
     table.name_values([], [*given.values(), *source.numeric])
     subject, frame = source.one_row_each(), table.frame
-    flags = {role: read_flag(frame[given[role]]) for role in ("ill", "died") if role in given}
 
     upper = frame[given["first_ill"]]
     upper = upper.mask(upper == np.inf) if upper.dtype.kind == "f" else upper
@@ -66,6 +94,8 @@ def from_onset_bounds(
             "dated onset or none",
             "Name the column that says who fell ill in ill=.",
         )
+    entry, low = _in_order(entry, low)
+    low, high = _in_order(low, high)
     prevalent = high.days <= entry.days
     refuse(
         (low.days > high.days) | ((low.days < entry.days) & ~prevalent),
@@ -73,8 +103,14 @@ def from_onset_bounds(
         "Correct them.",
     )
     if end:
+        latest = np.fmax.reduce([period(d.days, d.precision)[0] for d in (entry, low, high)])
+        early = (
+            period(end[0].days, end[0].precision)[1] <= latest
+            if times.dated
+            else end[0].days < np.fmax.reduce([entry.days, low.days, high.days])
+        )
         refuse(
-            ~flags["died"] & (end[0].days < np.fmax(entry.days, np.fmax(low.days, high.days))),
+            ~flags["died"] & early,
             f"Column {name['exit']} is before a visit",
             "Correct the times.",
         )
