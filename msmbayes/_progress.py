@@ -54,6 +54,7 @@ class _Passes:
                 initial=self._count,
                 bar_format=layout,
                 miniters=0,
+                mininterval=1,
             )
 
 

@@ -72,7 +72,9 @@ def test_simulated_checks_warn_of_a_panel_that_keeps_only_bounds(fit, frame):
     with pytest.warns(mb.DataWarning, match="only the visits that bound"):
         assert mb.checks.transitions(thinned, n_simulations=2).p_value is None
     with pytest.warns(mb.DataWarning, match="only the visits that bound"):
-        assert "only the visits" in repr(mb.checks.prevalence(thinned, n_simulations=2))
+        check = mb.checks.prevalence(thinned, n_simulations=2)
+    assert "only the visits" in repr(check)
+    assert all("not valid" in ax.texts[0].get_text() for ax in check.plot())
     with pytest.warns(mb.DataWarning, match="only the visits that bound"):
         mb.checks.posterior_predictive(thinned, n_draws=2)
 

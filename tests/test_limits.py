@@ -23,9 +23,10 @@ WIDE = [f"v{i}" for i in range(600)]
         ("C(age)", {}, "Group the levels"),
         ("C(id):region:C(score)", {}, "Group the levels"),
         ("poly(score, 100000)", {}, "Group the levels"),
+        ("bs(score, df=10**6)", {}, "Group the levels"),
         (" + ".join(WIDE), {}, "2,404 parameters"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_vast_models(frame, formula, keywords, message):
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(len(frame), 600)), columns=WIDE)
@@ -44,11 +45,22 @@ def test_vast_models(frame, formula, keywords, message):
             np.linspace(60, 90, 10**5), 95, covariates=pd.DataFrame(index=range(10**5))
         ),
         lambda f: f.simulate(visits=np.arange(10.0**6)),
+        lambda f: f.survival(0, range(10**10)),
+        lambda f: mb.checks.prevalence(f, range(10**6)),
     ],
 )
 def test_vast_predictions(constant_fit, call):
     with pytest.raises(mb.MsmBayesError, match="too many|limit|more than"):
         call(constant_fit)
+
+
+def test_a_follow_up_that_is_far_too_long(panel):
+    for model in (
+        mb.MarkovModel(panel, {ALL: "age"}),
+        mb.OrdinalModel(panel, ALL, step=0.5, common_slopes="age"),
+    ):
+        with pytest.raises(mb.ModelError, match="steps to simulate.*unit of the time"):
+            model.simulate_paths(model.fit().params, follow_up=1e6)
 
 
 def test_too_many_pieces_in_one_interval():

@@ -304,9 +304,9 @@ def test_an_extended_model_becomes_a_fit(panel, tmp_path):
     fixed, place = {"ill->well: Intercept": -1.6}, model.parameter_names.index("well->ill: x")
     with model.to_pymc(fixed=fixed) as extended:
         pm.Normal("trial", extended["params"][place], 0.05, observed=1.0)
-        pm.Normal("own", shape=3)
+        pm.Normal("own", shape=3), pm.Normal("level")
         idata = pm.sample(
-            600,
+            1200,
             tune=400,
             chains=2,
             cores=1,
@@ -326,8 +326,9 @@ def test_an_extended_model_becomes_a_fit(panel, tmp_path):
     )
     assert "own" in fit.idata["posterior"]
     assert "log_likelihood" not in idata
-    fit.save(tmp_path / "fit.nc")
-    assert "own" not in mb.load(tmp_path / "fit.nc").idata["posterior"]
+    with pytest.warns(mb.DataWarning, match="leaves out the draws of 'own', which"):
+        fit.save(tmp_path / "fit.nc")
+    assert set(mb.load(tmp_path / "fit.nc").idata["posterior"].data_vars) == {"params", "level"}
     with pytest.raises(mb.ModelError, match="not NUTS draws of this model"):
         mb.MarkovModel(panel, CONSTANT).from_pymc(idata)
 

@@ -263,6 +263,20 @@ def test_reduced_intercepts_on_a_boundary_say_so(graded):
         assert np.isnan(model.screen("z").loc["z", ("common", "p_value")])
 
 
+def test_a_climb_that_ends_on_a_boundary_starts_again():
+    planned = mb.OrdinalModel(declare(plan(200)), MOVES, step=0.25, **FORMULAS)
+    frame = planned.simulate(TRUTH, random_seed=0).to_frame()
+    panel = declare(frame.assign(z=frame["z"] - 3))
+    model = mb.OrdinalModel(panel, MOVES, step=0.25, slopes="z", intercepts="reduced")
+    with pytest.warns(mb.FitWarning):
+        assert model.fit().loglik > model.fit(init={}).loglik + 10
+
+
+def test_simulated_visits_that_whole_steps_distort(model):
+    with pytest.warns(mb.DataWarning, match="3.00 times their real length"):
+        model.simulate(TRUTH, visits=np.arange(1, 13) / 12, random_seed=0)
+
+
 @pytest.mark.parametrize("method", ["scoring", "nuts"])
 def test_both_methods_recover_the_retinopathy_truth(method):
     panel = mb.datasets.retinopathy_like(600)

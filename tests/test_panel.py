@@ -131,6 +131,8 @@ def test_one_error_lists_every_impossible_history():
     assert "Two states at one time: subject 4 (rows 8, 9)" in message
     assert "Rows after death (an absorbing state): subject 5 (rows 11, 12)" in message
     assert "(ill->well): subject 2 (rows 4, 5)" in message
+    for remedy in "Keep the right row", "remove the later rows", "Add the transitions":
+        assert remedy in message
 
 
 def test_a_recovery_cannot_hide_behind_a_censored_code():
@@ -231,6 +233,45 @@ def test_an_undeclared_clock(frame, clock):
     mb.MarkovModel(panel, {ALL: "x"})
     with pytest.warns(mb.DataWarning, match=r"'age' rises in step.*clocks=\['age'\]"):
         mb.MarkovModel(panel, **GOMPERTZ)
+
+
+@pytest.mark.parametrize(
+    "compute",
+    [
+        lambda f: (f["age"] - 75) ** 2,
+        lambda f: f["age"] > 80,
+        lambda f: pd.cut(f["age"], [0, 70, 80, 200]),
+        lambda f: (f["age"] - 75) * f["x"],
+        lambda f: f["age"] * f.groupby("id")["score"].transform("first"),
+    ],
+)
+def test_a_column_that_is_computed_from_time(frame, compute):
+    with pytest.warns(mb.DataWarning, match=r"'z' .*frozen.*I\(age\*\*2\), age:sex"):
+        mb.MarkovModel(panel_of(frame.assign(z=compute(frame))), {ALL: "1", "well->ill": "z"})
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_covariates_that_merely_change_are_not_taken_for_time(frame, seed):
+    rng = np.random.default_rng(seed)
+    frame["rare"] = rng.random(len(frame)) < 0.005
+    frame["treated"] = frame["age"] > rng.uniform(60, 95, 1000)[frame["id"]]
+    frame["frailty"] = frame["age"] / 10 + rng.normal(size=len(frame))
+    model = mb.MarkovModel(panel_of(frame), {ALL: "1", "well->ill": "rare + treated + frailty"})
+    assert not model._outline.warnings
+
+
+def test_text_with_leading_zeros_holds_codes(frame):
+    panel = panel_of(frame.assign(site=(frame["id"] % 12).map("{:03d}".format)))
+    names = mb.MarkovModel(panel, {ALL: "1", "well->ill": "site"}).parameter_names
+    assert [n for n in names if "site" in n] == [
+        f"well->ill: site[T.{i:03d}]" for i in range(1, 12)
+    ]
+
+
+@pytest.mark.parametrize(("term", "advice"), [("factor(x)", r"C\(\)"), ("I(age^2)", r"\*\*")])
+def test_r_habits_get_the_python_spelling(panel, term, advice):
+    with pytest.raises(mb.ModelError, match=advice):
+        mb.MarkovModel(panel, {ALL: term})
 
 
 def test_labels_stay_text_in_html(frame):

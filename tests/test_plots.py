@@ -7,6 +7,7 @@ from matplotlib.text import Text
 from studies import ALL, panel_of
 
 import msmbayes as mb
+from msmbayes.inference import refinement
 
 X = {"covariates": {"x": 1}, "n_draws": 50}
 AGES = np.linspace(65, 90, 6)
@@ -81,3 +82,25 @@ def test_other_plots(fit, odd_fit):
     np.testing.assert_array_equal(
         searched.plot_smoothing().lines[0].get_ydata(), searched.smoothing_search["penalised_aic"]
     )
+
+
+def test_infinite_limits_are_shown(fit):
+    survival = fit.survival(65, AGES, **X).sel(from_state="well")
+    draws = survival.draws.copy()
+    draws[:5, -2:] = np.inf
+    estimate = mb.Estimate(survival.point, draws)
+    ax = estimate.plot()
+    assert ax.collections[-1].get_paths()[0].vertices[:, 1].max() == ax.get_ylim()[1]
+    assert "infinite" in ax.texts[0].get_text()
+    assert [t.get_text() for t in estimate.plot(kind="forest").texts] == ["infinite interval"] * 2
+    assert estimate.sel(end=90).plot().texts[0].get_text() == "10.0% of draws are infinite"
+
+
+@pytest.mark.filterwarnings("ignore::msmbayes.FitWarning")
+def test_the_profile_of_smoothing_is_that_of_separate_fits(odd_fit, monkeypatch):
+    monkeypatch.setattr(refinement, "_DEVIANCE", 1e-4)  # so that the fit's own grid will not do
+    drawn = odd_fit.plot_smoothing().lines[0].get_xydata()
+    for smoothing, value in drawn[[0, 3, -1]]:
+        assert value == pytest.approx(
+            odd_fit.model.fit(smoothing=smoothing).penalised_aic, abs=5e-4
+        )

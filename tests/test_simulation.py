@@ -200,3 +200,12 @@ def test_choosing_smoothing_again_changes_the_refits(panel):
     same = np.isclose(kept, again, atol=1e-4).all(axis=1)
     assert same.any()
     assert not same.all()
+
+
+def test_nobody_outlasts_the_study():
+    """Those who died had a later second visit than the survivors whose gaps they take over."""
+    rows = [(i, t, "well") for i in range(60) for t in (0, 1 + i / 60 if i % 2 else 0.1)]
+    rows += [(i, 2.5 + i / 600, "dead" if i % 2 else "well") for i in range(60)]
+    model = mb.MarkovModel(small(rows), {"well->dead": "1"})
+    simulated = model.simulate([-20], random_seed=0).to_frame()
+    assert simulated[model.panel.time].max() <= max(time for _, time, _ in rows)

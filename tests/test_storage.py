@@ -198,6 +198,7 @@ def test_another_panel_is_refused(fit, frame, path):
         "bs(score, df=4) + cr(age, df=3, constraints='center') + band",
         "`odd name` + np.sqrt(abs(`odd name` - 2**-2)) + Q('x') + "
         "I(region.isin(['west']).astype(int))",
+        "I(score / 365.25**2) + I(np.greater(score, 0).astype(np.float64))",
         "x + pspline(age, k=5):x + C(np.round(score / 4))",
     ],
 )

@@ -11,6 +11,12 @@ from msmbayes.models.base import Model
 from msmbayes.results.fit import Fit
 from msmbayes.summary import Summary, excerpt
 
+_BOUNDS = (
+    "The panel seems to hold only the visits that bound each move. Simulated studies take those "
+    "for the whole schedule, so they differ from the data even if the model is right. Use "
+    "checks.survival(fit), or a panel with every visit."
+)
+
 
 class Check:
     """A table that compares a fit with the data, and its plot.
@@ -57,7 +63,7 @@ class Check:
         """
         from msmbayes.plots.checks import plot_check
 
-        return plot_check(self._kind, self.table, ax, **self._details)
+        return plot_check(self._kind, self.table, ax, _BOUNDS not in self.notes, **self._details)
 
     def _summary(self) -> Summary:
         facts = self.facts | (
@@ -87,10 +93,5 @@ def warn_of_bounds(model: Model) -> list[str]:
     data, living = model._data, model._process.graph.living
     if not only_bounds(data.rows, (data.members.sum(axis=1) == 1) & (data.members @ living)):
         return []
-    message = (
-        "The panel seems to hold only the visits that bound each move. Simulated studies take "
-        "those for the whole schedule, so they differ from the data even if the model is right. "
-        "Use checks.survival(fit), or a panel with every visit."
-    )
-    _warn(message, DataWarning)
-    return [message]
+    _warn(_BOUNDS, DataWarning)
+    return [_BOUNDS]

@@ -21,6 +21,7 @@ from msmbayes.results.fit import Fit
 from msmbayes.terms.grid import count_steps
 
 _MOST_SUBJECTS = 2_000
+_MOST_TIMES = 50_000
 
 
 def since_entry(rows: Rows) -> Array:
@@ -33,6 +34,8 @@ def read_times_since_entry(times: Any, rows: Rows, count: int) -> Array:
     if times is None:  # the last few subjects say little
         return np.linspace(0, np.quantile(since_entry(rows)[rows.last], 0.95), count)
     times = np.unique(read_times(times, "times"))
+    if len(times) > _MOST_TIMES:
+        raise PredictionError(f"A check takes no more than {_MOST_TIMES:,} times. Give fewer.")
     if times[0] < 0:
         raise PredictionError("times are counted from entry, so none can be negative.")
     return times

@@ -263,7 +263,8 @@ def _describe_sampling(
     sizes = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1).sort_values()
     if len(short := sizes[sizes < 400]):
         warnings.append(
-            f"The effective sample size is below 400, and as low as {short.iloc[0]:.0f}, for "
-            f"{listed(short.index, 5)}, so intervals are imprecise. Raise draws=."
+            "The effective sample size, of the bulk or the tails, is below 400, and as low as "
+            f"{short.iloc[0]:.0f}, for {listed(short.index, 5)}, so intervals are imprecise. "
+            "Raise draws=."
         )
     return warnings

@@ -15,6 +15,7 @@ from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS, Mode, confirm, maximise
 from msmbayes.inference.smoothing import (
     FIRST_GUESS,
+    HIGHEST,
     LOWEST,
     Criterion,
     optimise,
@@ -23,6 +24,9 @@ from msmbayes.inference.smoothing import (
 )
 from msmbayes.inference.weakness import describe_splines, describe_weak, weak_parameters
 from msmbayes.terms.parameters import INTERCEPT, Coordinates
+
+# A climb that ends on a bound has often passed a much higher maximum.
+_STARTS_FROM_A_BOUND = 20
 
 
 @dataclass
@@ -119,6 +123,8 @@ def fit_by_scoring(
     mode, warnings = fit_until_settled(search, problem.likelihood, afresh=tabulated)
 
     modes = None
+    if starts == 1 and init is None and coordinates.describe_bounds(mode.z):
+        starts = _STARTS_FROM_A_BOUND
     if starts > 1:
         best, modes = _try_starts(mode, start, starts, max_iterations, random_seed)
         if best is not mode:
@@ -143,6 +149,18 @@ def fit_by_scoring(
     ]
     how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"
     return Scored(mode, spread, how, choice, search.candidates, modes, weak, warnings)
+
+
+def profile_smoothing(mode: Mode, spline: int) -> pd.Series:
+    """Return the penalised AIC along one λ, each fit on the grid that its own curve needs."""
+    found, z, smoothing = {}, mode.z, mode.smoothing[:, None].tolist()
+    for value in sorted({*np.geomspace(LOWEST, HIGHEST, 11), mode.smoothing[spline]})[::-1]:
+        smoothing[spline] = [value]
+        search = Search(mode.objective.coordinates, z, smoothing)
+        other, _ = fit_until_settled(search, mode.objective.likelihood, most=4)
+        if other.converged:
+            found[value], z = other.penalised_aic, other.z
+    return pd.Series(found, dtype=float).sort_index()
 
 
 def _remedy(smoothing: float) -> str:

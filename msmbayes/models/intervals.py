@@ -294,15 +294,11 @@ def _covariates(
             values = rows.time if name == panel.time else values + (rows.time - rows.time[source])
         elif isinstance(values, pd.Categorical):
             values = values.remove_unused_categories()
-        elif diagnostics.pace(rows, own)[1]:
-            warnings.append(
-                f"{quoted(name)} rises in step with {quoted(panel.time)} but is not a declared "
-                "clock, so it stays frozen between visits and in every prediction. If it advances "
-                f"with time, as age does, add clocks=[{quoted(name)}] to the panel."
-            )
         varies = name not in advancing and bool(
             np.any(values[rows.starts] != values[rows.starts + 1])
         )
+        if name not in advancing:
+            warnings += validation.frozen_time(panel, rows, name, own)
         frame[name] = values
         variables[name] = Variable.learn(pd.Series(values), varies)
     return pd.DataFrame(frame, index=panel._frame.index[rows.position], copy=False), variables

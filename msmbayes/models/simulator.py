@@ -10,10 +10,12 @@ from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
+from msmbayes.errors import DataWarning, _warn
 from msmbayes.models.intervals import Intervals
 from msmbayes.models.observation import Observation
 from msmbayes.prediction.protocol import Paths, Process
 from msmbayes.prediction.schedule import Schedule, last_before, regular_schedule, study_schedule
+from msmbayes.terms.grid import describe_rounding
 
 
 def _pick(probabilities: Array, rng: np.random.Generator) -> Array:
@@ -99,6 +101,9 @@ class Simulator:
             schedule = study_schedule(real, codes.only(graph.absorbing), rng)
         else:
             schedule = regular_schedule(real, visits, codes.all_exact)
+            gaps, step = np.diff(schedule.time[schedule.subject == 0]), self.process.step
+            for message in describe_rounding(gaps, step) if step else ():
+                _warn(message, DataWarning)
         rows, state, model = self._record(schedule, *self.paths(coefficients, schedule, rng), rng)
         source = last_before(real.subject, real.time, rows.subject, rows.time)
         # A real last row has no covariates to pass on, but serves a visit that is itself.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from msmbayes._messages import joined, listed, quoted
 from msmbayes._types import Array
+from msmbayes.data.diagnostics import follows_time, pace
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import CONTINUOUS, Rows
 from msmbayes.errors import DataError, ModelError
@@ -125,6 +126,31 @@ def _conflicting_twins(panel: Panel, rows: Rows, columns: dict[str, Any]) -> lis
                 f"{panel._where(twins[:, differ].T.ravel())}. Keep the right row."
             )
     return faults
+
+
+def frozen_time(panel: Panel, rows: Rows, name: str, values: Any) -> list[str]:
+    """Warn if a covariate, with these values at the rows, is time in another form."""
+    numeric = isinstance(values, np.ndarray)
+    values = values if numeric else np.where(values.codes < 0, np.nan, values.codes)
+    if not (values[rows.starts] != values[rows.starts + 1]).any():
+        return []
+    frozen = "so it stays frozen between visits and in every prediction"
+    terms = "write it in the formula, as in I({0}**2), {0}:sex or piecewise({0}, cuts=[...])."
+    if numeric and pace(rows, values)[1]:
+        return [
+            f"{quoted(name)} rises in step with {quoted(panel.time)} but is not a declared "
+            f"clock, {frozen}. If it advances with time, as age does, put it in the same unit and "
+            f"add clocks=[{quoted(name)}] to the panel. If it is computed from "
+            f"{quoted(panel.time)}, {terms.format(panel.time)}"
+        ]
+    for clock in panel.time, *panel.clocks:
+        if follows_time(rows, values, panel._numbers(clock)[rows.position]):
+            return [
+                f"{quoted(name)} seems to be computed from {quoted(clock)}, but is a column, "
+                f"{frozen}. That biases estimates and comparisons. To let it advance, "
+                + terms.format(clock)
+            ]
+    return []
 
 
 def unseen_entries(panel: Panel, graph: Graph, rows: Rows, possible: Array) -> list[str]:

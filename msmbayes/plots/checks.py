@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.collections import LineCollection
 
-from msmbayes.plots.style import GREY, arrow, colour, label, legend, panels, text
+from msmbayes.plots.style import GREY, arrow, colour, label, legend, panels, remark, text
 
 _MOST_CURVES = 200
 
@@ -194,6 +194,9 @@ _PLOTS: dict[str, Callable[..., Any]] = {
 }
 
 
-def plot_check(kind: str, table: pd.DataFrame, ax: Any, **details: Any) -> Any:
+def plot_check(kind: str, table: pd.DataFrame, ax: Any, valid: bool, **details: Any) -> Any:
     """Draw a check of this kind."""
-    return _PLOTS[kind](table, ax, **details)
+    axes = _PLOTS[kind](table, ax, **details)
+    for axis in () if valid else np.ravel(axes):
+        remark(axis, "not valid for this panel: see notes")
+    return axes

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogFormatter
 
 from msmbayes._messages import listed, require_choice
 from msmbayes.errors import PredictionError
-from msmbayes.plots.style import GREY, arrow, colour, dashes, label, legend, panels, text
+from msmbayes.plots.style import GREY, arrow, colour, dashes, label, legend, panels, remark, text
 from msmbayes.prediction.estimate import Estimate
 
 _MOST_PANELS, _MOST_SERIES, _MOST_ROWS = 36, 24, 120
@@ -85,7 +85,7 @@ def _curves(
         facets = moving or facets
     axes = panels(ax, len(facets), sharex=True, sharey="transition" not in apart)
     order = np.argsort(point[along].values)
-    x = point[along].values[order]
+    x, unbounded = point[along].values[order], []
     for axis, (facet, title) in zip(axes, facets, strict=True):
         series = list(_cells(point, together, _MOST_SERIES))
         layer = sum(line.get_gid() == "first" for line in axis.lines)  # earlier fits on these axes
@@ -118,12 +118,22 @@ def _curves(
                 gid=None if i else "first",
             )
             axis.fill_between(x, low, high, color=shade, alpha=0.18, linewidth=0)
+            if (endless := np.isinf(low) | np.isinf(high)).any():
+                unbounded.append((axis, endless, low, high, shade))
+            elif estimate.draws.sizes["draw"] > 1 and np.isnan(high[~np.isnan(middle)]).any():
+                remark(axis, "no band: the data put no bound on it")
         if title:
             axis.set_title(title, fontsize="medium")
         axis.margins(x=0, y=0 if stacked else 0.05)
         if estimate.name == "hazard":
             axis.set_yscale("log")
             _plain_ticks(axis.yaxis)
+    for axis, endless, low, high, shade in unbounded:  # now that the edges are known
+        edges = axis.set_ylim(axis.get_ylim())
+        near = np.convolve(endless, np.ones(3))[1:-1] > 0
+        low, high = np.clip([low, high], *edges)
+        axis.fill_between(x, low, high, near, color=shade, alpha=0.18, linewidth=0)
+        remark(axis, "a band that reaches the edge is infinite")
     heading = "State" if together == [destination] and not name else None
     if stacked:
         handles, names = axes[-1].get_legend_handles_labels()
@@ -169,11 +179,12 @@ def _forest(estimate: Estimate, ax: Any, level: float, name: str | None) -> Any:
         label=entry,
         gid="first",
     )
-    for row in y[~bounded]:
+    endless = np.isinf(table[["lower", "upper"]]).any(axis=1)
+    for row, estimable in zip(y[~bounded | endless], bounded[~bounded | endless], strict=True):
         axis.text(
             0.01,
             row + 0.2 * layer,
-            "not estimable",
+            "infinite interval" if estimable else "not estimable",
             transform=axis.get_yaxis_transform(),
             va="center",
             color=GREY,
@@ -229,6 +240,8 @@ def _draws(estimate: Estimate, ax: Any, level: float, name: str | None) -> Any:
                 alpha=0.45,
                 label=text(name) if name else None,
             )
+        if np.isinf(draws).any():
+            remark(axis, f"{np.isinf(draws).mean():.1%} of draws are infinite")
         axis.axvline(
             float(estimate.point.isel(cell)),
             color=shade,

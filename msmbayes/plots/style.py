@@ -71,6 +71,14 @@ def label(axes: list[Axes], x: str, y: str) -> Any:
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
+def remark(ax: Axes, message: str) -> None:
+    """Put a caveat on a panel, below any that are there, since a figure travels without notes."""
+    earlier = [note.get_text() for note in ax.texts if note.get_gid() == "remark"]
+    if message not in earlier:
+        place = 0.98, 0.93 - 0.07 * len(earlier)
+        ax.annotate(message, place, xycoords=ax.transAxes, ha="right", size="small", gid="remark")
+
+
 def legend(ax: Axes, title: str | None = None) -> None:
     """Add a legend, if anything is labelled."""
     if ax.get_legend_handles_labels()[0]:

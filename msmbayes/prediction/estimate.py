@@ -190,7 +190,8 @@ class Estimate:
                 return self.sum(dim)
         raise PredictionError(
             f"This estimate has no destination states to add up; its dimensions are "
-            f"{listed(self.point.dims)}. To average over starting states, pass start_states=."
+            f"{listed(self.point.dims)}. sel(state=[1]) keeps that dimension, where sel(state=1) "
+            "drops it. To average over starting states, pass start_states=."
         )
 
     def plot(

@@ -47,6 +47,8 @@ def require_known(options: Mapping[str, Any], unused: Sequence[str] = ()) -> Non
 
 def read_times(given: Any, name: str) -> Array:
     """Check a time or a sequence of times."""
+    if isinstance(given, range) and len(given) > MAX_PREDICTION_CELLS // 10:
+        raise PredictionError(f"{name} has more than {MAX_PREDICTION_CELLS // 10:,} entries.")
     try:
         times = np.asarray(given)
     except ValueError:

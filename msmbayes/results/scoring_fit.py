@@ -13,9 +13,7 @@ from msmbayes._types import Array, Seed
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.bootstrap import FAR, Refit, delta_errors, studentised_limits
 from msmbayes.inference.covariance import score_variance
-from msmbayes.inference.penalised import Scored, label
-from msmbayes.inference.scoring import MAX_ITERATIONS
-from msmbayes.inference.smoothing import HIGHEST, LOWEST, search_grid
+from msmbayes.inference.penalised import Scored, label, profile_smoothing
 from msmbayes.prediction.draws import Uncertainty
 from msmbayes.prediction.estimate import normal_quantile, quantiles
 from msmbayes.results.fit import Fit
@@ -165,17 +163,12 @@ class ScoringFit(Fit):
         if not len(self.smoothing):
             raise ModelError("The model has no splines, so there is no λ to plot.")
         profiles = {}
-        for name, own in self.smoothing.items():
+        for place, name in enumerate(self.smoothing.index):
             table = self.smoothing_search
             if table is None or table[name].nunique() == 1:
-                ladder = sorted({*np.geomspace(LOWEST, HIGHEST, 11), own})
-                candidates = [
-                    ladder if other == name else [v] for other, v in self.smoothing.items()
-                ]
                 with serial_blas():
-                    _, table = search_grid(
-                        self._mode.objective, candidates, self._mode.z, MAX_ITERATIONS
-                    )
+                    profiles[name] = profile_smoothing(self._mode, place)
+                continue
             others = self.smoothing.drop(name)
             table = table[(table[others.index] == others).all(axis=1) & table["converged"]]
             profiles[name] = table.set_index(name)["penalised_aic"].sort_index()

@@ -23,7 +23,10 @@ _NUMPY = {
     "abs", "absolute", "sign", "floor", "ceil", "trunc", "rint", "round", "heaviside", "digitize",
     "minimum", "maximum", "fmin", "fmax", "clip", "where", "isin",
     "add", "subtract", "multiply", "divide", "negative", "reciprocal", "hypot", "mod",
-    "logical_and", "logical_or", "logical_not", "pi", "e", "inf",
+    "logical_and", "logical_or", "logical_not", "logical_xor", "pi", "e", "inf",
+    "greater", "greater_equal", "less", "less_equal", "equal", "not_equal", "isnan", "isfinite",
+    "fabs", "floor_divide", "true_divide", "remainder", "fmod", "float_power", "logaddexp",
+    "arccosh", "arctan2", "deg2rad", "radians", "float64", "float32", "int64", "int32",
 }  # fmt: skip
 _METHODS = {"astype", "isin", "between", "clip", "abs", "round", "eq", "ne", "lt", "le", "gt", "ge"}
 _TYPES = {"int", "float", "bool", "str"}
@@ -70,7 +73,7 @@ def _is_arithmetic(node: ast.BinOp, columns: Collection[str]) -> bool:
         return False
     if isinstance(node.op, ast.Pow) and not _reads(node, columns):
         plain = [side.operand if isinstance(side, ast.UnaryOp) else side for side in sides]
-        return all(_is_number(side, 100) for side in plain)
+        return _is_number(plain[0], 1e9) and _is_number(plain[1], 100)
     return not isinstance(node.op, ast.LShift | ast.RShift | ast.MatMult)
 
 

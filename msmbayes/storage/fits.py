@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from msmbayes._messages import quoted, without_particulars
+from msmbayes._messages import listed, quoted, without_particulars
 from msmbayes.data.panel import Panel
 from msmbayes.data.survey import Survey
-from msmbayes.errors import DataError, DataWarning, MsmBayesError, StorageError
+from msmbayes.errors import DataError, DataWarning, MsmBayesError, StorageError, _warn
 from msmbayes.inference.covariance import Covariance
 from msmbayes.inference.objective import Objective, Penalty
 from msmbayes.inference.penalised import Scored
@@ -50,6 +50,8 @@ _KINDS: dict[str, tuple[type[Fit], str]] = {
 
 def save(fit: Fit, path: str | os.PathLike[str], data: bool) -> None:
     """Write a fit, having made sure that it would open."""
+    if not isinstance(path, str | os.PathLike):
+        raise StorageError(f"save takes the path of a file, not {quoted(path)}.")
     if not isinstance(data, bool):
         raise StorageError(f"data must be True or False, not {type(data).__name__}.")
     encode = Encoder()
@@ -135,7 +137,7 @@ class _Absent:
 def _record(fit: Fit, data: bool) -> Record:
     kind = next(name for name, (own, _) in _KINDS.items() if isinstance(fit, own))
     mode, coordinates, prior = fit._mode, fit._coordinates, fit._mode.objective.prior
-    record = fields_of(fit, f"{_COMMON} {_KINDS[kind][1]}") | {
+    record: Record = fields_of(fit, f"{_COMMON} {_KINDS[kind][1]}") | {
         "kind": kind,
         "model": record_model(fit.model),
         "rows": fit.model.panel._frame if data else None,
@@ -157,11 +159,21 @@ def _record(fit: Fit, data: bool) -> Record:
         record["curvature"] = fields_of(scored.covariance, "kind matrix flat probes")
     elif isinstance(fit, NutsFit):
         groups = fit._current_groups()
-        if not data:  # any other group, or a user's own variable, may describe single subjects
-            own = [n for n in ("params", "spline_scale") if n in groups["posterior"]]
-            groups = {"posterior": groups["posterior"][own], "sample_stats": groups["sample_stats"]}
-        record["idata"] = groups
+        record["idata"] = groups if data else _impersonal(groups)
     return record
+
+
+def _impersonal(groups: dict[str, Any]) -> dict[str, Any]:
+    """Leave out the other groups, and a user's own arrays, which may describe single subjects."""
+    posterior = groups["posterior"]
+    kept = [n for n, v in posterior.items() if v.ndim == 2 or n in ("params", "spline_scale")]
+    if lost := [name for name in posterior if name not in (*kept, "whitened")]:
+        _warn(
+            f"The file leaves out the draws of {listed(lost)}, which could describe single "
+            "subjects. Save fit.idata itself too, or give data=True.",
+            DataWarning,
+        )
+    return {"posterior": posterior[kept], "sample_stats": groups["sample_stats"]}
 
 
 def _checksum(fit: Fit) -> float:

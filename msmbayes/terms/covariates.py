@@ -1,5 +1,6 @@
 """Covariates: reading them from the data, and checking those given for a prediction."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -39,7 +40,8 @@ def read_covariate(column: pd.Series) -> Any:
         pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").notna().to_numpy(copy=True)
     )
     numeric[~numeric] = [bool(readings(texts[place])) for place in np.flatnonzero(~numeric)]
-    if numeric.sum() > FEW and numeric.mean() > 0.8:  # measurements, perhaps with a stray word
+    padded = any(re.fullmatch(r"0\d+", text) for text in texts)  # codes, such as 007
+    if numeric.sum() > FEW and numeric.mean() > 0.8 and not padded:  # perhaps with a stray word
         return numbers(column)
     levels = sorted(set(texts) - {""})
     if len(levels) > _MAX_LEVELS:

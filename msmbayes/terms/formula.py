@@ -260,8 +260,10 @@ def _require_few_columns(
         name = coded[1] if coded else factor.expr
         if name in frame and (coded or isinstance(frame[name].dtype, pd.CategoricalDtype)):
             return frame[name].nunique()
-        size = re.match(r"(?:poly|bs|cr|cc|cs|hashed)\([^,]+, (?:\w+=)?(\d+)\b", factor.expr)
-        return int(size[1]) if size else 1
+        size = re.match(
+            r"(?:poly|bs|cr|cc|cs|hashed)\([^,]+, (?:\w+=)?(\d+)(?: ?\*\* ?(\d+))?\b", factor.expr
+        )
+        return int(size[1]) ** min(int(size[2] or 1), 12) if size else 1
 
     widths = {str(term): math.prod(map(width, term.factors)) for term in terms}
     if sum(widths.values()) > MAX_PARAMETERS:

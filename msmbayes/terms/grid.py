@@ -25,6 +25,8 @@ _STEPS = 8
 _GRADING = 6
 # A cut this close to the end of a span, as a share of its length, is rounding error.
 _ROUNDING = 1e-9
+# The share by which whole steps may change the person-time.
+_DISTORTION = 0.05
 
 
 def ranks(counts: Array) -> tuple[Array, Array]:
@@ -37,6 +39,19 @@ def count_steps(lengths: Array, step: float) -> Array:
     """Return max(1, round(length / step)), and zero for no time at all."""
     # A half goes to the even number in any unit of time, and not as rounding error would have it.
     return np.maximum(np.round(np.round(lengths / step, 8)), lengths > 0)
+
+
+def describe_rounding(lengths: Array, step: float) -> list[str]:
+    """Warn if whole steps add up to a very different person-time than the real one."""
+    ratio = step * count_steps(lengths, step).sum() / lengths.sum()
+    if abs(ratio - 1) <= _DISTORTION:
+        return []
+    return [
+        f"In whole steps of {step:g}, the intervals add up to {ratio:.2f} times their real length, "
+        "so predicted or simulated times are off by about as much. The median interval is "
+        f"{np.median(lengths):.3g}. Use a shorter step, which is a length of time and not a "
+        "number of steps."
+    ]
 
 
 @dataclass(frozen=True)

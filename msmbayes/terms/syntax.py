@@ -147,6 +147,11 @@ def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | None, 
         tree = ast.parse(source.strip(), mode="eval").body
     except SyntaxError as error:
         raise ModelError(f"The term {quoted(text)} cannot be read: {error.msg}.") from error
+    for node in ast.walk(tree):
+        if isinstance(getattr(node, "op", None), ast.BitXor) and isinstance(
+            getattr(node, "right", None), ast.Constant
+        ):
+            raise ModelError(f"In the term {quoted(text)}, write a power with ** and not ^.")
     functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     called = [node for node in functions if isinstance(node, ast.Name)]
     for node in called:
@@ -155,6 +160,8 @@ def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | None, 
                 raise ModelError(f"{node.id}() cannot stand inside an expression: {quoted(text)}.")
             call = _read_call(text, node.id, tree, aliases)
             return call, [call.variable]
+        if node.id == "factor":
+            raise ModelError(f"Write the term {quoted(text)} with C() in place of R's factor().")
         if node.id not in TRANSFORMS and not hasattr(builtins, node.id):
             raise ModelError(
                 f"The term {quoted(text)} calls {node.id}(), which formulas do not have."

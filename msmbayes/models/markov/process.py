@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from msmbayes._limits import MAX_MOVES
+from msmbayes._limits import MAX_INTERVAL_PIECES, MAX_MOVES, MAX_PIECES
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.kernels.paths import simulate_paths
+from msmbayes.models.chunks import divide
 from msmbayes.models.markov.solver import Solver, require_defined
 from msmbayes.models.markov.systems import System
 from msmbayes.prediction.protocol import Cases, Paths, Query
@@ -22,9 +23,18 @@ _NODES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(4) + 0.5) / 4)
 _TO_BEZIER = np.linalg.inv(
     [[(1 - u) ** 3, 3 * u * (1 - u) ** 2, 3 * u**2 * (1 - u), u**3] for u in _NODES]
 )
-_SUBJECTS_AT_ONCE = 5_000
 # Numbers that a batch of cases may hold at once.
 _BATCH_SIZE = 4_000_000
+
+
+def require_simulable(pieces: Array) -> None:
+    """Refuse subjects who need these many pieces, each with hazards of its own, if too many."""
+    if pieces.max() > MAX_INTERVAL_PIECES or pieces.sum() > MAX_PIECES:
+        raise ModelError(
+            f"That follow-up would take {pieces.sum():,.0f} steps to simulate, and "
+            f"{pieces.max():,.0f} for one subject; the limits are {MAX_PIECES:,} and "
+            f"{MAX_INTERVAL_PIECES:,}. Check that it is in the unit of the time column."
+        )
 
 
 def matrix_at(design: Design, time: str, cases: Cases, times: Array) -> Array:
@@ -108,11 +118,14 @@ class MarkovProcess:
     ) -> Paths:
         """Simulate subjects from the states ``first``, through the intervals that rows start."""
         weights, moves = self.design.weights(coefficients[None])[..., 0], []
-        for base in range(0, len(first), _SUBJECTS_AT_ONCE):
-            states = first[base : base + _SUBJECTS_AT_ONCE].astype(np.int64)
+        step = coarsest_step(self.design, self.time) / 4 if self.design.smooth else np.inf
+        counts = np.bincount(subject, 1 + lengths / step, len(first))
+        require_simulable(counts)
+        for who in divide(np.arange(len(first)), counts * len(self.design.labels)):
+            base, states = who[0], first[who].astype(np.int64)
             rows = slice(*np.searchsorted(subject, [base, base + len(states)]))
             part = frame.iloc[rows]
-            steps = self._cubic_steps(part, lengths[rows])
+            steps = self._cubic_steps(part, lengths[rows], step)
             controls = self._controls(part, steps, weights)
             offsets = np.searchsorted(subject[rows][steps.row], base + np.arange(len(states) + 1))
             starts = part[self.time].to_numpy()[steps.row]
@@ -136,7 +149,7 @@ class MarkovProcess:
         who, when, state = np.concatenate(moves).T
         return Paths(who.astype(np.int64), when, state.astype(np.int64))
 
-    def _cubic_steps(self, frame: pd.DataFrame, lengths: Array) -> Spans:
+    def _cubic_steps(self, frame: pd.DataFrame, lengths: Array, step: float) -> Spans:
         spans = Spans(np.arange(len(lengths)), np.zeros(len(lengths)), lengths)
         spans = spans.cut_at_steps(self.design, frame)
         if not self.design.smooth:
@@ -145,7 +158,7 @@ class MarkovProcess:
             if isinstance(basis, PSpline):
                 knots = np.linspace(basis.low, basis.high, basis.k - basis.degree + 1)
                 spans = spans.cut(frame[basis.variable].to_numpy(), knots)
-        return smooth_steps(self.design, frame, spans, coarsest_step(self.design, self.time) / 4, 0)
+        return smooth_steps(self.design, frame, spans, step, 0)
 
     def _controls(self, frame: pd.DataFrame, steps: Spans, weights: Array) -> Array:
         at = steps.low[:, None] + (steps.high - steps.low)[:, None] * _NODES

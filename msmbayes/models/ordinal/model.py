@@ -22,10 +22,11 @@ from msmbayes.models.ordinal.screening import screen
 from msmbayes.models.ordinal.slopes import read_slopes
 from msmbayes.models.ordinal.steps import Steps, StepStructure
 from msmbayes.models.ordinal.thresholds import OrdinalParameters
-from msmbayes.models.ordinal.validation import describe_rounding, require_enough_steps
+from msmbayes.models.ordinal.validation import require_enough_steps
 from msmbayes.models.outline import Outline
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph, parse_key
+from msmbayes.terms.grid import describe_rounding
 
 
 class OrdinalModel(Model):
@@ -103,7 +104,7 @@ class OrdinalModel(Model):
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
         steps = Steps.of(design, panel.time, float(step), grid == "visits")
         structure = StepStructure(graph, steps, observation)
-        rounding = describe_rounding(data, float(step))
+        rounding = describe_rounding(data.rows.lengths, float(step))
         outline = replace(Outline.of(panel, needs, data), warnings=data.warnings + rounding)
         self._assemble(outline, structure, intercepts == "reduced")
         self._attach(panel, data)

@@ -8,7 +8,7 @@ import pandas as pd
 from msmbayes._limits import MAX_MOVES, MAX_PREDICTION_STEPS
 from msmbayes._types import Array
 from msmbayes.errors import ModelError, PredictionError
-from msmbayes.models.markov.process import matrix_at
+from msmbayes.models.markov.process import matrix_at, require_simulable
 from msmbayes.models.markov.solver import require_defined
 from msmbayes.models.ordinal.steps import ROUNDING, Steps, slope_wiring
 from msmbayes.prediction.protocol import (
@@ -93,9 +93,9 @@ class OrdinalProcess:
         if not np.isfinite(coefficients).all():
             raise ModelError("These thresholds are not in order, so there is nothing to simulate.")
         grid = Steps.of(self.design, self.time, self.step, held=False)
-        cost = np.bincount(subject, grid.size(lengths), len(first)) * len(self.graph.states) ** 2
+        require_simulable(counts := np.bincount(subject, grid.size(lengths), len(first)))
         moves = [np.empty((0, 3))]
-        for who in _batches(cost):
+        for who in _batches(counts * len(self.graph.states) ** 2):
             rows = slice(*np.searchsorted(subject, [who[0], who[-1] + 1]))
             moves += self._moves(
                 coefficients, grid, frame.iloc[rows], subject[rows], lengths[rows], first, rng

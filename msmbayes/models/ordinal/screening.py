@@ -64,7 +64,7 @@ def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.Data
     data = build_intervals(panel, graph, needs)
     troubled: dict[str, list[str]] = {
         "did not converge or lie on a boundary, and have no test": [],
-        "have weak parameters, so their tests are rough": [],
+        "have weak parameters or several maxima, so their tests are rough": [],
     }
 
     def fit(name: str, more: list[Assignment], inner: Scored | None) -> Scored:

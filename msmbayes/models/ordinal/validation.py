@@ -13,8 +13,6 @@ from msmbayes.models.ordinal.steps import StepStructure
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import count_steps
 
-_DISTORTION = 0.05
-
 
 def _too_quick(data: Intervals, graph: Graph, step: float) -> Array:
     """Mark the rows that cannot be reached in the steps that their intervals hold."""
@@ -66,16 +64,3 @@ def require_enough_steps(panel: Panel, data: Intervals, structure: StepStructure
         f"{panel._where(rows.position[np.union1d(stuck - 1, stuck)])}. step={shorter:g} would "
         "work; or allow the direct moves."
     )
-
-
-def describe_rounding(data: Intervals, step: float) -> list[str]:
-    """Warn if whole steps add up to a very different person-time than the real one."""
-    lengths = data.rows.lengths
-    ratio = step * count_steps(lengths, step).sum() / lengths.sum()
-    if abs(ratio - 1) <= _DISTORTION:
-        return []
-    return [
-        f"In whole steps of {step:g}, the intervals add up to {ratio:.2f} times their real length, "
-        "and predicted times will be off by about as much. step is a length of time, and not a "
-        f"number of steps; the median interval is {np.median(lengths):.3g}. Use a shorter step."
-    ]
