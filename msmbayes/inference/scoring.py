@@ -94,21 +94,23 @@ def maximise(
     curvature: Array | None = None,
     limit: int = MAX_ITERATIONS,
     enough: float = 0.0,
+    at: Evaluation | None = None,
 ) -> Mode:
     """Climb from ``z``. Given the likelihood's ``curvature`` nearby, skip the plain steps.
 
-    A trial fit can stop early, once a step promises to gain less than ``enough``.
+    A trial fit can stop early, once a step promises to gain less than ``enough``. A start that
+    is another fit's end comes with the likelihood ``at`` it, M included.
     """
     penalty = objective.penalty(smoothing)
     penalty_matrix = penalty.matrix
 
-    def look(z: Array, information: bool) -> Evaluation:
-        value, gradient, products = objective.evaluate(z, information)
+    def look(z: Array, information: bool, known: Evaluation | None = None) -> Evaluation:
+        value, gradient, products = known or objective.evaluate(z, information)
         cost, slope = penalty(z)
         return Evaluation(value - cost, gradient - slope, products)
 
     plain_steps = _PLAIN_STEPS if curvature is None else 0
-    here = look(z, curvature is None)
+    here = look(z, curvature is None, at)
     if not np.isfinite(here.value):
         raise ModelError(
             "The data have probability zero, to machine precision, at the starting values. Check "

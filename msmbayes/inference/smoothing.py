@@ -259,7 +259,7 @@ def optimise(criterion: Criterion, mode: Mode, limit: int) -> tuple[Mode, bool]:
     thrifty = criterion.name == "aic" and not mode.objective.quick
     stand_in = _StandIn(criterion, mode, np.zeros_like(mode.information) if thrifty else None)
 
-    earlier: list[tuple[Array, float, Array]] = []
+    earlier: list[tuple[Mode, Array]] = []
 
     def refit(logs: Array, enough: float = _ROUGH) -> tuple[Mode, float]:
         """Return the fit at these log λ, and its gain over the best so far."""
@@ -267,14 +267,14 @@ def optimise(criterion: Criterion, mode: Mode, limit: int) -> tuple[Mode, bool]:
         smoothing = np.where(logs < _LOG_LOWEST + 1e-9, LOWEST, smoothing)
         # A rough curve is a poor start for a smooth one, so any earlier fit may serve.
         penalty = mode.objective.penalty(smoothing)
-        z, _, curvature = max(
-            [(mode.z, mode.at.value, stand_in.curvature), *earlier],
-            key=lambda start: start[1] - penalty(start[0])[0],
+        start, curvature = max(
+            [(mode, stand_in.curvature), *earlier],
+            key=lambda pair: pair[0].at.value - penalty(pair[0].z)[0],
         )
-        other = maximise(mode.objective, smoothing, z, curvature, limit, enough)
+        other = maximise(mode.objective, smoothing, start.z, curvature, limit, enough, start.at)
         gain = stand_in.judge(mode) - stand_in.judge(other)
         if enough > _ROUGH and gain > -0.3:  # a rival that is worth a closer look
-            other = maximise(mode.objective, smoothing, other.z, None, limit, _ROUGH)
+            other = maximise(mode.objective, smoothing, other.z, None, limit, _ROUGH, other.at)
             gain = stand_in.judge(mode) - stand_in.judge(other)
         return other, gain
 
@@ -293,7 +293,8 @@ def optimise(criterion: Criterion, mode: Mode, limit: int) -> tuple[Mode, bool]:
                 reach = min(2 * reach, math.log(100))
             last_move = move
         elif not stand_in.exact:  # only the real curvature can end the search
-            mode = maximise(mode.objective, mode.smoothing, mode.z, stand_in.curvature, limit)
+            curvature = stand_in.curvature
+            mode = maximise(mode.objective, mode.smoothing, mode.z, curvature, limit, at=mode.at)
             stand_in, reach, last_move = _StandIn(criterion, mode), max(reach, 1.1), 0 * last_move
             continue
         else:
@@ -304,6 +305,6 @@ def optimise(criterion: Criterion, mode: Mode, limit: int) -> tuple[Mode, bool]:
                 return mode, True
             (other, gain), reach = better, math.log(10)
         if gain > 0:
-            earlier.append((mode.z, mode.at.value, stand_in.curvature))
+            earlier.append((mode, stand_in.curvature))
             mode, stand_in = other, _StandIn(criterion, other, stand_in.excess if thrifty else None)
     return mode, False

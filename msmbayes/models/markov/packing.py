@@ -169,8 +169,10 @@ def pack(
     design = np.zeros((len(kinds), max(part[2].shape[1] for part in parts), LANES))
     stage_lengths, codes = np.zeros((len(kinds), LANES)), np.zeros((len(kinds), LANES), np.int32)
     for stage, slot, matrix, length in parts:
-        design[stage, : matrix.shape[1], lane[slot]] = matrix
         stage_lengths[stage, lane[slot]] = length
+        places = stage * design[0].size + lane[slot]
+        for j, column in enumerate(matrix.T):  # quicker than indexing all at once
+            design.reshape(-1)[j * LANES :][places] = column
     codes[layout.ends, lane] = rows.code[slots] + 1
 
     def by_lane(values: Array, dtype: type) -> Array:
