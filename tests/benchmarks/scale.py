@@ -64,8 +64,13 @@ def fit(path, cores):
         found, taken = once(whole)
     assert found.converged
     assert ((found.params - 0.2).abs() < 4 * found.se).filter(like=": x").all()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return found.params, taken, peak / 1e9 * (1 if sys.platform == "darwin" else 1024)
+    return found.params, taken, peak_bytes() / 1e9
+
+
+def peak_bytes():
+    if sys.platform == "linux":  # where ru_maxrss starts from the parent's
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def apart(function, *arguments):
