@@ -32,7 +32,7 @@ def since_entry(rows: Rows) -> Array:
 def read_times_since_entry(times: Any, rows: Rows, count: int) -> Array:
     """Check times since entry, or choose this many."""
     if times is None:  # the last few subjects say little
-        return np.linspace(0, np.quantile(since_entry(rows)[rows.last], 0.95), count)
+        return np.linspace(0, np.quantile(rows.follow_up, 0.95), count)
     times = np.unique(read_times(times, "times"))
     if len(times) > _MOST_TIMES:
         raise PredictionError(f"A check takes no more than {_MOST_TIMES:,} times. Give fewer.")
@@ -108,7 +108,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     if graph.living.all():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")
     at = labels = read_times_since_entry(times, rows, 41)
-    follow_up, first, notes = since_entry(rows)[rows.last], rows.code[rows.first], []
+    follow_up, first, notes = rows.follow_up, rows.code[rows.first], []
     if (step := process.step) is not None:
         at = step * np.floor(at / step + ROUNDING)
         at, labels = (np.unique(at),) * 2 if times is None else (at, labels)

@@ -87,7 +87,7 @@ def posterior_predictive(
 def _describe(rows: Rows) -> dict[str, Array]:
     changed = rows.code[rows.starts] != rows.code[rows.starts + 1]
     return {
-        "follow_up": rows.time[rows.last] - rows.time[rows.first],
+        "follow_up": rows.follow_up,
         "changes": np.bincount(rows.subject[rows.starts], changed).astype(int),
         "last_state": rows.code[rows.last] + 1,
     }

@@ -10,7 +10,7 @@ from msmbayes._messages import require_count
 from msmbayes._progress import progress
 from msmbayes._types import Array, Seed
 from msmbayes.checks.base import Check, require_fit
-from msmbayes.checks.curves import product_limit, read_times_since_entry, since_entry
+from msmbayes.checks.curves import product_limit, read_times_since_entry
 from msmbayes.errors import ModelError
 from msmbayes.models.intervals import Intervals
 from msmbayes.models.semi_markov.course import DURATION
@@ -99,9 +99,7 @@ def microsimulation(
         rows, found = data.rows, []
         died = data.possible[rows.last][:, graph.living].sum(axis=1) == 0
         for who in [ill] * bool(ill.any()) + [weights > 0]:
-            exits, _, _, surviving = product_limit(
-                since_entry(rows)[rows.last][who], died[who], weights[who]
-            )
+            exits, _, _, surviving = product_limit(rows.follow_up[who], died[who], weights[who])
             found.append(np.append(1, surviving)[np.searchsorted(exits, times, "right")])
         return np.concatenate([*found[:-1], 1 - found[-1]])
 

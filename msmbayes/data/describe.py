@@ -27,7 +27,7 @@ def distributions(rows: Rows, ages: Mapping[str, Array]) -> dict[str, Array]:
     spreads = {
         "rows per subject": np.diff(np.flatnonzero(rows.first), append=len(rows)),
         "interval length": rows.lengths,
-        "follow-up": rows.time[rows.last] - rows.time[rows.first],
+        "follow-up": rows.follow_up,
     }
     for name, values in ages.items():
         spreads[f"{name} at entry"] = values[rows.first]

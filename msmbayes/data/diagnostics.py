@@ -56,8 +56,7 @@ def unseen_survivors(rows: Rows, absorbing: Array) -> list[str]:
 
 def outlying_follow_up(rows: Rows) -> Array:
     """Return the first rows of the few subjects, if any, who are followed four times as long."""
-    firsts = np.flatnonzero(rows.first)
-    spans = rows.time[rows.last] - rows.time[firsts]
+    firsts, spans = np.flatnonzero(rows.first), rows.follow_up
     longest = np.sort(spans[spans > 0])[::-1]
     longest = longest[: len(longest) // 30 + 1]
     gaps = np.flatnonzero(longest[:-1] > 4 * longest[1:])

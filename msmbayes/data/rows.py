@@ -55,7 +55,12 @@ class Rows:
     @cached_property
     def last(self) -> Array:
         """Marks each subject's last row."""
-        return opens_run(self.subject[::-1])[::-1].copy()
+        return np.roll(self.first, -1)
+
+    @property
+    def follow_up(self) -> Array:
+        """Each subject's time from the first row to the last."""
+        return self.time[self.last] - self.time[self.first]
 
     @cached_property
     def starts(self) -> Array:

@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 CHUNK_SIZE = 600_000
 #: What all the chunks in the process may hold. Those that do not fit are built on every pass.
 CACHE_BYTES = 1_300_000_000
+# Fewer chunks than this are cheap to keep, even if they may be wanted only once.
 _MANY = 10
 
 _lock = threading.Lock()

@@ -107,9 +107,7 @@ def study_schedule(rows: Rows, absorbing: Array, rng: np.random.Generator) -> Sc
     subject, time, model = map(np.concatenate, zip(*parts, strict=True))
     order, entry = np.lexsort((time, subject)), rows.time[rows.first]
     # One donor after another could carry a subject past the end of the study.
-    order = order[
-        (time - entry[subject])[order] <= (1 + 1e-9) * (rows.time[rows.last] - entry).max()
-    ]
+    order = order[(time - entry[subject])[order] <= (1 + 1e-9) * rows.follow_up.max()]
     model = model[order]
     return Schedule(
         subject[order], time[order], np.where(dead[model], -1, real[model]), watched[model]

@@ -148,10 +148,9 @@ def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | None, 
     except SyntaxError as error:
         raise ModelError(f"The term {quoted(text)} cannot be read: {error.msg}.") from error
     for node in ast.walk(tree):
-        if isinstance(getattr(node, "op", None), ast.BitXor) and isinstance(
-            getattr(node, "right", None), ast.Constant
-        ):
-            raise ModelError(f"In the term {quoted(text)}, write a power with ** and not ^.")
+        match node:
+            case ast.BinOp(op=ast.BitXor(), right=ast.Constant()):
+                raise ModelError(f"In the term {quoted(text)}, write a power with ** and not ^.")
     functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     called = [node for node in functions if isinstance(node, ast.Name)]
     for node in called:
