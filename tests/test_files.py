@@ -230,6 +230,24 @@ def test_identifiers_keep_their_zeros_and_digits(read, tmp_path):
     assert mb.read_panel(tmp_path / "a.xlsx", **ROLES | {"exact": []}).n_subjects == 2
 
 
+@pytest.mark.parametrize("sep", ",;")
+def test_identifiers_with_a_point(read, tmp_path, sep):
+    text = "id,age,state,home,bmi\n" + "".join(
+        f"{who},{age},well,{home},{bmi}\n"
+        for who, home in [("1.1", "2.1"), ("1.10", "2.10"), ("1.2", "3"), ("1.3", "3.0")]
+        for age, bmi in [(0, "24"), (1, "24.0"), (2, "25.5")]
+    )
+    text = text.replace(",", sep)
+    homes = read(text.replace("3.0", "3"), exact=[], cluster="home").to_frame()["home"]
+    assert homes.nunique() == 3
+    assert read(text, exact=[]).n_subjects == 4
+    with pytest.warns(mb.DataWarning, match=r"identifiers=\['home'\].*'2.1', '2.10'"):
+        table = mb.read_table(tmp_path / "study.csv", identifiers="id", missing=[1.2])
+    assert (table["id"].nunique(), table["home"].nunique(), table["bmi"].sum()) == (4, 2, 294)
+    with pytest.raises(mb.DataError, match="no column 'who' for identifiers="):
+        mb.read_table(tmp_path / "study.csv", identifiers=["who"])
+
+
 @pytest.mark.parametrize(
     "missing", [[-9, "Refused", 100], {"X": "refused", "score": [-9], "state": ["-9"]}]
 )

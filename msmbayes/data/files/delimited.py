@@ -175,15 +175,9 @@ def _read(request: Request, encoding: str) -> Table:
     late = [p for p in range(width) if not points and decimal == "." and frame[p].dtype.kind == "f"]
     for place, column in parse(usecols=late, dtype=str).items() if late else ():
         frame[place] = column
-    padded = [
-        p
-        for p in range(width)
-        if frame[p].dtype.kind in "iuf"
-        and request.may_identify(header[p])
-        and (frame[p].dropna().round() == frame[p].dropna()).all()
-    ]
-    for place, column in parse(usecols=padded, dtype=str).items() if padded else ():
-        if tidy.numbers_would_merge(column.dropna().unique()):
+    codes = [p for p in frame if frame[p].dtype.kind in "iuf" and request.may_identify(header[p])]
+    for place, column in parse(usecols=codes, dtype=str).items() if codes else ():
+        if column.nunique() > frame[place].nunique():  # such as 007 and 7
             frame[place] = column
     short = None
     if header[-1].strip() and frame[width - 1].hasnans:

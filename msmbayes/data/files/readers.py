@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ from msmbayes._messages import quoted, require_choice, require_count, suggestion
 from msmbayes.data.files.formats import read_file
 from msmbayes.data.files.request import Request
 from msmbayes.data.panel import Panel
+from msmbayes.data.rows import require_column
 from msmbayes.data.spelling import as_list, is_pattern
 from msmbayes.data.table import LABELS, Table
 from msmbayes.errors import DataError, DataWarning, _warn
@@ -118,6 +119,7 @@ class _KeywordError(DataError, TypeError):
 def read_table(
     path: str | os.PathLike[str],
     *,
+    identifiers: Sequence[str] | str | None = None,
     missing: Any = None,
     sep: str | None = None,
     decimal: str | None = None,
@@ -133,6 +135,9 @@ def read_table(
     ----------
     path : str or path
         A text, Excel, Parquet, Stata, SPSS, SAS or R file.
+    identifiers : list of str, optional
+        Columns in which ``1.1`` is not ``1.10``. They keep their codes, and a list in ``missing``
+        does not apply to them. ``007`` stays distinct from ``7`` without this.
     missing : list or mapping, optional
         Codes for missing values, in every column or by column: ``{"bmi": [-9]}``.
     sep : str, optional
@@ -162,9 +167,12 @@ def read_table(
         If the file cannot be read, or could be read in two ways.
     """
     options = _options(sep, decimal, encoding, skip_rows, table, catalog)
-    found = _read(Request(_path(path), **options), value_labels)
-    found.blank(missing)
-    found.name_values()
+    named = [] if identifiers is None else as_list(identifiers)
+    found = _read(Request(_path(path), groups=named, **options), value_labels)
+    found.match(named)
+    named = [require_column(found.frame, name, "identifiers=").name for name in named]
+    found.blank(missing, named)
+    found.name_values(numeric=named)
     for message in found.warnings:
         _warn(message, DataWarning)
     if found.labels:

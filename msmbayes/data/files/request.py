@@ -44,6 +44,10 @@ class Request:
         """Tell whether a column is that of the subjects."""
         return self.subject is not None and name_key(name) == name_key(self.subject)
 
+    def is_group(self, name: Any) -> bool:
+        """Tell whether a column is named among the other identifiers."""
+        return name_key(name) in map(name_key, self.groups)
+
     def may_identify(self, name: Any) -> bool:
         """Tell whether a column may identify something. Until the subject is named, any may."""
-        return self.subject is None or name_key(name) in map(name_key, self.groups)
+        return self.subject is None or self.is_group(name)

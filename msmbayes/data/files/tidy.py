@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from msmbayes.errors import DataError
 HEAD = 200  # the rows in which a header is looked for
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum)\W*", re.IGNORECASE)
 _MEAN = re.compile(r"(?:mean|average|count)\W*", re.IGNORECASE)  # among words, these may be levels
+_DECIMAL = re.compile(r"[0-9]+(?:[.,][0-9]+)?")
 _GAPS = set(numerals.GAPS)
 
 
@@ -55,10 +57,30 @@ def identifiers(column: pd.Series) -> Any:
     return texts.array.take(np.where(absent, -1, positions), allow_fill=True)
 
 
-def numbers_would_merge(values: Iterable[Any]) -> bool:
-    """Tell whether identifiers that differ as text, such as 007 and 7, are the same number."""
-    texts = {as_text(value) for value in values} - _GAPS
-    return all(t.isdecimal() for t in texts) and len({float(t) for t in texts}) < len(texts)
+def twins(values: Iterable[Any]) -> list[str]:
+    """Return texts that differ but are one number, such as 007 and 7, or 1.1 and 1.10."""
+    spellings: dict[Decimal, dict[str, str]] = {}
+    for text in map(as_text, values):
+        if _DECIMAL.fullmatch(text):
+            # Programs write 7.0 for 7, so those are no twins.
+            own = spellings.setdefault(Decimal(text.replace(",", ".")), {})
+            own.setdefault(re.sub(r"[.,]0+$", "", text), text)
+    return next((sorted(own.values()) for own in spellings.values() if len(own) > 1), [])
+
+
+def _stays_text(table: Table, name: Any, values: list[Any], request: Request) -> bool:
+    """Tell whether a column of numerals holds identifiers that numbers would merge."""
+    if not request.may_identify(name) or not (alike := twins(values)):
+        return False
+    if request.is_group(name) or all(as_text(v).isdecimal() for v in values):
+        return True
+    if not request.wanted:  # 24.5 and 24.50 are as likely to be measurements
+        table.warnings.append(
+            f"Column {quoted(name)} is read as numbers, which makes some of its different texts "
+            f"equal. If they are identifiers, give identifiers=[{quoted(name)}]."
+            + concerning(f"values such as {listed(alike[:3])}")
+        )
+    return False
 
 
 def _remark(frame: pd.DataFrame, place: int) -> str:
@@ -154,9 +176,9 @@ def tidy(
         if frame[place].dtype.kind == "O":
             frame[place] = _stripped(frame[place])
     for place, name in enumerate(names):
-        twins = [p for p in frame.columns if p < place and names[p] == name]
+        namesakes = [p for p in frame.columns if p < place and names[p] == name]
         if (not name and frame[place].isna().all()) or (
-            name and any(frame[p].equals(frame[place]) for p in twins)
+            name and any(frame[p].equals(frame[place]) for p in namesakes)
         ):
             del frame[place]
     table = Table(frame)
@@ -186,7 +208,7 @@ def tidy(
         seen = numerals.decimal_marks(v for place in figures for v in texts[place][1])
     for place, (positions, values) in texts.items():
         if place in figures:
-            if request.may_identify(names[place]) and numbers_would_merge(values):
+            if _stays_text(table, names[place], values, request):
                 continue
             values = _numerals(names[place], values, seen, points)
             if unclear := numerals.doubtful(values, ","):
