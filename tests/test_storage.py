@@ -178,6 +178,17 @@ def test_what_needs_rows_says_so_and_works_with_them(panel, path, use):
         assert repr(use(loaded)) == repr(use(fit))
 
 
+@pytest.mark.parametrize("role", ["cluster", "strata"])
+def test_other_clusters_are_refused_but_not_other_names_for_them(frame, path, role):
+    def grouped(groups):
+        return panel_of(frame.assign(group=groups), **{role: "group"})
+
+    again(mb.MarkovModel(grouped(frame["id"] % 8), {ALL: "1"}).fit(), path).save(path)
+    assert mb.load(path, panel=grouped(-(frame["id"] % 8))).model.panel.n_subjects > 0
+    with pytest.raises(mb.DataError, match="other clusters or strata"):
+        mb.load(path, panel=grouped(frame["id"] // 2 % 8))
+
+
 def test_another_panel_is_refused(fit, frame, path):
     fit.save(path)
     with pytest.raises(mb.DataError, match="not the one that was fitted"):

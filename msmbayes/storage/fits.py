@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from msmbayes._messages import listed, quoted, without_particulars
+from msmbayes._types import Array
 from msmbayes.data.panel import Panel
 from msmbayes.data.survey import Survey
 from msmbayes.errors import DataError, DataWarning, MsmBayesError, StorageError, _warn
@@ -121,7 +122,7 @@ class _Absent:
 
     model: Model
     level: int
-    checksum: float
+    checks: Record
     survey = Survey.simple(0)
 
     def of(self, data: Any) -> Likelihood:
@@ -142,7 +143,7 @@ def _record(fit: Fit, data: bool) -> Record:
         "model": record_model(fit.model),
         "rows": fit.model.panel._frame if data else None,
         "level": fit._likelihood.level,
-        "checksum": _checksum(fit),
+        **_checks(fit),
         **fields_of(coordinates, "fixed uncentred"),
         "uncertainty": record_uncertainty(fit._uncertainty),
         "mode": fields_of(mode, "smoothing z iterations converged observed")
@@ -176,12 +177,35 @@ def _impersonal(groups: dict[str, Any]) -> dict[str, Any]:
     return {"posterior": posterior[kept], "sample_stats": groups["sample_stats"]}
 
 
-def _checksum(fit: Fit) -> float:
-    """Return the log-likelihood at the estimate, by which the fit's own rows are recognised."""
+def _checks(fit: Fit) -> Record:
     if isinstance(fit._likelihood, _Absent):
-        return fit._likelihood.checksum
+        return fit._likelihood.checks
     likelihood = fit._likelihood.updated(fit._coefficients) or fit._likelihood
-    return float(likelihood.evaluate(fit._coefficients).value)
+    return _fingerprint(likelihood, fit._coefficients)
+
+
+def _fingerprint(likelihood: Likelihood, coefficients: Array) -> Record:
+    """Return the log-likelihood, and its spread over any clusters: these identify the rows."""
+    found = {"checksum": float(likelihood.evaluate(coefficients).value)}
+    if likelihood.survey.grouped:
+        totals = likelihood.survey.spread(likelihood.subject_values(coefficients)[:, None])
+        found["cluster_spread"] = float(np.linalg.norm(totals))
+    return found
+
+
+def _require_same_rows(found: Record, saved: Record) -> None:
+    if not np.isclose(found["checksum"], saved["checksum"], rtol=1e-8, atol=1e-4):
+        raise DataError(
+            "This panel is not the one that was fitted: its log-likelihood is "
+            f"{found['checksum']:.4f}, and not {saved['checksum']:.4f}. Give the same rows, "
+            "declared in the same way. For new subjects, use mb.checks.loglik(fit, panel) or "
+            "fit.decode(panel)."
+        )
+    if not np.isclose(found.get("cluster_spread", 0), saved.get("cluster_spread", 0), rtol=1e-7):
+        raise DataError(
+            "This panel groups its subjects into other clusters or strata than the one that was "
+            "fitted. Give the same values in those columns."
+        )
 
 
 def _attach(model: Model, panel: Panel, level: int, coefficients: Any) -> Likelihood:
@@ -193,7 +217,6 @@ def _attach(model: Model, panel: Panel, level: int, coefficients: Any) -> Likeli
 
 
 def _require_same_design(declared: Panel, panel: Any) -> None:
-    """Check what the log-likelihood cannot show: clusters and strata change only the variance."""
     if not isinstance(panel, Panel):
         raise DataError(f"panel must be the Panel that was fitted, not a {type(panel).__name__}.")
     if panel._design != declared._design:
@@ -208,17 +231,12 @@ def _restore(record: Record, supplied: Panel | None = None) -> Fit:
     coordinates = model._parameters.coordinates(record["fixed"], record["uncentred"])
     uncertainty = restore_uncertainty(record["uncertainty"])
     coefficients = coordinates.coefficients(uncertainty.point)
-    likelihood: Any = _Absent(model, record["level"], record["checksum"])
+    checks: Record = {n: record[n] for n in ("checksum", "cluster_spread") if n in record}
+    likelihood: Any = _Absent(model, record["level"], checks)
     if supplied is not None:
         _require_same_design(model._outline.panel, supplied)
         likelihood = _attach(model, supplied, record["level"], coefficients)
-        found = likelihood.evaluate(coefficients).value
-        if not np.isclose(found, record["checksum"], rtol=1e-8, atol=1e-4):
-            raise DataError(
-                f"This panel is not the one that was fitted: its log-likelihood is {found:.4f}, "
-                f"and not {record['checksum']:.4f}. Give the same rows, declared in the same way. "
-                "For new subjects, use mb.checks.loglik(fit, panel) or fit.decode(panel)."
-            )
+        _require_same_rows(_fingerprint(likelihood, coefficients), checks)
     elif record["rows"] is not None:
         panel = restore_panel(record["model"]["panel"], record["rows"])
         likelihood = _attach(model, panel, record["level"], coefficients)
