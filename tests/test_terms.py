@@ -129,6 +129,7 @@ def test_awkward_columns(frame, fit):
         ),
         ("pspline(age) + age", r"collinear.*'well->ill: pspline\(age\)', 'well->ill: age'"),
         ("I(0 * x + 3)", "constant in the data"),
+        ("I(~x)", "write x == 0 for ~x"),
         (None, "must be text"),
     ],
 )

@@ -217,7 +217,11 @@ class Formula:
                 f"{known or cause}."
             ) from cause
         except (FormulaicError, ValueError, TypeError) as cause:
-            raise error(f"The formula {quoted(self.text)} cannot be evaluated: {cause}") from cause
+            remedy = " Flags are read as 0 and 1: write x == 0 for ~x, and (x == 1) & (y == 1)."
+            raise error(
+                f"The formula {quoted(self.text)} cannot be evaluated: {cause}"
+                + remedy * bool(re.search("invert|bitwise|operand.* for [&|]", str(cause)))
+            ) from cause
 
     def _check_expressions(self, data: pd.DataFrame, coded: Array) -> None:
         """Refuse terms such as ``I(x - x.mean())``, which would change with the rows at hand."""
