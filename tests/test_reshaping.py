@@ -224,7 +224,8 @@ def test_those_never_seen_are_counted_as_lost():
     ("times", "states", "columns", "message"),
     [
         ([0, 2], ["well", "dead"], {"death": NAN}, "death has no time.*subjects 1.*Fill in"),
-        ([0, 2], "well", {"death": 1}, "state is recorded after the death"),
+        ([0, 2], "well", {"death": 1}, "state is recorded after the death.*blank those states"),
+        ([70.2, 72.4], "well", {"death": 72}, "after the death.*rounded down"),
         (["2001-01-01", "2001-04-21"], "well", {"death": "2001-04-09"}, "after the death"),
         (["2001-01", "2001-04"], "well", {"death": "2001-03"}, "after the death"),
         ([0, 2], ["well", "dead"], {"death": 3}, "death before its time"),

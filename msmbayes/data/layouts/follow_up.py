@@ -186,10 +186,16 @@ class _FollowUp:
             filled = (died < np.floor(visit.days)) & np.isin(day_of_month(died), (1, 15))
             self.death = Dates(died.copy(), np.maximum(self.death.precision, MONTH * filled))
         start, end = self._start_of(visit), self._end_of(self.death)
+        late = clash & (start >= end)
+        floored = not self.visits.times.dated and (died == np.floor(start))[late].all()
         self._refuse(
-            clash & (start >= end),
+            late,
             f"A state is recorded after the death in column {self._name('death')}",
-            "Correct the times, or blank those states. If they only say that the subject has "
+            "These deaths are whole numbers, just below the visits. If the column is rounded down, "
+            "as to completed years, put each death halfway through what is left of its year after "
+            "the last visit. Otherwise correct the times."
+            if floored
+            else "Correct the times, or blank those states. If they only say that the subject has "
             "died, name that state in dead=. Declare any code for 'no death' in missing=.",
         )
         if not clash.any():
