@@ -398,6 +398,8 @@ def test_r_files():
         mb.read_panel(DATA / "studies.rda", **roles)
     assert mb.read_panel(DATA / "studies.rda", **roles, table="first").n_subjects == 1
     assert mb.read_panel(DATA / "studies.rda", **roles, birth="born").n_subjects == 2
+    first = mb.read_table(DATA / "studies.rda", table="first")
+    assert (first["z"].tolist(), "pair" in first) == ([-1, 0, 1], False)
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sets the zone with TZ")
@@ -413,7 +415,8 @@ def test_r_dates_with_no_zone_are_read_as_r_shows_them():
 
 @pytest.mark.parametrize(
     ("kind", "form", "day"),
-    [("dta", "%td", 1), ("xport", "DATE9.", 1), ("xport", "MONYY7.", 1), ("sav", "DATE11", 86400)],
+    [("dta", "%td", 1), ("sav", "DATE11", 86400)]
+    + [("xport", form, 1) for form in ("DATE9.", "MONYY7.", "EURDFDE9.", "NLDATE20.")],
 )
 def test_a_code_among_a_programs_dates(tmp_path, kind, form, day):
     seen = [-9.0, 50_000 * day, 50_730 * day]
@@ -508,3 +511,44 @@ def test_a_measurement_is_no_state(count):
         mb.Panel(frame, **ROLES | {"exact": []})
     with pytest.warns(mb.DataWarning, match="Nearly every row"):
         assert len(mb.Panel(frame[:100], **ROLES | {"exact": []}).states) == 100
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav"])
+def test_several_kinds_of_gap_among_deaths(tmp_path, kind):
+    alive, undated = ("x", "m") if kind == "dta" else (-1, -8)
+    declared = {
+        "missing_user_values" if kind == "dta" else "missing_ranges": {"end": [alive, undated]}
+    }
+    labels = {"end": {alive: "not died", undated: "died, year unknown"}}
+
+    def read(ends):
+        frame = pd.DataFrame({"a1": 70.0, "a2": 72.0, "s1": 1, "s2": 2, "end": ends})
+        write = getattr(pyreadstat, f"write_{kind}")
+        write(frame, tmp_path / "study", variable_value_labels=labels, **declared)
+        roles = {"time": "a{wave}", "state": "s{wave}", "death": "End"}
+        return mb.read_panel(tmp_path / "study", layout="wide", **roles)
+
+    assert read([75.0, alive, alive, alive]).state_table().loc[2, "dead"] == 1
+    with pytest.warns(mb.DataWarning, match="'not died' in 2 rows, 'died, year unknown' in 1 row"):
+        read([75.0, alive, undated, alive])
+
+
+@pytest.mark.parametrize("sep", ",\t")
+def test_stray_quotes_do_not_swallow_rows_in_silence(read, sep):
+    def noted(notes):
+        lines = [f"{line},{notes.get(i, 'ok')}" for i, line in enumerate(BODY.splitlines())]
+        return "\n".join([f"{HEADER},note", *lines]).replace(",", sep)
+
+    assert loglik(read(noted({5: '"tired,\nbut well"'}))) == SAME
+    with pytest.warns(mb.DataWarning, match="'note' seem to have swallowed 40 rows.*rows 5"):
+        read(noted({5: '"tired', 45: 'height 70"'}))
+
+
+def test_what_is_not_read_here_says_how_to_read_it(tmp_path):
+    CLEAN.to_feather(tmp_path / "study.feather")
+    with pytest.raises(mb.DataError, match="read_feather"):
+        mb.read_table(tmp_path / "study.feather")
+    with pytest.raises(mb.DataError, match="is a folder"):
+        mb.read_table(tmp_path)
+    with pytest.raises(mb.DataError, match="reset_index"):
+        mb.Panel(CLEAN.set_index(["id", "age"]), **ROLES)

@@ -370,3 +370,43 @@ def test_an_end_on_another_scale(role, times, end, keywords):
         mb.Panel.from_visits(
             frame, subject="id", time="t", state="s", exact=[], **{role: "end"}, **keywords
         )
+
+
+def test_a_register_gives_events_over_person_time():
+    rng = np.random.default_rng(0)
+    onset, death, after = rng.exponential([[20], [8], [3]], (3, 300))
+    ill = onset < np.minimum(death, 10)
+    death = np.where(ill, onset + after, death)
+    died, end = death < 10, np.minimum(death, 10)
+    well = np.where(ill, onset, end).sum()
+    rates = [ill.sum() / well, (died & ~ill).sum() / well, (died & ill).sum() / (end.sum() - well)]
+
+    people = pd.DataFrame({"id": range(300), "dx": np.where(ill, onset, NAN), "end": end})
+    people = people.assign(died=died, dod=np.where(died, end, NAN))
+    bounds = {"entry": 0, "last_well": "dx", "first_ill": "dx", "exit": "end", "died": "died"}
+    events = pd.concat([people.assign(t=0.0, s="well"), people[ill].assign(t=onset[ill], s="ill")])
+    visits = {"subject": "id", "time": "t", "state": "s", "death": "dod", "last_alive": "end"}
+    for panel in (
+        mb.Panel.from_onset_bounds(people, subject="id", **bounds, exact="all"),
+        mb.Panel.from_visits(events, **visits, exact="all"),
+    ):
+        fit = mb.MarkovModel(panel, {"well->ill, well->dead, ill->dead": "1"}).fit()
+        np.testing.assert_allclose(np.exp(fit.params), rates, rtol=1e-6)
+    with pytest.warns(mb.DataWarning, match="nobody else is seen well.*exact='all'"):
+        mb.Panel.from_onset_bounds(people, subject="id", **bounds)
+
+
+def test_a_code_for_the_living_is_no_death_in_a_full_history():
+    rows = [(i, t, s) for i in range(12) for t, s in enumerate(["well", "well", "ill", "alive"])]
+    frame = pd.DataFrame(rows, columns=["id", "t", "s"])
+    keywords = {"exact": "all", "censored": {"alive": ["well", "ill"]}}
+    assert not mb.Panel(frame, subject="id", time="t", state="s", **keywords).summary().warnings
+
+
+def test_ages_that_are_still_marked_as_days():
+    ages = pd.to_timedelta([70.2, 72.5], unit="D")
+    frame, roles = pd.DataFrame({"id": 1, "age": ages, "state": 1}), {"subject": "id", "exact": []}
+    with pytest.warns(mb.DataWarning, match="at most 72.5 days.*as.numeric"):
+        mb.Panel(frame, **roles, time="age", state="state")
+    panel = mb.Panel(frame, **roles, time="age", state="state", unit="days")
+    assert panel.to_frame()["age"].tolist() == pytest.approx([70.2, 72.5])

@@ -176,7 +176,9 @@ class Panel(Constructors):
         self._final = self._codes.only(self._codes.exact) | np.isin(
             np.arange(len(self._codes.labels)), rows.code[rows.dated]
         )
-        self._final[rows.code[np.flatnonzero(rows.changed) - 1]] = False
+        self._final[left := np.unique(rows.code[np.flatnonzero(rows.changed) - 1])] = False
+        living = [self.states[code] for code in left if code < len(self.states)]
+        self._final &= ~self._codes.members(living).any(axis=1)
         self._described = rows[~rows.repeats(self._final)]
         if not len(self._described.starts):
             raise DataError(
@@ -186,7 +188,8 @@ class Panel(Constructors):
         self._require_dated_deaths(self._final)
         self._require_whole_histories()
         self._require_running_clocks()
-        self._warnings = table.warnings + diagnostics.dated_moves(self._described, len(self.states))
+        self._warnings = table.warnings + times.warnings
+        self._warnings += diagnostics.dated_moves(self._described, len(self.states))
         self._warnings += diagnostics.unseen_survivors(self._described, self._final)
         if len(far := self._described.position[diagnostics.outlying_follow_up(self._described)]):
             self._warnings.append(

@@ -1,7 +1,7 @@
 """The time scale: from dates, durations or numbers to age or time since entry, in a unit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Times:
     dated: bool
     unit: str | None
     notes: list[str]
+    warnings: list[str] = field(default_factory=list)
 
     def elapsed(self, values: Array, origin: Array | float) -> Array:
         """Return the time since an origin, in the unit."""
@@ -72,23 +73,33 @@ def read_times(
             if names
         ]
         return Times(found, True, unit or "years", notes)
-    spans = [column for column in columns if _holds_durations(column)]
-    if spans:
-        unit = unit or "years"
-        if plain := [c.name for c in columns if c.notna().any() and not _holds_durations(c)]:
-            raise DataError(
-                f"Column {quoted(spans[0].name)} holds durations, but {quoted(plain[0])} does not. "
-                "Give them all as durations, as dates, or as numbers in one unit."
-            )
-        day = pd.Timedelta(days=1)
-        values = [
-            (pd.to_timedelta(c.astype(object)) / day).to_numpy(float) / DAYS_IN[unit]
-            for c in columns
-        ]
-    else:
-        values = [numbers(column) for column in columns]
-    flat = np.int8(DAY)
-    return Times([Dates(v, np.broadcast_to(flat, v.shape)) for v in values], False, unit, [])
+    if spans := [column.name for column in columns if _holds_durations(column)]:
+        return _read_durations(columns, spans[0], unit)
+    return Times([_plain(numbers(column)) for column in columns], False, unit, [])
+
+
+def _plain(values: Array) -> Dates:
+    return Dates(values, np.broadcast_to(np.int8(DAY), values.shape))
+
+
+def _read_durations(columns: Sequence[pd.Series], name: Any, unit: str | None) -> Times:
+    if plain := [c.name for c in columns if c.notna().any() and not _holds_durations(c)]:
+        raise DataError(
+            f"Column {quoted(name)} holds durations, but {quoted(plain[0])} does not. Give them "
+            "all as durations, as dates, or as numbers in one unit."
+        )
+    day, unit = pd.Timedelta(days=1), unit or "years"
+    days = [(pd.to_timedelta(c.astype(object)) / day).to_numpy(float) for c in columns]
+    longest, warnings = np.nanmax(np.concatenate(days), initial=0.0), []
+    if unit == "years" and longest < _LONGEST_LIFE:
+        warnings.append(
+            f"Column {quoted(name)} holds durations of at most {longest:.3g} days, which are "
+            "turned into years. If they are years already, make them plain numbers: in R, "
+            "(visit - birth) / 365.25 is marked as days until as.numeric(). If they are days, "
+            "give unit='days'."
+        )
+    note = f"The durations in {quoted(name)} are turned into {unit}."
+    return Times([_plain(d / DAYS_IN[unit]) for d in days], False, unit, [note], warnings)
 
 
 def _holds_durations(column: pd.Series) -> bool:

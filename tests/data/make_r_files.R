@@ -18,7 +18,10 @@ class(study) <- c("tbl_df", "tbl", "data.frame")
 saveRDS(study, "study.rds")
 first <- study[1:3, c("id", "seen", "state")]
 note <- "not a data frame"
-save(study, first, note, file = "studies.rda", compress = "xz")
+helper <- function(x) x + 1
+first$z <- scale(c(1, 2, 3))
+first$pair <- cbind(1:3, 4:6)
+save(helper, study, first, note, file = "studies.rda", compress = "xz")
 
 # Dates as R makes them by default, with no zone of their own.
 Sys.setenv(TZ = "Europe/Berlin")

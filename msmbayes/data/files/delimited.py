@@ -182,7 +182,9 @@ def _read(request: Request, encoding: str) -> Table:
     short = None
     if header[-1].strip() and frame[width - 1].hasnans:
         short = _short_line(opened, skipped + above, sep, width, len(frame))
+    swallowed = _swallowed_rows(frame, header, sep)
     table = tidy.tidy(frame, header, request, marks=marks, points=points)
+    table.warnings += swallowed
     if short is not None:
         table.warnings.append(
             f"Line {short:,} of the file has fewer cells than the header, and is read with "
@@ -202,6 +204,29 @@ def _fit_header(header: list[str], rows: list[list[str]]) -> tuple[list[str], in
     elif Counter(map(len, rows)) == {len(header) + 1: len({row[0] for row in rows})}:
         header = ["", *header]
     return header, len(header)
+
+
+def _swallowed_rows(frame: pd.DataFrame, header: list[str], sep: str) -> list[str]:
+    """Warn of cells that hold whole lines of the table, which two stray quotes will cause."""
+    found = []
+    for place in (place for place in frame if frame[place].dtype.kind == "O"):
+        lost = {
+            cell: breaks
+            for cell in frame[place].unique().tolist()
+            if isinstance(cell, str)
+            and "\n" in cell
+            and (breaks := len(re.findall(r"\n+", cell)))
+            and cell.count(sep) == breaks * (len(header) - 1)
+        }
+        if lost:
+            cells = frame[place][frame[place].isin(lost)]
+            found.append(
+                f"Stray quotes in column {quoted(header[place])} seem to have swallowed "
+                f"{counted(sum(map(lost.__getitem__, cells)), 'row')}: all the lines from one "
+                f'quote (") to the next are read as a single cell. Remove those quotes from the '
+                f"file.{concerning(f'rows {listed(cells.index)}')}"
+            )
+    return found
 
 
 def _short_line(opened: Any, above: int, sep: str, width: int, count: int) -> int | None:

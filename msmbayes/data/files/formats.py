@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import listed, quoted, suggestion
+from msmbayes._messages import counted, joined, listed, quoted, suggestion
 from msmbayes.data.files import tidy
 from msmbayes.data.files.delimited import open_bytes, read_delimited
 from msmbayes.data.files.r_objects import r_frames
@@ -40,6 +40,10 @@ _SUFFIXES = {
     "SAS transport": (".xpt",),
     "R": (".rds", ".rda", ".rdata"),
 }
+_SAS_DATES = (
+    r"DATE(?![TA])|DDMMYY|MMDDYY|YYM[MO]|MONYY|MMYY|WORDDAT|WEEKDAT|[EB]8601DA|EURDF(?!DT)|NLDATE"
+    r"|JULIAN|MINGUO|NENGO"
+)
 _OPTIONS = {
     "text": ("sep", "decimal", "encoding", "skip_rows"),
     "Excel": ("decimal", "skip_rows", "table"),
@@ -54,9 +58,19 @@ _OPTIONS = {
 
 def read_file(request: Request) -> Table:
     """Read the table in a file of any known format."""
+    if Path(request.path).is_dir():
+        raise DataError(
+            f"{request.path} is a folder. Name one file; or, for a partitioned Parquet data set, "
+            "pass pandas.read_parquet(folder) to Panel."
+        )
     open(request.path, "rb").close()  # a file that is not there raises Python's own error
     with _reading(request, "compressed"), open_bytes(request.path) as file:
         start = file.read(64)
+    if start.startswith(b"ARROW1"):
+        raise DataError(
+            f"{request.path} is a Feather or Arrow file, which is not read here. Pass "
+            "pandas.read_feather(path) to Panel."
+        )
     kind = next((k for k, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
     options = dict.fromkeys(name for names in _OPTIONS.values() for name in names)
     if idle := [n for n in options if getattr(request, n) is not None and n not in _OPTIONS[kind]]:
@@ -91,6 +105,8 @@ def _reading(request: Request, kind: str) -> Iterator[None]:
             f"{request.path} cannot be read as {kind} data ({type(error).__name__}: {error}). It "
             "may be damaged, protected by a password, or an archive that needs unpacking. Export "
             "it again, or read it yourself and pass the frame to Panel."
+            + " If it also holds fitted models, save the frame alone with saveRDS()."
+            * (kind == "R")
         ) from error
 
 
@@ -184,9 +200,12 @@ def _read_statistical(request: Request, kind: str) -> Table:
             if (key := re.sub(r"[\d.]*$", "", form or "").upper()) in formats:
                 labels[name] = formats[key]
     table = Table(frame, {name: _distinct(found) for name, found in labels.items()})
+    for name in filter(request.is_death, frame.columns) if kind in ("Stata", "SAS") else ():
+        tags, about = read(usecols=[name], user_missing=True, disable_datetime_conversion=True)
+        gaps = tags[name][frame[name].isna()]
+        _warn_of_deaths(table, name, gaps, about.variable_value_labels.get(name, {}))
     for name, ranges in meta.missing_ranges.items():
-        gaps = [(bounds["lo"], bounds["hi"]) for bounds in ranges]
-        _blank_declared(table, name, gaps, request)
+        _blank_declared(table, name, [(ends["lo"], ends["hi"]) for ends in ranges], request)
     for name, form in meta.original_variable_types.items():
         stored = frame[name]
         found = dates[name] if name in dates else _stored_dates(stored, form or "", kind)
@@ -207,7 +226,7 @@ def _stored_dates(column: pd.Series, form: str, kind: str) -> Any:
     dated = {
         "Stata": r"%t?d",
         "SPSS": r"MOYR|QYR|WKYR",
-    }.get(kind, r"(?:DATE(?![TA])|DDMMYY|MMDDYY|YYMM|MONYY|MMYY|WORDDAT|WEEKDAT|[EB]8601DA)")
+    }.get(kind, _SAS_DATES)
     if kind == "SPSS" and re.match(dated, form):
         return pd.to_datetime(column - 12_219_379_200, unit="s")  # counted from October 1582
     if re.match(dated, form):
@@ -230,7 +249,25 @@ def _blank_declared(table: Table, name: str, gaps: list[tuple[Any, Any]], reques
         and fold(value) not in meant
         and fold(labels.get(plain(value), value)) not in meant
     ]
+    if request.is_death(name):
+        _warn_of_deaths(table, name, column[column.isin(lost) | column.isna()], labels)
     table.frame[name] = column.mask(column.isin(lost))
+
+
+def _warn_of_deaths(table: Table, name: str, gaps: pd.Series, labels: Mapping[Any, str]) -> None:
+    """Warn if a column of deaths has several kinds of gap, since all of them mean survival."""
+    counts = gaps.value_counts(dropna=False)
+    if len(counts) > 1:
+        kinds = (
+            f"{'empty' if pd.isna(code) else quoted(labels.get(plain(code), plain(code)))} in "
+            + counted(count, "row")
+            for code, count in counts.items()
+        )
+        table.warnings.append(
+            f"Column {quoted(name)} has several kinds of missing value ({joined(kinds)}), and all "
+            "are read as survival. If one marks a death whose date is unknown, life will look "
+            "longer: fill in an estimate in the file."
+        )
 
 
 def _distinct(labels: Mapping[Any, Any]) -> dict[Any, str]:

@@ -1,7 +1,7 @@
 """R's data frames, with the column classes that the rdata library leaves as bare numbers."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,7 +24,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Frame:
-    """The columns of a data frame that are plain vectors."""
+    """The columns of a data frame that are plain vectors, or matrices of one column."""
 
     columns: dict[str, Column]
 
@@ -36,6 +36,7 @@ def _floats(values: Any) -> Array:
 
 def _vector(values: Any) -> Any:
     values = values.values if hasattr(values, "coords") else values  # a vector with names
+    values = values[:, 0] if values.ndim == 2 else values  # as scale() returns
     if isinstance(values, np.ma.MaskedArray):
         return _floats(values)
     return values.astype(object) if values.dtype.kind == "U" else values
@@ -47,7 +48,7 @@ def _frame(columns: Mapping[Any, Any], attributes: Mapping[str, Any]) -> Frame:
         {
             name: Column(_vector(column.values), column.labels, column.gaps)
             for name, column in found.items()
-            if getattr(column.values, "ndim", 0) == 1
+            if getattr(column.values, "shape", (0, 0))[1:] in ((), (1,))
         }
     )
 
@@ -115,15 +116,27 @@ _CLASSES = {
 
 def r_frames(rdata: Any, content: bytes, encoding: str | None) -> dict[str, Frame]:
     """Return the data frames of an .rds or .rda file, by name."""
+    convert = rdata.conversion.SimpleConverter(
+        _CLASSES, default_encoding=encoding or "utf-8", force_default_encoding=encoding is not None
+    ).convert
+
+    def entries(pairs: Any) -> Iterator[tuple[str, Any]]:
+        while pairs is not None and pairs.tag is not None:
+            yield convert(pairs.tag), pairs.value[0]
+            pairs = pairs.value[1]
+
+    def is_frame(value: Any) -> bool:
+        return any(
+            n == "class" and "data.frame" in convert(v) for n, v in entries(value.attributes)
+        )
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor")  # classes that wrap a known one
-        extension = ".rda" if content.startswith(b"RD") else ".rds"
-        parsed = rdata.parser.parse_data(content, extension=extension)
-        found = rdata.conversion.convert(
-            parsed,
-            _CLASSES,
-            default_encoding=encoding or "utf-8",
-            force_default_encoding=encoding is not None,
+        workspace = content.startswith(b"RD")
+        top = rdata.parser.parse_data(content, extension=".rda" if workspace else ".rds").object
+        # The library fails on many of the functions and fitted models in a workspace.
+        found = (
+            {n: convert(v) for n, v in entries(top) if is_frame(v)} if workspace else convert(top)
         )
     objects = found if isinstance(found, dict) else {"data": found}
     return {str(name): frame for name, frame in objects.items() if isinstance(frame, Frame)}

@@ -77,6 +77,7 @@ def read_panel(
         _path(path),
         wanted=[n for n in [subject, *named] if isinstance(n, str) and not is_pattern(n)],
         subject=subject,
+        death=keywords.get("death"),
         groups=[keywords[key] for key in ("cluster", "strata") if keywords.get(key) is not None],
         states=as_list(keywords.get("state")),
         codes=list(censored) if isinstance(censored, Mapping) else [],

@@ -18,6 +18,7 @@ class Request:
     path: str
     wanted: Collection[Any] = ()
     subject: Any = None
+    death: Any = None
     groups: Collection[Any] = ()  # other identifiers
     states: Collection[Any] = ()  # the columns of states, or a pattern for them
     codes: Collection[Any] = ()  # censored codes, which a file may have declared missing
@@ -43,6 +44,10 @@ class Request:
     def is_subject(self, name: Any) -> bool:
         """Tell whether a column is that of the subjects."""
         return self.subject is not None and name_key(name) == name_key(self.subject)
+
+    def is_death(self, name: Any) -> bool:
+        """Tell whether a column is that of the times of death."""
+        return self.death is not None and name_key(name) == name_key(self.death)
 
     def is_group(self, name: Any) -> bool:
         """Tell whether a column is named among the other identifiers."""

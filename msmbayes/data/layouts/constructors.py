@@ -32,7 +32,8 @@ class Constructors:
 
         A death becomes a dated row. Someone known to be alive after their last state, from
         ``last_alive`` or from a visit with a time but no state, gets a censored row ``"alive"``.
-        A visit is taken to precede a death that is recorded in the same day or month.
+        With ``exact="all"`` the last state holds until then instead. A visit is taken to precede a
+        death that is recorded in the same day or month.
 
         Parameters
         ----------
@@ -164,7 +165,8 @@ class Constructors:
             The column of times of entry, or one time for everyone.
         last_well, first_ill : str
             The columns of the last time seen well, empty if that was entry, and of the first time
-            seen ill. Equal times date the onset. Someone ill by entry starts ill.
+            seen ill. Equal times date the onset. Someone ill by entry starts ill. For a register
+            that dates every onset, give its column as both, with ``exact="all"``.
         ill : str, optional
             A column that is true for those seen ill. By default they are those with a
             ``first_ill``.

@@ -339,9 +339,12 @@ class _FollowUp:
         time = np.concatenate([self.time[kept], died[dying], alive[surviving]])
         censored = dict(codes.censored)
         labels = [*codes.labels, self.dead[0] if len(dying) else None]
-        labels += [self._alive_code(censored) if len(surviving) else None, None]
-        closing = len(codes.labels) + np.repeat([0, 1], [len(dying), len(surviving)])
-        code = np.append(self.code[kept], closing)
+        # In a fully observed history, the last state holds for as long as the subject is followed.
+        held = self.code[self.last[surviving]]
+        holds = codes.all_exact & self.seen[self.last[surviving]] & (held < len(codes.states))
+        labels += [None if holds.all() else self._alive_code(censored), None]
+        ends = np.full(len(dying), len(codes.labels)), np.where(holds, held, len(codes.labels) + 1)
+        code = np.concatenate([self.code[kept], *ends])
 
         order = np.lexsort((time, self.who[source]))
         source, time, code, added = source[order], time[order], code[order], order >= len(kept)
@@ -357,6 +360,7 @@ class _FollowUp:
                 frame[name] = require_column(frame, name, f"{role}=").astype(object).mask(added)
         table.frame, table.labels = frame, {}
         table.notes += visits.times.notes
+        table.warnings += visits.times.warnings
         if codes.respelled:
             table.notes.append(describe_respelling(visits.state, codes.respelled))
 

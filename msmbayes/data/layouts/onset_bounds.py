@@ -43,6 +43,18 @@ def _in_order(first: Dates, second: Dates) -> tuple[Dates, Dates]:
     )
 
 
+def _register_warnings(keywords: Mapping[str, Any]) -> list[str]:
+    """Word the warning for data in which only the ill were ever seen after entry."""
+    exact = keywords.get("exact")
+    if (isinstance(exact, str) and exact == "all") or keywords.get("every_entry_dated") is not None:
+        return []
+    return [
+        "Onsets are dated, but nobody else is seen well after entry, so any of them may have "
+        "fallen ill unseen, and incidence can be many times too high. If every onset is recorded, "
+        "as in a register, give exact='all'. Otherwise fill in last_well for those never ill."
+    ]
+
+
 def from_onset_bounds(
     source: Source, columns: Mapping[str, Any], states: Any, state_name: Any
 ) -> Visits:
@@ -87,7 +99,7 @@ def from_onset_bounds(
     refuse(np.isnan(entry.days), f"Column {name['entry']} is empty", "Fill it in.")
     if "ill" in flags:
         refuse(flags["ill"] & ~ill, f"An onset has no time in {name['first_ill']}", "Fill it in.")
-    else:
+    elif given["last_well"] != given["first_ill"]:
         refuse(
             low.days == high.days,
             f"Columns {name['last_well']} and {name['first_ill']} are equal, which could mean a "
@@ -127,6 +139,8 @@ def from_onset_bounds(
     # Equal bounds date the move, as they do in SmoothHazard.
     later = (low.days > entry.days) & ~prevalent
     sharp = later & (low.days == high.days)
+    if sharp.any() and not (later & ~sharp).any() and not ill.all():
+        table.warnings += _register_warnings(source.keywords)
     direct = later & ~ill & (low.days == died.days) & (not times.dated)
     own["death"] = death, Dates(np.where(direct, np.nan, died.days), died.precision)
     rows = [np.ones(len(frame), dtype=bool), later & ~sharp, ill & ~prevalent]
