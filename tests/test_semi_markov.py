@@ -401,6 +401,14 @@ def test_studentised_limits_of_a_skewed_mean():
     np.testing.assert_allclose(limits, 10 / stats.gamma(10).ppf([0.975, 0.025]), rtol=0.03)
 
 
+def test_a_studentised_limit_past_the_end_of_its_scale():
+    refits = np.linspace(0.05, 2, 200)
+    errors = refits**2
+    lower, upper = studentised_limits(1.0, 1.0, refits, errors, 0.95)
+    assert lower < 1
+    assert upper == pytest.approx(1 - np.quantile((refits - 1) / errors, 0.025))
+
+
 @pytest.mark.filterwarnings(
     "error:Numba will use object mode", "ignore:The effective sample size", "ignore:R-hat is above"
 )

@@ -90,6 +90,7 @@ def studentised_limits(
     refits, estimate = refits + shift, estimate + shift
     centre = boxcox(estimate, power)
     pivots = (boxcox(refits, power) - centre) / (errors * refits ** (power - 1))
-    reach = np.quantile(pivots, [0.5 + level / 2, 0.5 - level / 2])
-    limits = inv_boxcox(centre - reach * error * estimate ** (power - 1), power) - shift
-    return np.where(np.isnan(limits), [-np.inf, np.inf], limits)  # beyond the scale's end
+    reach = np.quantile(pivots, tails := [0.5 + level / 2, 0.5 - level / 2])
+    limits = inv_boxcox(centre - reach * error * estimate ** (power - 1), power)
+    plain = estimate - np.quantile((refits - estimate) / errors, tails) * error
+    return np.where(np.isnan(limits), plain, limits) - shift  # NaN is beyond the scale's end
