@@ -272,6 +272,16 @@ def test_a_climb_that_ends_on_a_boundary_starts_again():
         assert model.fit().loglik > model.fit(init={}).loglik + 10
 
 
+def test_a_lower_maximum_off_the_boundary_is_left_too():
+    planned = mb.OrdinalModel(declare(plan(200)), MOVES, step=0.25, **FORMULAS)
+    frame = planned.simulate(TRUTH, random_seed=4).to_frame()
+    panel = declare(frame.assign(z=frame["z"] + 8))
+    model = mb.OrdinalModel(panel, MOVES, step=0.25, slopes="z", intercepts="reduced")
+    with pytest.warns(mb.FitWarning, match="maxima"):
+        fit = model.fit(progressbar=False)
+    assert fit.loglik > model.fit(starts=1).loglik + 3
+
+
 def test_simulated_visits_that_whole_steps_distort(model):
     with pytest.warns(mb.DataWarning, match="3.00 times their real length"):
         model.simulate(TRUTH, visits=np.arange(1, 13) / 12, random_seed=0)
@@ -477,6 +487,23 @@ def test_screening_uses_the_same_rows_throughout(graded):
     assert table.loc["(none)", ("common", "minus2loglik")] == pytest.approx(none)
     with pytest.raises(mb.ModelError, match="no likelihood-ratio test"):
         mb.OrdinalModel(graded, MOVES, step=0.25).screen("pspline(z)")
+
+
+@pytest.mark.parametrize("candidate", ["z:group", "group * z"])
+def test_screening_an_interaction_with_the_models_terms(graded, candidate):
+    frame = graded.to_frame()
+    frame["group"] = np.array(["a", "b"])[frame["id"] % 2]
+    frame.loc[::9, "z"] = np.nan
+    with pytest.warns(mb.DataWarning, match="Left out"):
+        model, crossed = (
+            mb.OrdinalModel(declare(frame), MOVES, step=0.25, common_slopes=f"z {sign} group")
+            for sign in "+*"
+        )
+    row = model.screen([candidate]).loc[candidate]  # with no second warning of the same rows
+    assert row.xs("df", level=1).tolist() == [3, 1, 2]
+    assert row["common", "minus2loglik"] == pytest.approx(-2 * crossed.fit().loglik)
+    with pytest.raises(mb.ModelError, match="'z' adds no term"):
+        model.screen(["x", "z"])
 
 
 def test_moves_that_need_more_steps_are_listed_with_a_step_that_works():

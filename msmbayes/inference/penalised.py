@@ -25,8 +25,9 @@ from msmbayes.inference.smoothing import (
 from msmbayes.inference.weakness import describe_splines, describe_weak, weak_parameters
 from msmbayes.terms.parameters import INTERCEPT, Coordinates
 
-# A climb that ends on a bound has often passed a much higher maximum.
-_STARTS_FROM_A_BOUND = 20
+# The starts for a model that is prone to several maxima, and how far below the highest, in
+# −2 log L, another must lie to go unmentioned unless the user asked to look.
+_MANY_STARTS, _FAR_BELOW = 20, 10.0
 
 
 @dataclass
@@ -105,13 +106,13 @@ def fit_by_scoring(
     covariance: str = "auto",
     init: Any = None,
     fixed: Any = None,
-    starts: int = 1,
+    starts: int | None = None,
     max_iterations: int = MAX_ITERATIONS,
     random_seed: Seed = 0,
 ) -> Scored:
     """Maximise the penalised likelihood. The keywords are those of a model's ``fit``."""
     require_choice("covariance", covariance, KINDS)
-    require_count("starts", starts, 1)
+    require_count("starts", 1 if starts is None else starts, 1)
     require_count("max_iterations", max_iterations, 1)
     coordinates = problem.parameters.coordinates(problem.parameters.read(fixed, "fixed"))
     start = coordinates.start(problem.starts, problem.parameters.read(init, "init"))
@@ -120,27 +121,20 @@ def fit_by_scoring(
     search = Search(coordinates, start, choice, max_iterations)
     # A table of candidates must come from the same grid as the fit.
     tabulated = isinstance(choice, list) and any(len(values) > 1 for values in choice)
-    mode, warnings = fit_until_settled(search, problem.likelihood, afresh=tabulated)
-
-    modes = None
-    if starts == 1 and init is None and coordinates.describe_bounds(mode.z):
-        starts = _STARTS_FROM_A_BOUND
-    if starts > 1:
-        best, modes = _try_starts(mode, start, starts, max_iterations, random_seed)
-        if best is not mode:
-            search.start = best.z
-            mode, warnings = fit_until_settled(search, best.objective.likelihood)
-        if len(modes) > 1:
-            warnings.append(
-                f"The likelihood has at least {len(modes)} maxima, with −2 log L (penalised) of "
-                f"{listed(modes['minus2loglik'].round(2), 5)}. The fit is the highest; fit.modes "
-                "holds them all. Standard errors describe this one only."
-            )
+    count = starts or default_starts(coordinates, init)
+    mode, warnings, modes = climb(search, problem.likelihood, count, random_seed, tabulated)
+    unsettled = bool(warnings)
+    if modes is not None and len(found := modes["minus2loglik"]) > 1:
+        warnings += [
+            f"The likelihood has at least {len(modes)} maxima, with −2 log L (penalised) of "
+            f"{listed(found.round(2), 5)}. The fit is the highest; fit.modes holds them all. "
+            "Standard errors describe this one only."
+        ] * bool(starts or found[1] - found[0] < _FAR_BELOW)
 
     spread, covariance_warnings = estimate_covariance(mode, covariance)
     weak = weak_parameters(coordinates, mode.z, spread)
     warnings = [
-        *_describe_stop(mode, search, bool(warnings)),
+        *_describe_stop(mode, search, unsettled),
         *warnings,
         *covariance_warnings,
         *coordinates.describe_bounds(mode.z),
@@ -149,6 +143,25 @@ def fit_by_scoring(
     ]
     how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"
     return Scored(mode, spread, how, choice, search.candidates, modes, weak, warnings)
+
+
+def default_starts(coordinates: Coordinates, init: Any) -> int:
+    """Return how many starts to try when the user has not said."""
+    return _MANY_STARTS if coordinates.multimodal and init is None else 1
+
+
+def climb(
+    search: Search, likelihood: Likelihood, starts: int, seed: Seed = 0, afresh: bool = False
+) -> tuple[Mode, list[str], pd.DataFrame | None]:
+    """Return the highest maximum, any warning of its grid and, with several starts, all maxima."""
+    mode, warnings = fit_until_settled(search, likelihood, afresh=afresh)
+    if starts == 1:
+        return mode, warnings, None
+    best, modes = _try_starts(mode, search.start, starts, search.limit, seed)
+    if best is not mode:
+        search.start = best.z
+        mode, warnings = fit_until_settled(search, best.objective.likelihood)
+    return mode, warnings, modes
 
 
 def profile_smoothing(mode: Mode, spline: int) -> pd.Series:
@@ -227,9 +240,8 @@ def _try_starts(
         centre = mode.z if attempt % 2 else start
         while not np.isfinite(mode.objective.evaluate(centre + jump).value):
             jump /= 2
-        search = Search(
-            coordinates, centre + jump, mode.smoothing[:, None].tolist(), min(limit, 200)
-        )
+        smoothing, prior = mode.smoothing[:, None].tolist(), mode.objective.prior
+        search = Search(coordinates, centre + jump, smoothing, min(limit, 200), prior)
         other, _ = fit_until_settled(search, mode.objective.likelihood, most=4)
         if not other.converged:
             continue

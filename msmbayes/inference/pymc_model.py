@@ -12,10 +12,9 @@ from scipy.special import expit
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.ops import log_likelihood
-from msmbayes.inference.penalised import Search
+from msmbayes.inference.penalised import Search, climb, default_starts
 from msmbayes.inference.priors import Prior, Priors, build_priors, half_normal_sd
 from msmbayes.inference.protocol import Likelihood, Problem
-from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.inference.whitening import Whitening
@@ -66,7 +65,8 @@ class Posterior:
         criterion = Criterion("reml", coordinates.splines, chosen.hyperprior)
         start = coordinates.start(problem.starts, table.read(init, "init"))
         search = Search(coordinates, start, criterion if chosen.scales else [], prior=chosen.normal)
-        mode, _ = fit_until_settled(search, problem.likelihood)  # the draws are checked instead
+        # Any warning of the grid is dropped, since the draws are checked instead.
+        mode = climb(search, problem.likelihood, default_starts(coordinates, init))[0]
         posterior = cls(mode.objective.likelihood, chosen, mode, Whitening.around(mode, chosen))
 
         # The grid must serve the rougher curves around the mode too.

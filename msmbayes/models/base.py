@@ -93,8 +93,9 @@ class Model(Core):
         covariance : {"auto", "observed", "scoring", "sandwich"}
             Scoring. ``"auto"`` is the sandwich under a survey design; otherwise the observed
             information or, with a warning, ``"scoring"``.
-        starts : int, default 1
-            Scoring. With more, the rest start at random, and ``fit.modes`` lists the maxima found.
+        starts : int, optional
+            Scoring. All but one start at random, and ``fit.modes`` lists the maxima found. The
+            default is 1, or 20 for an ordinal model with reduced intercepts and no ``init``.
         max_iterations : int, default 500
             Scoring. The limit on each climb.
         priors : mapping, optional

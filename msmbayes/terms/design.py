@@ -32,6 +32,7 @@ class Assignment:
     key: str
     predictors: tuple[int, ...]
     syntax: Syntax
+    given: frozenset[str] = frozenset()  # terms that only set how the others are coded
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ class Design:
                     syntax, frame, self.advancing, ranges, memories.get(syntax.text)
                 )
             formula = self._formulas[syntax.text]
-            for group in formula.groups:
+            for group in (group for group in formula.groups if group.term not in assignment.given):
                 source = (group.name, group.basis)
                 if source not in self._sources:
                     self._sources[source] = (formula, group, len(self.labels))
@@ -282,6 +283,11 @@ class Design:
         predictor, column, coefficient = self.wiring.T
         np.add.at(weights, (column, predictor), coefficients.T[coefficient])
         return weights
+
+    @property
+    def terms(self) -> frozenset[str]:
+        """The terms of all the formulas."""
+        return frozenset(group.term for f in self._formulas.values() for group in f.groups)
 
     def parameters_using(self, variable: str) -> list[int]:
         """List the parameters whose terms read this variable."""

@@ -208,6 +208,11 @@ class Coordinates:
             "the parameter" if index in self.uncentred else "its value at mean time and covariates"
         )
 
+    @property
+    def multimodal(self) -> bool:
+        """Whether likelihoods in these coordinates often have several maxima."""
+        return False
+
     def describe_bounds(self, z: Array) -> list[str]:
         """Warn of parameters that have reached a bound of their range."""
         return []

@@ -1,5 +1,6 @@
 """Candidate covariates one at a time: table 1 of Marshall and Guo."""
 
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from msmbayes._messages import listed, quoted
 from msmbayes._progress import progress
 from msmbayes._threads import serial_blas
 from msmbayes.data.spelling import as_list
-from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.errors import DataWarning, FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import Scored, fit_by_scoring
 from msmbayes.models.intervals import build_intervals
 from msmbayes.models.ordinal.slopes import read_slopes
@@ -43,6 +44,24 @@ def _test(small: Scored, large: Scored) -> list[float]:
     return [ratio, extra, chdtrc(extra, max(ratio, 0))]
 
 
+def _forms(model: "OrdinalModel", text: str) -> tuple[list[Assignment], list[Assignment]]:
+    """Return a candidate's slopes by state and in common, coded as beside the model's terms."""
+    panel, graph, design = model.panel, model._process.graph, model._process.design
+    own = {a.syntax.text: a.syntax for a in design.assignments}
+    held = [set(term) for syntax in own.values() for term in syntax.terms]
+    if all(set(term) in held for term in read_slopes(panel, graph, text, None)[0].syntax.terms):
+        raise ModelError(
+            f"The candidate {quoted(text)} adds no term to the model. Leave it out, or screen it "
+            "in a model that lacks it."
+        )
+    joint = " + ".join(f"({formula})" for formula in [*own, text]) if own else text
+    each, common = (
+        [replace(assignment, given=design.terms) for assignment in read_slopes(panel, graph, *form)]
+        for form in ((joint, None), (None, joint))
+    )
+    return each, common
+
+
 def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.DataFrame:
     """Fit each candidate both ways, on the rows that are complete for them all."""
     panel, graph, candidates = model.panel, model._process.graph, as_list(candidates)
@@ -51,17 +70,18 @@ def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.Data
             "Likelihood-ratio tests do not allow for a survey design. Fit each model, and use "
             "its Wald intervals or mb.compare, whose AIC does."
         )
-    forms = [
-        (read_slopes(panel, graph, text, None), read_slopes(panel, graph, None, text))
-        for text in candidates
-    ]
-    if not forms or not all(own and own[0].syntax.terms for own, _ in forms):
+    if not candidates or not all(isinstance(text, str) for text in candidates):
         raise ModelError(
             f"candidates must list formulas, as in ['age', 'sex']; not {quoted(candidates)}."
         )
+    forms = [_forms(model, text) for text in candidates]
     names = [name for own, _ in forms for name in own[0].syntax.variables]
     needs = replace(model._outline.needs, hazards=[*model._outline.needs.hazards, *names])
-    data = build_intervals(panel, graph, needs)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        data = build_intervals(panel, graph, needs)
+    for message in (m for m in data.warnings if m not in model._outline.warnings):
+        _warn(message, DataWarning)
     troubled: dict[str, list[str]] = {
         "did not converge or lie on a boundary, and have no test": [],
         "have weak parameters or several maxima, so their tests are rough": [],

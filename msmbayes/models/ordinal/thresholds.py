@@ -287,6 +287,11 @@ class OrdinalCoordinates(Coordinates):
             "after one step, at mean covariates"
         )
 
+    @property
+    def multimodal(self) -> bool:
+        """Whether any reduced intercept is free."""
+        return any(row.reduced and set(row.slots) - set(self.fixed) for row in self.table.rows)
+
     def describe_bounds(self, z: Array) -> list[str]:
         """Warn of reduced intercepts that have reached a bound of their range."""
         values, reached = self.parameters(z), []
