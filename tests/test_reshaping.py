@@ -394,6 +394,8 @@ def test_a_register_gives_events_over_person_time():
         np.testing.assert_allclose(np.exp(fit.params), rates, rtol=1e-6)
     with pytest.warns(mb.DataWarning, match="nobody else is seen well.*exact='all'"):
         mb.Panel.from_onset_bounds(people, subject="id", **bounds)
+    with pytest.raises(mb.DataError, match="who fell ill in ill="):
+        mb.Panel.from_onset_bounds(people.fillna({"dx": people["end"]}), subject="id", **bounds)
 
 
 def test_a_code_for_the_living_is_no_death_in_a_full_history():
@@ -410,3 +412,50 @@ def test_ages_that_are_still_marked_as_days():
         mb.Panel(frame, **roles, time="age", state="state")
     panel = mb.Panel(frame, **roles, time="age", state="state", unit="days")
     assert panel.to_frame()["age"].tolist() == pytest.approx([70.2, 72.5])
+
+
+def followed(per_year=1.0):
+    """Twelve people with an age at entry, who fall ill, and of whom half die."""
+    onset, age = np.linspace(1, 3, 12) * per_year, np.linspace(60, 80, 12)
+    frame = pd.DataFrame({"age": age, "t1": 0.0, "t2": onset, "s1": "well", "s2": "ill"})
+    return frame.assign(end=4 * onset, dod=np.where(np.arange(12) % 2, 4 * onset, NAN))
+
+
+def by_waves(frame, **keywords):
+    ends = {"death": "dod", "last_alive": "end"} | keywords
+    return mb.Panel.from_wide(frame, time="t{wave}", state="s{wave}", **ends)
+
+
+def by_bounds(frame, **keywords):
+    roles = {"entry": 0, "last_well": "t1", "first_ill": "t2", "death": "dod", "last_alive": "end"}
+    return mb.Panel.from_onset_bounds(frame, **roles, **keywords)
+
+
+@pytest.mark.filterwarnings("ignore:Nearly every row")
+@pytest.mark.parametrize("build", [by_waves, by_bounds])
+def test_a_clock_given_at_entry_advances_on_every_row(build):
+    rows = build(followed(), clocks="age").to_frame()
+    np.testing.assert_allclose(rows["age"] - rows["time"], followed()["age"].repeat(3))
+    for per_year, unit in (365.25, None), (2, "months"):
+        with pytest.warns(mb.DataWarning, match="'age' is at most 80 at entry.*same unit"):
+            build(followed(per_year), clocks="age", unit=unit)
+
+
+@pytest.mark.filterwarnings("ignore:Nearly every row")
+def test_added_rows_do_not_vouch_for_a_clock():
+    frame = followed(12).assign(dod=NAN)
+    frame = frame.assign(a1=frame["age"], a2=frame["age"] + frame["t2"] / 12, end=900.0)
+    with pytest.raises(mb.DataError, match="'clock' rises by 0.0833"):
+        by_waves(frame, varying={"clock": "a{wave}"}, clocks="clock", unit="days")
+
+
+@pytest.mark.filterwarnings("ignore:Nearly every row")
+def test_ends_of_follow_up_that_are_not_times_like_the_visits():
+    frame = followed()
+    with pytest.warns(mb.DataWarning, match="'end' runs up to 1461 times as long"):
+        by_waves(frame.assign(end=frame["end"] * 365.25, dod=NAN))
+    with pytest.raises(mb.DataError, match="'dod' looks like a flag"):
+        by_waves(frame.assign(dod=frame["dod"].notna() * 1))
+    with pytest.raises(mb.DataError, match="exit= belongs to from_onset_bounds"):
+        by_waves(frame, exit="end")
+    assert "With no last_alive=" in str(by_waves(frame, last_alive=None).summary())

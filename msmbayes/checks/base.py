@@ -14,7 +14,7 @@ from msmbayes.summary import Summary, excerpt
 _BOUNDS = (
     "The panel seems to hold only the visits that bound each move. Simulated studies take those "
     "for the whole schedule, so they differ from the data even if the model is right. Use "
-    "checks.survival(fit), or a panel with every visit."
+    "a panel with every visit or, if deaths are dated, checks.survival(fit)."
 )
 
 

@@ -143,7 +143,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     if not rows.dated[rows.last][died].all():
         notes.append(
             "Undated deaths count from the visit that found them, so Kaplan–Meier is too high "
-            "between visits. checks.prevalence allows for that."
+            "between visits. Given every visit, checks.prevalence allows for that."
         )
         _warn(notes[-1], DataWarning)
     if any(variable.varies for variable in data.variables.values()):

@@ -1,10 +1,13 @@
 """Signs that the data were collected or declared in a way that would bias a model."""
 
+from typing import Any
+
 import numpy as np
 
-from msmbayes._messages import counted
+from msmbayes._messages import counted, quoted
 from msmbayes._types import Array
 from msmbayes.data.rows import VISIT, Rows
+from msmbayes.errors import DataError
 
 # Fewer cases than this show nothing either way.
 _ENOUGH = 10
@@ -104,3 +107,13 @@ def pace(rows: Rows, values: Array) -> tuple[float, bool]:
     # An age in whole years keeps step only to within one.
     rounded = np.all(rise == np.round(rise)) and abs(slope - 1) < 0.2 and misfit.max() < 1.2
     return slope, slope > 0 and (rounded or misfit.sum() < 0.3 * rise.sum())
+
+
+def require_running(clock: Any, slope: float, time: str) -> None:
+    """Refuse a clock that rises by this much for each unit of time, unless that is about one."""
+    if abs(slope - 1) > 0.25:
+        raise DataError(
+            f"The clock {quoted(clock)} rises by {slope:.3g} for each unit of {time}, not by 1. "
+            "Put both in the same unit. If it is a value at entry, such as age at baseline, add "
+            "the time since entry to it, or leave it out of clocks=."
+        )

@@ -373,10 +373,4 @@ class Panel(Constructors):
     def _require_running_clocks(self) -> None:
         for clock in self.clocks:
             slope, _ = diagnostics.pace(self._rows, self._numbers(clock)[self._rows.position])
-            if abs(slope - 1) > 0.25:
-                raise DataError(
-                    f"The clock {quoted(clock)} rises by {slope:.3g} for each unit of "
-                    f"{quoted(self.time)}, not by 1. Put both in the same unit. If it is a value "
-                    "at entry, such as age at baseline, add the time since entry to it, or leave "
-                    "it out of clocks=."
-                )
+            diagnostics.require_running(clock, slope, quoted(self.time))

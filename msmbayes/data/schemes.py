@@ -24,7 +24,7 @@ def _match(column: pd.Series, options: tuple[str, ...], expected: str) -> Array:
     ]:
         raise DataError(
             f"Column {quoted(column.name)} must hold {expected}, but has {listed(unknown, 5)} "
-            f"(rows {listed(column.index[column.isin(unknown)])}). Correct them."
+            f"(rows {listed(column.index[column.isin(unknown)])}). Correct or recode them."
         )
     return np.array([*(options.index(text) if text else -1 for text in texts), -1])[positions]
 

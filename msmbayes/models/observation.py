@@ -59,7 +59,9 @@ def _read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
             if unknown := [text for text in move if text not in living]:
                 raise ModelError(
                     f"misclassification names {listed(unknown)}. Errors can be only between the "
-                    f"living states, {listed(living)}."
+                    f"living states, {listed(living)}. If an absorbing state can be misreported, "
+                    "give it a transition out, and hold that at a negligible rate with an "
+                    "intercept of -30 in fit(fixed=...)."
                 )
             if (pair := (living[move[0]], living[move[1]])) in errors:
                 raise ModelError(f"misclassification names {move[0]}->{move[1]} twice.")

@@ -11,8 +11,9 @@ from msmbayes._messages import concerning, counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.dates import MONTH, Dates, day_of_month, period
-from msmbayes.data.labels import StateCodes, encode_states
-from msmbayes.data.rows import encode_subjects, factorize, numbers, require_column
+from msmbayes.data.layouts.clocks import read_clock
+from msmbayes.data.layouts.deaths import dead_states, encode_with_death
+from msmbayes.data.rows import encode_subjects, require_column
 from msmbayes.data.schemes import read_scheme
 from msmbayes.data.spelling import as_list, describe_respelling, fold
 from msmbayes.data.table import Table
@@ -20,6 +21,8 @@ from msmbayes.errors import DataError
 
 # Numbers this close, relative to their size, differ only by rounding in single precision.
 _ROUNDING = 2e-7
+# Deaths are often traced for some times as long as visits go on, but seldom for this many.
+_OTHER_UNIT = 30
 
 
 @dataclass(frozen=True)
@@ -43,54 +46,6 @@ def close_follow_up(
     return _FollowUp(visits, dead, keywords).finish(time_name)
 
 
-def _dead_states(column: pd.Series, dead: Any, exact: Any, states: Any, dated: bool) -> list[Any]:
-    """Return the labels of death: the user's, or those that leave no doubt."""
-    if dead is not None:
-        if dated and len(as_list(dead)) != 1:
-            raise DataError(
-                f"With death=, dead must be one state, not {quoted(dead)}. For several causes, "
-                "give each death a row of its own, and list the causes in dead= and exact=."
-            )
-        return as_list(dead)
-    exact = [] if exact is None or (isinstance(exact, str) and exact == "all") else as_list(exact)
-    known = as_list(states) if states is not None else [*exact, *factorize(column)[1][:1000]]
-    if found := [state for state in known if fold(state) == "dead"]:
-        return found[:1]
-    if dated and (exact or states is not None):
-        raise DataError(
-            "death= needs to know which state is death, and none is called 'dead'. If it is among "
-            f"{listed(as_list(states) if states is not None else exact)}, name it in dead=. "
-            "Otherwise add 'dead' to states=."
-        )
-    return ["dead"] if dated else []
-
-
-def _encode(
-    column: pd.Series, dead: list[Any], named: Mapping[str, Any], dated: bool
-) -> tuple[StateCodes, Array, bool]:
-    """Code the states, with death among them even if no visit records it."""
-    positions, found = factorize(column)
-    categorical = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-    values = (column.cat.categories if categorical else found).tolist()
-    positions = column.cat.codes.to_numpy() if categorical else positions
-    if not all(map(pd.api.types.is_scalar, dead)) or pd.isna(dead).any():
-        raise DataError(f"dead must name states, not {quoted(dead)}.")
-    added = [s for s in dead if dated and fold(s) not in map(fold, values)]
-    whole = pd.Categorical.from_codes(
-        np.append(positions, np.arange(len(values), len(values) + len(added))),
-        pd.Index(values + added, dtype=object),
-        ordered=categorical,
-    )
-    exact = named["exact"]
-    if dated and not (isinstance(exact, str) and exact == "all"):
-        exact = [*([] if exact is None else as_list(exact)), *dead]
-    codes, code = encode_states(
-        pd.Series(whole, name=column.name), exact, named["states"], named["censored"]
-    )
-    numbered = all(is_number(state) or state in added for state in codes.states)
-    return codes, code[: len(column)], numbered and not codes.ordered
-
-
 class _FollowUp:
     def __init__(self, visits: Visits, dead: Any, keywords: Mapping[str, Any]) -> None:
         self.visits, self.table, self.keywords = visits, visits.table, dict(keywords)
@@ -101,8 +56,10 @@ class _FollowUp:
         given = {key: keywords.get(key) for key in ("exact", "states", "censored")}
         named = self.table.name_states([visits.state], given | {"dead": dead})
         column = frame[visits.state]
-        self.dead = _dead_states(column, named["dead"], named["exact"], named["states"], self.dated)
-        self.codes, self.code, self.numbered = _encode(column, self.dead, named, self.dated)
+        self.dead = dead_states(column, named["dead"], named["exact"], named["states"], self.dated)
+        self.codes, self.code, self.numbered = encode_with_death(
+            column, self.dead, named, self.dated
+        )
         self.dead = [self._state(label) for label in self.dead]
         self.unsure = dead is None and not self.dead  # matters only for a row that says "alive"
         self.is_dead = np.append(self.codes.only(self.dead), False)[self.code]
@@ -150,11 +107,17 @@ class _FollowUp:
 
     def _require_one_scale(self) -> None:
         times, entry = self.visits.times, self._extreme(self.seen, np.fmin)
+        span = np.nanmax(self._extreme(self.seen, np.fmax) - entry, initial=0.0)
         ages = not times.dated and times.unit != "days" and np.nanmax(self.time, initial=0.0) < 200
         for role in (role for role in ("death", "last_alive") if role in self.own):
             given = ~np.isnan(self.own[role].days + entry)
             if not len(values := self.own[role].days[given]):
                 continue
+            if role == "death" and len(values) > 9 and set(values) == {0, 1} and span > 1:
+                raise DataError(
+                    f"Column {self._name(role)} looks like a flag, but death= takes the time of "
+                    "death, empty for survivors. Make one, as in time.where(status == 1)."
+                )
             # A year on either side allows for dates that lack their day or their month.
             if (values < entry[given] - max(self.slack, 366 * times.dated)).all():
                 raise DataError(
@@ -166,6 +129,13 @@ class _FollowUp:
                 raise DataError(
                     f"Column {self._name(role)} holds numbers such as {values[0]:g}, but the "
                     "visits' times are all below 200. Put them on one scale, such as age."
+                )
+            longest = (values - entry[given]).max()
+            if not times.dated and len(values) > 9 and longest > _OTHER_UNIT * span > 0:
+                self.table.warnings.append(
+                    f"Column {self._name(role)} runs up to {longest / span:.0f} times as long "
+                    "after entry as anyone's visits. If it is in another unit than they are, such "
+                    "as days beside years, convert it."
                 )
 
     def _end_of(self, dates: Dates) -> Array:
@@ -316,6 +286,16 @@ class _FollowUp:
         censored[label] = living
         return label
 
+    def _clocks(self, closing: Array) -> dict[Any, Array]:
+        """Return each clock at the visits, given the times of the rows that close follow-up."""
+        if (names := self.keywords.get("clocks")) is None:
+            return {}
+        times, end = self.visits.times, np.fmax(closing, self._extreme(self.seen, np.fmax))
+        time, end = times.elapsed(self.time, 0.0), times.elapsed(end, 0.0)
+        return {
+            n: read_clock(self.table, n, self.who, time, end, times.unit) for n in as_list(names)
+        }
+
     def finish(self, time_name: Any) -> tuple[Table, dict[str, Any]]:
         """Assemble the rows."""
         visits, table, codes = self.visits, self.table, self.codes
@@ -352,15 +332,19 @@ class _FollowUp:
         frame = table.frame.drop(columns=dropped, errors="ignore").take(source)
         frame[visits.state] = pd.Series(labels, dtype=object).take(code).infer_objects().array
         since = np.where(added, visits.times.elapsed(time, self.time[source]), 0.0)
-        clocks = self.keywords.get("clocks")
-        for clock in [] if clocks is None else as_list(clocks):
-            frame[clock] = numbers(require_column(frame, clock, "clocks=")) + since
+        for name, values in self._clocks(np.fmax(died, alive)).items():
+            frame[name] = values[source] + since
         for role in ("scheme", "known"):
             if (name := self.keywords.get(role)) is not None:
                 frame[name] = require_column(frame, name, f"{role}=").astype(object).mask(added)
         table.frame, table.labels = frame, {}
         table.notes += visits.times.notes
         table.warnings += visits.times.warnings
+        if self.dated and "last_alive" not in self.own:
+            table.notes.append(
+                "With no last_alive=, survivors count only until their last visit. If deaths were "
+                "traced for longer than that, death rates will be too high."
+            )
         if codes.respelled:
             table.notes.append(describe_respelling(visits.state, codes.respelled))
 
@@ -371,11 +355,13 @@ class _FollowUp:
         states = list(codes.states) if codes.ordered else None
         if self.numbered:
             states = [*sorted(filter(is_number, codes.states)), *self.dead]
+        nobody_died = states is None and not len(dying) and not self.is_dead.any()
+        exact = [state for state in codes.exact if not (nobody_died and state in self.dead)]
         return table, self.keywords | {
             "subject": visits.subject,
             "time": timescale.store_time(table, visits.time, time, origin, time_name),
             "state": visits.state,
-            "exact": "all" if codes.all_exact else list(codes.exact),
+            "exact": "all" if codes.all_exact else exact,
             "states": states,
             "censored": censored,
             "unit": visits.times.unit,

@@ -99,7 +99,7 @@ def from_onset_bounds(
     refuse(np.isnan(entry.days), f"Column {name['entry']} is empty", "Fill it in.")
     if "ill" in flags:
         refuse(flags["ill"] & ~ill, f"An onset has no time in {name['first_ill']}", "Fill it in.")
-    elif given["last_well"] != given["first_ill"]:
+    elif given["last_well"] != given["first_ill"] or ill.all():  # R fills in the end of follow-up
         refuse(
             low.days == high.days,
             f"Columns {name['last_well']} and {name['first_ill']} are equal, which could mean a "
@@ -112,7 +112,8 @@ def from_onset_bounds(
     refuse(
         (low.days > high.days) | ((low.days < entry.days) & ~prevalent),
         f"The times are not in the order {name['entry']}, {name['last_well']}, {name['first_ill']}",
-        "Correct them.",
+        "Check that all are on one scale, and not an age beside lengths of follow-up; otherwise "
+        "correct them.",
     )
     if end:
         latest = np.fmax.reduce([period(d.days, d.precision)[0] for d in (entry, low, high)])

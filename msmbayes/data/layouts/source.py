@@ -33,6 +33,11 @@ class Source:
     @classmethod
     def of(cls, frame: Any, subject: Any, keywords: dict[str, Any], **own: Any) -> "Source":
         """Take the keywords that the reshaping uses from those that go on to `Panel`."""
+        if misplaced := [name for name in ("exit", "died") if name in keywords]:
+            raise DataError(
+                f"{misplaced[0]}= belongs to from_onset_bounds. Here, give the times of death in "
+                "death=, and the end of follow-up in last_alive=."
+            )
         used = (keywords.pop(key, None) for key in ("unit", "dayfirst", "date_format", "missing"))
         unit, dayfirst, date_format, missing = used
         own = {role: name for role, name in own.items() if name is not None}

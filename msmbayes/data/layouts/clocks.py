@@ -1,0 +1,57 @@
+"""Clocks on the rows that a layout makes.
+
+Those rows keep pace with time by construction, so a clock's unit is checked on the user's own.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from msmbayes._messages import quoted
+from msmbayes._types import Array
+from msmbayes.data.diagnostics import require_running
+from msmbayes.data.rows import numbers, require_column
+from msmbayes.data.table import Table
+
+_AGE = re.compile(r"(?<![a-z])age|age0|baseage", re.IGNORECASE)
+_ADULT, _OLDEST = 18, 120
+
+
+def read_clock(
+    table: Table, name: Any, who: Array, time: Array, end: Array, unit: str | None
+) -> Array:
+    """Return a clock at each visit. If it never changes within subjects, it is the value at entry.
+
+    ``time`` has each visit's, and ``end`` the last of each subject's follow-up, both in the unit.
+    """
+    values = numbers(require_column(table.frame, name, "clocks="))
+    rows = np.flatnonzero(~np.isnan(values + time))
+    rows = rows[np.lexsort((time[rows], who[rows]))]
+    later = np.diff(who[rows], prepend=-1) == 0
+    rise, lengths = (np.diff(v[rows], prepend=0.0)[later] for v in (values, time))
+    if rise.any():
+        require_running(name, rise.sum() / lengths.sum() if lengths.any() else np.nan, "time")
+        return values
+    first, entry = rows[~later], np.full(len(end), np.nan)
+    entry[who[first]] = time[first]
+    table.notes.append(
+        f"The clock {quoted(name)} has one value for each subject, which is taken as that at "
+        "entry, and advanced with time."
+    )
+    if len(first):
+        spans = np.fmax(end - entry, 0)[who[first]]
+        table.warnings += _unit_warnings(name, values[first], spans, unit)
+    return values + (time - entry[who])
+
+
+def _unit_warnings(name: Any, start: Array, spans: Array, unit: str | None) -> list[str]:
+    """Warn if a clock that no second visit confirms seems to be in a longer unit than time."""
+    highest, reached = start.max(), (start + spans).max()
+    years = bool(_AGE.search(str(name))) and np.median(start) >= _ADULT and highest <= _OLDEST
+    odd = reached > _OLDEST or unit not in (None, "years") if years else reached > 20 * highest > 0
+    return [
+        f"The clock {quoted(name)} is at most {highest:.4g} at entry, and advances to "
+        f"{reached:.4g}, by one for each unit of time. If it is in another unit than time, such as "
+        "years beside days, its effects will be wrong: put both in the same unit."
+    ] * bool(odd)
