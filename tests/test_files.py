@@ -244,6 +244,9 @@ def test_identifiers_with_a_point(read, tmp_path, sep):
     with pytest.warns(mb.DataWarning, match=r"identifiers=\['home'\].*'2.1', '2.10'"):
         table = mb.read_table(tmp_path / "study.csv", identifiers="id", missing=[1.2])
     assert (table["id"].nunique(), table["home"].nunique(), table["bmi"].sum()) == (4, 2, 294)
+    (tmp_path / "other.csv").write_text("a,b\n1.10,1.1\n1.20,1.10\n1.30,1.2\n1.40,A\n")
+    other = mb.read_table(tmp_path / "other.csv", identifiers="a")
+    assert other.iloc[1].tolist() == ["1.20", "1.10"]
     with pytest.raises(mb.DataError, match="no column 'who' for identifiers="):
         mb.read_table(tmp_path / "study.csv", identifiers=["who"])
 
@@ -398,6 +401,11 @@ def test_r_files():
         mb.read_panel(DATA / "studies.rda", **roles)
     assert mb.read_panel(DATA / "studies.rda", **roles, table="first").n_subjects == 1
     assert mb.read_panel(DATA / "studies.rda", **roles, birth="born").n_subjects == 2
+    ends = {"layout": "visits", "table": "first", "death": "died", "exact": None}
+    with pytest.warns(
+        mb.DataWarning, match=r"kinds of missing value \('a' in 2 rows, 'b' in 1 row"
+    ):
+        mb.read_panel(DATA / "studies.rda", **roles | ends | {"state": "grade"})
     first = mb.read_table(DATA / "studies.rda", table="first")
     assert (first["z"].tolist(), "pair" in first) == ([-1, 0, 1], False)
 
@@ -539,9 +547,9 @@ def test_stray_quotes_do_not_swallow_rows_in_silence(read, sep):
         lines = [f"{line},{notes.get(i, 'ok')}" for i, line in enumerate(BODY.splitlines())]
         return "\n".join([f"{HEADER},note", *lines]).replace(",", sep)
 
-    assert loglik(read(noted({5: '"tired,\nbut well"'}))) == SAME
+    assert loglik(read(noted({5: '"a, b, c, d, e, f, g,\nbut well"'}))) == SAME
     with pytest.warns(mb.DataWarning, match="'note' seem to have swallowed 40 rows.*rows 5"):
-        read(noted({5: '"tired', 45: 'height 70"'}))
+        read(noted({5: '"tired, ill', 45: 'height 70"'}))
 
 
 def test_what_is_not_read_here_says_how_to_read_it(tmp_path):
@@ -550,5 +558,7 @@ def test_what_is_not_read_here_says_how_to_read_it(tmp_path):
         mb.read_table(tmp_path / "study.feather")
     with pytest.raises(mb.DataError, match="is a folder"):
         mb.read_table(tmp_path)
+    with pytest.raises(mb.DataError, match="no column"):
+        mb.Panel(CLEAN, **ROLES | {"time": CLEAN["age"]})
     with pytest.raises(mb.DataError, match="reset_index"):
         mb.Panel(CLEAN.set_index(["id", "age"]), **ROLES)

@@ -489,7 +489,7 @@ def test_screening_uses_the_same_rows_throughout(graded):
         mb.OrdinalModel(graded, MOVES, step=0.25).screen("pspline(z)")
 
 
-@pytest.mark.parametrize("candidate", ["z:group", "group * z"])
+@pytest.mark.parametrize("candidate", ["z:group", "~ group * z"])
 def test_screening_an_interaction_with_the_models_terms(graded, candidate):
     frame = graded.to_frame()
     frame["group"] = np.array(["a", "b"])[frame["id"] % 2]

@@ -394,6 +394,14 @@ def test_a_register_gives_events_over_person_time():
         np.testing.assert_allclose(np.exp(fit.params), rates, rtol=1e-6)
     with pytest.warns(mb.DataWarning, match="nobody else is seen well.*exact='all'"):
         mb.Panel.from_onset_bounds(people, subject="id", **bounds)
+    with pytest.warns(mb.DataWarning, match="nobody else is seen well"):
+        idle = mb.Panel.from_onset_bounds(people, subject="id", **bounds, every_entry_dated=True)
+    with pytest.warns(mb.DataWarning, match="every_entry_dated=True has no effect"):
+        mb.MarkovModel(idle, {"well->ill, well->dead, ill->dead": "1"})
+    with pytest.warns(mb.DataWarning, match="histories are continuous.*exact='all'"):
+        mb.Panel.from_visits(events.assign(how="continuous"), **visits, scheme="how")
+    with pytest.warns(mb.DataWarning, match="others not at all.*last_alive="):
+        mb.Panel.from_visits(events, **visits | {"last_alive": None}, exact="all")
     with pytest.raises(mb.DataError, match="who fell ill in ill="):
         mb.Panel.from_onset_bounds(people.fillna({"dx": people["end"]}), subject="id", **bounds)
 
@@ -458,4 +466,5 @@ def test_ends_of_follow_up_that_are_not_times_like_the_visits():
         by_waves(frame.assign(dod=frame["dod"].notna() * 1))
     with pytest.raises(mb.DataError, match="exit= belongs to from_onset_bounds"):
         by_waves(frame, exit="end")
-    assert "With no last_alive=" in str(by_waves(frame, last_alive=None).summary())
+    with pytest.warns(mb.DataWarning, match="came much longer after"):
+        assert "With no last_alive=" in str(by_waves(frame, last_alive=None).summary())

@@ -95,7 +95,7 @@ class Rows:
 def require_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """Return the one column of this name."""
     found = [isinstance(name, Hashable) and column == name for column in frame.columns.tolist()]
-    if not any(found) and name is not None and name in frame.index.names:
+    if not any(found) and isinstance(name, str) and name in frame.index.names:
         raise DataError(
             f"{quoted(name)} is in the frame's index, but {role} needs a column. Pass "
             "frame.reset_index()."

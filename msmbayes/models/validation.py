@@ -156,6 +156,11 @@ def frozen_time(panel: Panel, rows: Rows, name: str, values: Any) -> list[str]:
 def unseen_entries(panel: Panel, graph: Graph, rows: Rows, possible: Array) -> list[str]:
     """Warn if it matters whether a dated living state can also be entered unseen."""
     dated = np.array([state in panel.exact for state in graph.states]) & graph.living
+    if panel.every_entry_dated and not dated.any():
+        return [
+            "every_entry_dated=True has no effect, since exact= lists no living state. Add those "
+            "whose every entry has a row."
+        ]
     if panel.every_entry_dated is not None or panel._codes.all_exact or not dated.any():
         return []
     reach, ends = np.isfinite(graph.distances), rows.starts + 1

@@ -201,7 +201,8 @@ def _require_same_rows(found: Record, saved: Record) -> None:
             "declared in the same way. For new subjects, use mb.checks.loglik(fit, panel) or "
             "fit.decode(panel)."
         )
-    if not np.isclose(found.get("cluster_spread", 0), saved.get("cluster_spread", 0), rtol=1e-7):
+    spread = saved.get("cluster_spread")
+    if spread is not None and not np.isclose(found["cluster_spread"], spread, rtol=1e-7):
         raise DataError(
             "This panel groups its subjects into other clusters or strata than the one that was "
             "fitted. Give the same values in those columns."

@@ -20,6 +20,13 @@ first <- study[1:3, c("id", "seen", "state")]
 note <- "not a data frame"
 helper <- function(x) x + 1
 first$z <- scale(c(1, 2, 3))
+first$grade <- c(1, 1, 2)
+# haven keeps Stata's .a to .z as a letter inside R's NA.
+tagged <- function(letter) {
+  readBin(c(as.raw(c(0x7f, 0xf0, 0)), charToRaw(letter), as.raw(c(0, 0, 7, 0xa2))),
+    "double", endian = "big")
+}
+first$died <- structure(sapply(c("a", "a", "b"), tagged, USE.NAMES = FALSE), class = "Date")
 first$pair <- cbind(1:3, 4:6)
 save(helper, study, first, note, file = "studies.rda", compress = "xz")
 

@@ -139,7 +139,7 @@ def _read(request: Request, encoding: str) -> Table:
     header, width = _fit_header(header, rows)
 
     cells = [[row[p] for row in rows if p < len(row)] for p in range(width)]
-    named = {p for p, name in enumerate(header) if request.is_subject(name)}
+    named = {p for p, name in enumerate(header) if request.is_identifier(name)}
     named |= {p for p, name in enumerate(header) if request.holds_dotted_dates(name, cells[p])}
     figures = [p for p in range(width) if p not in named and numerals.mostly_numerals(cells[p])]
     marks = numerals.decimal_marks(cell for p in figures for cell in cells[p])
@@ -206,6 +206,13 @@ def _fit_header(header: list[str], rows: list[list[str]]) -> tuple[list[str], in
     return header, len(header)
 
 
+def _rows_in(cell: str, sep: str, place: int, width: int) -> int:
+    """Count a cell's line breaks, if it reads as the end of a row, whole rows, and a beginning."""
+    first, *inner, last = (line.count(sep) for line in re.split(r"\n+", cell))
+    whole = 2 * sum(count >= width - 1 for count in inner) >= len(inner)
+    return (len(inner) + 1) * (whole and width > 1 and first >= width - 1 - place and last >= place)
+
+
 def _swallowed_rows(frame: pd.DataFrame, header: list[str], sep: str) -> list[str]:
     """Warn of cells that hold whole lines of the table, which two stray quotes will cause."""
     found = []
@@ -215,8 +222,7 @@ def _swallowed_rows(frame: pd.DataFrame, header: list[str], sep: str) -> list[st
             for cell in frame[place].unique().tolist()
             if isinstance(cell, str)
             and "\n" in cell
-            and (breaks := len(re.findall(r"\n+", cell)))
-            and cell.count(sep) == breaks * (len(header) - 1)
+            and (breaks := _rows_in(cell, sep, place, len(header)))
         }
         if lost:
             cells = frame[place][frame[place].isin(lost)]

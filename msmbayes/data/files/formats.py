@@ -203,6 +203,7 @@ def _read_statistical(request: Request, kind: str) -> Table:
     for name in filter(request.is_death, frame.columns) if kind in ("Stata", "SAS") else ():
         tags, about = read(usecols=[name], user_missing=True, disable_datetime_conversion=True)
         gaps = tags[name][frame[name].isna()]
+        gaps = gaps.where(gaps.map(type).isin([str]))  # it garbles plain ones among integers
         _warn_of_deaths(table, name, gaps, about.variable_value_labels.get(name, {}))
     for name, ranges in meta.missing_ranges.items():
         _blank_declared(table, name, [(ends["lo"], ends["hi"]) for ends in ranges], request)
@@ -287,6 +288,8 @@ def _read_r(request: Request) -> Table:
     for name, column in columns.items():
         if column.labels:
             table.labels[name] = _distinct(column.labels)
+        if column.tags is not None and request.is_death(name):
+            _warn_of_deaths(table, name, pd.Series(column.tags), {})
         if column.gaps:
             _blank_declared(table, name, column.gaps, request)
     return _finish(table)

@@ -20,6 +20,7 @@ class Column:
     values: Any
     labels: dict[Any, Any] = field(default_factory=dict)
     gaps: list[tuple[Any, Any]] = field(default_factory=list)
+    tags: list[str | None] | None = None  # of each missing value, if any has one
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,22 @@ def _floats(values: Any) -> Array:
     return np.where(np.isfinite(found), found, np.nan)  # R's NA is a NaN that signals
 
 
+def _tags(values: Any) -> list[str | None] | None:
+    """Return the letters that haven hides in missing values, for Stata's .a to .z."""
+    if not isinstance(values, np.ndarray) or values.dtype != np.float64:
+        return None
+    found = np.ma.getdata(values).ravel()
+    letters = (found[np.isnan(found)].view(np.int64) >> 32) & 0xFF
+    return [chr(c) if c else None for c in letters.tolist()] if letters.any() else None
+
+
 def _vector(values: Any) -> Any:
     values = values.values if hasattr(values, "coords") else values  # a vector with names
     values = values[:, 0] if values.ndim == 2 else values  # as scale() returns
     if isinstance(values, np.ma.MaskedArray):
         return _floats(values)
+    if values.dtype.kind == "f":  # R's NA is a NaN that signals
+        return np.where(np.isnan(values), np.nan, values)
     return values.astype(object) if values.dtype.kind == "U" else values
 
 
@@ -46,7 +58,12 @@ def _frame(columns: Mapping[Any, Any], attributes: Mapping[str, Any]) -> Frame:
     found = {str(name): c if isinstance(c, Column) else Column(c) for name, c in columns.items()}
     return Frame(
         {
-            name: Column(_vector(column.values), column.labels, column.gaps)
+            name: Column(
+                _vector(column.values),
+                column.labels,
+                column.gaps,
+                column.tags or _tags(column.values),
+            )
             for name, column in found.items()
             if getattr(column.values, "shape", (0, 0))[1:] in ((), (1,))
         }
@@ -63,8 +80,8 @@ def _factor(values: Any, attributes: Mapping[str, Any]) -> Any:
     return pd.Categorical.from_codes(codes, names, chosen).remove_unused_categories()
 
 
-def _date(values: Any, attributes: Mapping[str, Any]) -> Any:
-    return (_floats(values) * 86400).astype("M8[s]")
+def _date(values: Any, attributes: Mapping[str, Any]) -> Column:
+    return Column((_floats(values) * 86400).astype("M8[s]"), tags=_tags(values))
 
 
 def _instant(values: Any, attributes: Mapping[str, Any]) -> Any:

@@ -137,8 +137,9 @@ def read_table(
     path : str or path
         A text, Excel, Parquet, Stata, SPSS, SAS or R file.
     identifiers : list of str, optional
-        Columns in which ``1.1`` is not ``1.10``. They keep their codes, and a list in ``missing``
-        does not apply to them. ``007`` stays distinct from ``7`` without this.
+        Columns to keep as text, such as ``1.10``, unless they hold plain integers. They keep their
+        codes, and a list in ``missing`` does not apply to them. ``007`` stays distinct from ``7``
+        without this.
     missing : list or mapping, optional
         Codes for missing values, in every column or by column: ``{"bmi": [-9]}``.
     sep : str, optional
@@ -169,7 +170,7 @@ def read_table(
     """
     options = _options(sep, decimal, encoding, skip_rows, table, catalog)
     named = [] if identifiers is None else as_list(identifiers)
-    found = _read(Request(_path(path), groups=named, **options), value_labels)
+    found = _read(Request(_path(path), identifiers=named, **options), value_labels)
     found.match(named)
     named = [require_column(found.frame, name, "identifiers=").name for name in named]
     found.blank(missing, named)

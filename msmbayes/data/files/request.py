@@ -19,7 +19,8 @@ class Request:
     wanted: Collection[Any] = ()
     subject: Any = None
     death: Any = None
-    groups: Collection[Any] = ()  # other identifiers
+    identifiers: Collection[Any] = ()  # read as the subjects are
+    groups: Collection[Any] = ()  # identifiers that may be covariates too
     states: Collection[Any] = ()  # the columns of states, or a pattern for them
     codes: Collection[Any] = ()  # censored codes, which a file may have declared missing
     dotted: Collection[Any] = ()  # the columns of dates, if their declared format has a point
@@ -41,16 +42,17 @@ class Request:
         texts = {str(cell).strip() for cell in cells} - set(GAPS)
         return len(texts) > 1 and all(map(_MONTH.fullmatch, texts))
 
-    def is_subject(self, name: Any) -> bool:
-        """Tell whether a column is that of the subjects."""
-        return self.subject is not None and name_key(name) == name_key(self.subject)
+    def is_identifier(self, name: Any) -> bool:
+        """Tell whether a column is that of the subjects, or is to be read like it."""
+        named = [self.subject, *self.identifiers]
+        return any(other is not None and name_key(name) == name_key(other) for other in named)
 
     def is_death(self, name: Any) -> bool:
         """Tell whether a column is that of the times of death."""
         return self.death is not None and name_key(name) == name_key(self.death)
 
     def is_group(self, name: Any) -> bool:
-        """Tell whether a column is named among the other identifiers."""
+        """Tell whether a column is that of the clusters or strata."""
         return name_key(name) in map(name_key, self.groups)
 
     def may_identify(self, name: Any) -> bool:

@@ -74,7 +74,8 @@ def _stays_text(table: Table, name: Any, values: list[Any], request: Request) ->
         return False
     if request.is_group(name) or all(as_text(v).isdecimal() for v in values):
         return True
-    if not request.wanted:  # 24.5 and 24.50 are as likely to be measurements
+    # 24.5 and 24.50 are as likely to be measurements.
+    if not request.wanted and all(numerals.readings(as_text(v)) for v in values):
         table.warnings.append(
             f"Column {quoted(name)} is read as numbers, which makes some of its different texts "
             f"equal. If they are identifiers, give identifiers=[{quoted(name)}]."
@@ -187,7 +188,7 @@ def tidy(
 
     texts = {}
     for place in frame.columns:
-        if request.is_subject(names[place]):
+        if request.is_identifier(names[place]):
             frame[place] = identifiers(frame[place])
         elif frame[place].dtype.kind == "O":
             positions, found = pd.factorize(frame[place])

@@ -32,8 +32,8 @@ class Constructors:
 
         A death becomes a dated row. Someone known to be alive after their last state, from
         ``last_alive`` or from a visit with a time but no state, gets a censored row ``"alive"``.
-        With ``exact="all"`` the last state holds until then instead. A visit is taken to precede a
-        death that is recorded in the same day or month.
+        With ``exact="all"`` the last state holds until ``last_alive`` instead. A visit is taken to
+        precede a death that is recorded in the same day or month.
 
         Parameters
         ----------

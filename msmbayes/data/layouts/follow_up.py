@@ -13,7 +13,7 @@ from msmbayes.data import timescale
 from msmbayes.data.dates import MONTH, Dates, day_of_month, period
 from msmbayes.data.layouts.clocks import read_clock
 from msmbayes.data.layouts.deaths import dead_states, encode_with_death
-from msmbayes.data.rows import encode_subjects, require_column
+from msmbayes.data.rows import CONTINUOUS, encode_subjects, require_column
 from msmbayes.data.schemes import read_scheme
 from msmbayes.data.spelling import as_list, describe_respelling, fold
 from msmbayes.data.table import Table
@@ -286,6 +286,32 @@ class _FollowUp:
         censored[label] = living
         return label
 
+    def _warn_of_endings(self, died: Array, alive: Array) -> None:
+        """Say where the rows that close follow-up, or the lack of them, may bias the rates."""
+        table, closed = self.table, ~np.isnan(np.fmax(died, alive))
+        if self.dated and "last_alive" not in self.own:
+            table.notes.append(
+                "With no last_alive=, survivors count only until their last visit. If deaths were "
+                "traced for longer than that, death rates will be too high."
+            )
+            once = np.bincount(self.who[self.seen], minlength=len(died)) == 1
+            dead, lost = (once & ~np.isnan(died)).sum(), (once & ~closed).sum()
+            if min(dead, lost) >= 10:
+                table.warnings.append(
+                    f"Of those seen only once, the {dead:,} who died count until then, but the "
+                    f"{lost:,} others not at all, which makes rates too high. Give last_alive=."
+                )
+        if (name := self.keywords.get("scheme")) is not None and not self.codes.all_exact:
+            scheme = read_scheme(require_column(table.frame, name, "scheme="))
+            later = self.time > self._extreme(self.seen, np.fmin)[self.who]
+            given = (scheme[self.seen] >= 0).all()
+            if closed.any() and given and later.any() and (scheme[later] == CONTINUOUS).all():
+                table.warnings.append(
+                    f"Column {quoted(name)} says that histories are continuous, but subjects may "
+                    "move unseen between their last row and the end of follow-up. If they were "
+                    "watched until then, give exact='all'."
+                )
+
     def _clocks(self, closing: Array) -> dict[Any, Array]:
         """Return each clock at the visits, given the times of the rows that close follow-up."""
         if (names := self.keywords.get("clocks")) is None:
@@ -326,6 +352,8 @@ class _FollowUp:
         ends = np.full(len(dying), len(codes.labels)), np.where(holds, held, len(codes.labels) + 1)
         code = np.concatenate([self.code[kept], *ends])
 
+        self._warn_of_endings(died, alive)
+
         order = np.lexsort((time, self.who[source]))
         source, time, code, added = source[order], time[order], code[order], order >= len(kept)
         dropped = [name for role, (name, _) in visits.own.items() if role != "birth"]
@@ -340,11 +368,6 @@ class _FollowUp:
         table.frame, table.labels = frame, {}
         table.notes += visits.times.notes
         table.warnings += visits.times.warnings
-        if self.dated and "last_alive" not in self.own:
-            table.notes.append(
-                "With no last_alive=, survivors count only until their last visit. If deaths were "
-                "traced for longer than that, death rates will be too high."
-            )
         if codes.respelled:
             table.notes.append(describe_respelling(visits.state, codes.respelled))
 

@@ -43,10 +43,10 @@ def _in_order(first: Dates, second: Dates) -> tuple[Dates, Dates]:
     )
 
 
-def _register_warnings(keywords: Mapping[str, Any]) -> list[str]:
+def _register_warnings(keywords: Mapping[str, Any], ill: Any) -> list[str]:
     """Word the warning for data in which only the ill were ever seen after entry."""
-    exact = keywords.get("exact")
-    if (isinstance(exact, str) and exact == "all") or keywords.get("every_entry_dated") is not None:
+    exact = {fold(state) for state in as_list(keywords.get("exact"))}
+    if "all" in exact or (fold(ill) in exact and keywords.get("every_entry_dated") is not None):
         return []
     return [
         "Onsets are dated, but nobody else is seen well after entry, so any of them may have "
@@ -141,7 +141,7 @@ def from_onset_bounds(
     later = (low.days > entry.days) & ~prevalent
     sharp = later & (low.days == high.days)
     if sharp.any() and not (later & ~sharp).any() and not ill.all():
-        table.warnings += _register_warnings(source.keywords)
+        table.warnings += _register_warnings(source.keywords, states[1])
     direct = later & ~ill & (low.days == died.days) & (not times.dated)
     own["death"] = death, Dates(np.where(direct, np.nan, died.days), died.precision)
     rows = [np.ones(len(frame), dtype=bool), later & ~sharp, ill & ~prevalent]

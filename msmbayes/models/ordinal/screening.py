@@ -54,7 +54,7 @@ def _forms(model: "OrdinalModel", text: str) -> tuple[list[Assignment], list[Ass
             f"The candidate {quoted(text)} adds no term to the model. Leave it out, or screen it "
             "in a model that lacks it."
         )
-    joint = " + ".join(f"({formula})" for formula in [*own, text]) if own else text
+    joint = " + ".join(f"({formula.strip().removeprefix('~')})" for formula in [*own, text])
     each, common = (
         [replace(assignment, given=design.terms) for assignment in read_slopes(panel, graph, *form)]
         for form in ((joint, None), (None, joint))
