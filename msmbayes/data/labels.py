@@ -50,6 +50,11 @@ class StateCodes:
         )
 
 
+def fully_observed(exact: Any) -> bool:
+    """Tell whether a user's ``exact`` is "all", and not a list or an array of states."""
+    return isinstance(exact, str) and exact == "all"
+
+
 def encode_states(
     column: pd.Series, exact: Any, states: Any, censored: Mapping[Any, Any] | None
 ) -> tuple[StateCodes, Array]:
@@ -103,7 +108,7 @@ def encode_states(
             "exact must list the states whose time of entry is known, as in exact=['dead'], or be "
             "[] if there are none."
         )
-    all_exact = isinstance(exact, str) and exact == "all"
+    all_exact = fully_observed(exact)
     exact = list(by_text.values()) if all_exact else exact
     codes = StateCodes(
         states=tuple(by_text.values()),

@@ -176,9 +176,10 @@ class Panel(Constructors):
         self._final = self._codes.only(self._codes.exact) | np.isin(
             np.arange(len(self._codes.labels)), rows.code[rows.dated]
         )
-        self._final[left := np.unique(rows.code[np.flatnonzero(rows.changed) - 1])] = False
-        living = [self.states[code] for code in left if code < len(self.states)]
-        self._final &= ~self._codes.members(living).any(axis=1)
+        left = np.zeros(len(self._final), dtype=bool)
+        left[rows.code[np.flatnonzero(rows.changed) - 1]] = True
+        # A code that may stand for a state that someone leaves is no death either.
+        self._final &= ~(left | self._codes.members(self.states) @ left[: len(self.states)])
         self._described = rows[~rows.repeats(self._final)]
         if not len(self._described.starts):
             raise DataError(

@@ -123,19 +123,13 @@ def fit_by_scoring(
     tabulated = isinstance(choice, list) and any(len(values) > 1 for values in choice)
     count = starts or default_starts(coordinates, init)
     mode, warnings, modes = climb(search, problem.likelihood, count, random_seed, tabulated)
-    unsettled = bool(warnings)
-    if modes is not None and len(found := modes["minus2loglik"]) > 1:
-        warnings += [
-            f"The likelihood has at least {len(modes)} maxima, with −2 log L (penalised) of "
-            f"{listed(found.round(2), 5)}. The fit is the highest; fit.modes holds them all. "
-            "Standard errors describe this one only."
-        ] * bool(starts or found[1] - found[0] < _FAR_BELOW)
 
     spread, covariance_warnings = estimate_covariance(mode, covariance)
     weak = weak_parameters(coordinates, mode.z, spread)
     warnings = [
-        *_describe_stop(mode, search, unsettled),
+        *_describe_stop(mode, search, bool(warnings)),
         *warnings,
+        *_describe_modes(modes, asked=starts is not None),
         *covariance_warnings,
         *coordinates.describe_bounds(mode.z),
         *describe_weak(problem.parameters, weak),
@@ -214,6 +208,19 @@ def _describe_stop(mode: Mode, search: Search, grid_failed: bool) -> list[str]:
             "and were passed over. fit.smoothing_search marks them."
         )
     return warnings
+
+
+def _describe_modes(modes: pd.DataFrame | None, asked: bool) -> list[str]:
+    if modes is None or len(modes) < 2:
+        return []
+    found = modes["minus2loglik"]
+    if not asked and found[1] - found[0] >= _FAR_BELOW:
+        return []
+    return [
+        f"The likelihood has at least {len(modes)} maxima, with −2 log L (penalised) of "
+        f"{listed(found.round(2), 5)}. The fit is the highest; fit.modes holds them all. "
+        "Standard errors describe this one only."
+    ]
 
 
 def _same_mode(a: Mode, b: Mode) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from msmbayes._messages import quoted
+from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.data.diagnostics import require_running
 from msmbayes.data.rows import numbers, require_column
@@ -28,7 +29,7 @@ def read_clock(
     values = numbers(require_column(table.frame, name, "clocks="))
     rows = np.flatnonzero(~np.isnan(values + time))
     rows = rows[np.lexsort((time[rows], who[rows]))]
-    later = np.diff(who[rows], prepend=-1) == 0
+    later = ~opens_run(who[rows])
     rise, lengths = (np.diff(v[rows], prepend=0.0)[later] for v in (values, time))
     if rise.any():
         require_running(name, rise.sum() / lengths.sum() if lengths.any() else np.nan, "time")
@@ -48,8 +49,10 @@ def read_clock(
 def _unit_warnings(name: Any, start: Array, spans: Array, unit: str | None) -> list[str]:
     """Warn if a clock that no second visit confirms seems to be in a longer unit than time."""
     highest, reached = start.max(), (start + spans).max()
-    years = bool(_AGE.search(str(name))) and np.median(start) >= _ADULT and highest <= _OLDEST
-    odd = reached > _OLDEST or unit not in (None, "years") if years else reached > 20 * highest > 0
+    if _AGE.search(str(name)) and np.median(start) >= _ADULT and highest <= _OLDEST:  # in years
+        odd = reached > _OLDEST or unit not in (None, "years")
+    else:
+        odd = reached > 20 * highest > 0
     return [
         f"The clock {quoted(name)} is at most {highest:.4g} at entry, and advances to "
         f"{reached:.4g}, by one for each unit of time. If it is in another unit than time, such as "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.labels import StateCodes, encode_states
+from msmbayes.data.labels import StateCodes, encode_states, fully_observed
 from msmbayes.data.rows import factorize
 from msmbayes.data.spelling import as_list, fold
 from msmbayes.errors import DataError
@@ -23,7 +23,7 @@ def dead_states(column: pd.Series, dead: Any, exact: Any, states: Any, dated: bo
                 "give each death a row of its own, and list the causes in dead= and exact=."
             )
         return as_list(dead)
-    exact = [] if exact is None or (isinstance(exact, str) and exact == "all") else as_list(exact)
+    exact = [] if exact is None or fully_observed(exact) else as_list(exact)
     known = as_list(states) if states is not None else [*exact, *factorize(column)[1][:1000]]
     if found := [state for state in known if fold(state) == "dead"]:
         return found[:1]
@@ -53,7 +53,7 @@ def encode_with_death(
         ordered=categorical,
     )
     exact = named["exact"]
-    if dated and not (isinstance(exact, str) and exact == "all"):
+    if dated and not fully_observed(exact):
         exact = [*([] if exact is None else as_list(exact)), *dead]
     codes, code = encode_states(
         pd.Series(whole, name=column.name), exact, named["states"], named["censored"]

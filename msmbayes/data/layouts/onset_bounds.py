@@ -10,6 +10,7 @@ from msmbayes._messages import counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.dates import Dates, period
+from msmbayes.data.labels import fully_observed
 from msmbayes.data.layouts.follow_up import Visits
 from msmbayes.data.layouts.source import Source
 from msmbayes.data.schemes import read_flag
@@ -45,8 +46,11 @@ def _in_order(first: Dates, second: Dates) -> tuple[Dates, Dates]:
 
 def _register_warnings(keywords: Mapping[str, Any], ill: Any) -> list[str]:
     """Word the warning for data in which only the ill were ever seen after entry."""
-    exact = {fold(state) for state in as_list(keywords.get("exact"))}
-    if "all" in exact or (fold(ill) in exact and keywords.get("every_entry_dated") is not None):
+    exact = keywords.get("exact")
+    decided = (
+        fold(ill) in map(fold, as_list(exact)) and keywords.get("every_entry_dated") is not None
+    )
+    if fully_observed(exact) or decided:
         return []
     return [
         "Onsets are dated, but nobody else is seen well after entry, so any of them may have "
