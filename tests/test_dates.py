@@ -1,6 +1,8 @@
 """Dates become age or time since entry, in a stated unit, however they are spelled."""
 
+import contextlib
 import datetime as dt
+import re
 
 import numpy as np
 import pandas as pd
@@ -73,7 +75,7 @@ def test_spellings(form):
         lambda dates: dates.dt.tz_localize("America/New_York"),
         lambda dates: dates.astype("category"),
         lambda dates: dates.astype("M8[s]").astype("timestamp[s][pyarrow]"),
-        lambda dates: dates.dt.strftime("%Y%m%d").astype(int),
+        lambda dates: dates.dt.tz_localize("Europe/Paris").astype(object),
     ],
 )
 def test_types(spell):
@@ -110,7 +112,9 @@ def test_day_numbers_need_their_program(program, zero):
 def test_months_and_years_stand_for_their_middles():
     frame = pd.DataFrame({"id": 1, "seen": ["2001-02", "Apr 2001"], "born": 2000, "state": "well"})
     assert times(frame, birth="born", unit="days").tolist() == [183 + 31 + 14, 183 + 90 + 15]
-    assert "'born', a year with no month" in panel_of(frame, birth="born").summary().notes[0]
+    month, year = panel_of(frame, birth="born").summary().notes
+    assert "'seen', a month with no day" in month
+    assert "'born', a year with no month" in year
 
 
 def test_numbers_are_never_converted():
@@ -128,7 +132,8 @@ def test_dates_written_as_one_number():
     serial = pd.DataFrame({"id": 1, "seen": [36708, 36709], "born": 1999, "state": "well"})
     assert times(serial, birth="born", unit="days", date_format="excel")[0] == 364.5
     waves = pd.DataFrame({"t1": [200104, 200106], "t2": [200204, 200206], "s1": 1, "s2": 1})
-    panel = mb.Panel.from_wide(waves, time="t{wave}", state="s{wave}", exact=[], unit="days")
+    with pytest.warns(mb.DataWarning, match="'t1', 't2' spell dates"):
+        panel = mb.Panel.from_wide(waves, time="t{wave}", state="s{wave}", exact=[], unit="days")
     assert panel.to_frame()["time"].tolist() == [0, 365, 0, 365]
 
 
@@ -137,6 +142,7 @@ def test_two_digit_years():
     with pytest.raises(mb.DataError, match="two-digit year.*date_format="):
         panel_of(frame)
     assert times(frame, date_format="%d/%m/%y", unit="days").tolist() == [0, 1]
+    assert "two-digit years" in panel_of(frame, date_format="%d/%m/%y").summary().notes[0]
     with pytest.raises(mb.DataError, match="century of a birth"):
         panel_of(frame.assign(born="01/01/20"), birth="born", date_format="%d/%m/%y")
 
@@ -159,6 +165,7 @@ SWAPPED = [dt.date(2001, 1, 2), dt.date(2002, 3, 4), dt.date(2003, 5, 6), "31/01
         ({}, {"unit": "year"}, "unit='year' is not known"),
         ({}, {"date_format": "dd/mm/yyyy"}, "must be a pattern"),
         ({}, {"dayfirst": "yes"}, "True or False"),
+        ({}, {"placeholder_days": [0]}, "days of the month"),
     ],
 )
 def test_bad_dates_name_the_cause(change, keywords, message):
@@ -175,16 +182,78 @@ def test_a_fit_and_its_simulation_keep_the_unit(frame, constant_fit):
     assert fit.simulate(random_seed=0).summary().facts["Time"] == "'age', in years since birth"
 
 
-@pytest.mark.parametrize("kind", [float, str])
-def test_numbers_that_spell_dates(kind):
-    def read(values):
-        return times(FRAME.assign(seen=[kind(value) for value in values]), unit="days")
+@pytest.mark.parametrize("kind", [int, float, str])
+def test_digits_that_spell_dates_are_never_converted_in_silence(kind):
+    def spelling(values):
+        return FRAME.assign(seen=[kind(value) for value in values])
 
-    np.testing.assert_array_equal(read([2032004, 31012001, 31012002, 1121999]), [1553, 0, 365, 0])
-    np.testing.assert_array_equal(read([3.2004, 1.2001, 1.2002, 12.1999]), [1552, 0, 365, 0])
+    frame, said = spelling([2032004, 31012001, 31012002, 1121999]), "spell dates.*date_format=False"
+    with contextlib.nullcontext() if kind is str else pytest.warns(mb.DataWarning, match=said):
+        panel = panel_of(frame, unit="days")
+        assert re.search(said, " ".join(panel.summary().notes + panel.summary().warnings))
+    np.testing.assert_array_equal(panel.to_frame()["time"], [1553, 0, 365, 0])
+    np.testing.assert_array_equal(
+        times(frame, unit="days", date_format="%d%m%Y"), [1553, 0, 365, 0]
+    )
+    np.testing.assert_array_equal(times(frame, date_format=False), frame["seen"].astype(int))
     for mistyped in 20040399, 20041303, 99999999, -9:
         with pytest.raises(mb.DataError, match=f"must hold dates.*{mistyped}.*row 0"):
-            read([mistyped, 20010131, 20020131, 19991201])
+            panel_of(spelling([mistyped, 20010131, 20020131, 19991201]))
+
+
+@pytest.mark.parametrize("kind", [float, np.float32, str, "{:.4f}".format])
+@pytest.mark.parametrize("unit", [None, "years"])
+@pytest.mark.parametrize("part", [0.2, 0.19, 0.201])
+def test_decimals_are_never_months(kind, unit, part):
+    seen = [kind(whole + part) for whole in (1, 2, 3, 4)]
+    frame = pd.DataFrame({"id": 1, "seen": seen, "state": "well", "end": kind(12.2)})
+    np.testing.assert_allclose(np.diff(times(frame, unit=unit)), 1, rtol=1e-6)
+    roles = {"subject": "id", "time": "seen", "state": "state", "death": "end", "unit": unit}
+    assert mb.Panel.from_visits(frame, **roles).to_frame()["seen"].iloc[-1] == pytest.approx(12.2)
+
+
+@pytest.mark.parametrize("kind", [float, str])
+def test_decimals_that_look_like_years_need_their_format(kind):
+    frame = FRAME.assign(seen=[kind(value) for value in [3.2004, 1.2001, 1.2002, 12.1999]])
+    with pytest.warns(mb.DataWarning, match="plain numbers.*date_format='%m.%Y'.*False"):
+        np.testing.assert_array_equal(times(frame), frame["seen"].astype(float))
+    np.testing.assert_array_equal(times(frame, date_format=False), frame["seen"].astype(float))
+    np.testing.assert_array_equal(times(frame, date_format="%m.%Y", unit="days"), [1552, 0, 365, 0])
+
+
+@pytest.mark.parametrize(
+    "odd", [2004.5, "2004.5", "2004-01-01?", "<2004-01-01", "2004-01-01 25:00"]
+)
+def test_what_only_resembles_a_date_is_refused_among_dates(odd):
+    with pytest.raises(mb.DataError, match=r"must hold dates.*\(row 0\)"):
+        panel_of(FRAME.assign(seen=[odd, "2001-01-31", "2002-01-31", "1999-12-01"]))
+
+
+def test_a_borrowed_order_of_day_and_month_is_noted():
+    frame = pd.DataFrame({"id": 1, "seen": ["01/02/2020", "01/03/2020"], "state": "well"})
+    for born, order, days in ("31/01/1950", "day", 29), ("01/31/1950", "month", 1):
+        panel = panel_of(frame.assign(born=born), birth="born", unit="days")
+        assert np.diff(panel.to_frame()["age"]) == days
+        (note,) = panel.summary().notes
+        assert re.search(f"'seen'.* the {order} first, like '{born}'.*'born'.*dayfirst=", note)
+    told = panel_of(frame.assign(born="31/01/1950"), birth="born", dayfirst=True)
+    assert not told.summary().notes
+
+
+@pytest.mark.parametrize("day", ["01", "15"])
+def test_a_day_that_is_taken_as_unknown_is_noted(day):
+    seen = [f"2001-{month}-{day}" for month in ("03", "05", "07")]
+    frame = pd.DataFrame({"id": 1, "seen": seen, "state": "well", "death": f"2001-07-{day}"})
+    assert re.search(f"on day {int(day)}.*placeholder_days=", panel_of(frame).summary().notes[0])
+    assert not panel_of(frame, placeholder_days=[]).summary().notes
+
+    def survived(**keywords):
+        roles = {"subject": "id", "time": "seen", "state": "state", "death": "death"}
+        panel = mb.Panel.from_visits(frame, **roles, unit="days", **keywords)
+        return np.diff(panel.to_frame()["time"])[-1]
+
+    # With its day unknown, the visit is put halfway from the start of the month to the death.
+    assert (survived(), survived(placeholder_days=[])) == ({"01": 0.25, "15": 7}[day], 0.5)
 
 
 def test_large_amounts_of_time_are_no_dates():

@@ -1,7 +1,9 @@
 """Every format and spelling of a file gives the same model, or a message that names the cause."""
 
+import datetime as dt
 import gzip
 import os
+import re
 import subprocess
 import sys
 from decimal import Decimal
@@ -183,11 +185,89 @@ def test_a_short_line_is_not_padded_in_silence(read):
         read(TEXT[:-12])
 
 
-def test_another_script_needs_its_encoding(read):
-    content = TEXT.replace("Zürich", "Zurich").replace("ill", "болен").encode("cp1251")
-    with pytest.raises(mb.DataError, match="UTF-8.*encoding='cp1251'"):
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [("Łódź", "cp1250"), ("Çağrı", "cp1254"), ("болен", "cp1251"), ("東京", "cp932")],  # noqa: RUF001
+)
+def test_an_encoding_in_doubt_is_named(read, tmp_path, word, encoding):
+    content = TEXT.replace("Zürich", word).encode(encoding)
+    with pytest.warns(mb.DataWarning, match=r"read as Windows-125\d.*encoding=.*words such as"):
         read(content)
-    assert "болен" in read(content, encoding="cp1251").states
+    with pytest.warns(mb.DataWarning, match="encoding="):
+        mb.read_table(tmp_path / "study.csv")
+    assert word in set(read(content, encoding=encoding).to_frame()["region"])
+    with pytest.raises(mb.DataError, match="not utf-8 text.*encoding="):
+        read(content, encoding="utf-8")
+
+
+@pytest.mark.parametrize("word", ["Genève", "São Paulo", "Tromsø", "été à ÉÈ", "£5 ± 1 µm"])
+def test_western_text_is_preferred(read, word):
+    with pytest.warns(mb.DataWarning, match=r"Windows-1252 \(cp1252\)"):
+        assert word in set(read(TEXT.replace("Zürich", word).encode("cp1252")).to_frame()["region"])
+    assert word in set(read(TEXT.replace("Zürich", word)).to_frame()["region"])
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        (csv(sep=";"), "semicolons; sep="),
+        ("Title\n" + TEXT, "line 2; skip_rows="),
+        (VARIANTS["R's write.table"], "row name"),
+        ("id;age;state;x\n1;0,5;well;1.250\n1;2;dead;1\n", "'1.250' is taken to be ','.*decimal="),
+        ("id\tage\tstate\n1\t1\twell\n1\t1.250\tdead\n", "'1.250' is taken to be '.'.*decimal="),
+        ("id,age,state,site\n1,0,well,01\n1,1,dead,01\n", r"'site' has leading zeros.*C\(\)"),
+    ],
+    ids=range(6),
+)
+def test_notes_reach_the_summary_by_either_way(read, tmp_path, content, note):
+    for panel in read(content), mb.Panel(mb.read_table(tmp_path / "study.csv"), **ROLES):
+        assert re.search(note, " ".join(panel.summary().notes))
+
+
+def test_a_clean_file_needs_no_note(read):
+    assert not read(TEXT).summary().notes
+
+
+@pytest.mark.parametrize("count", [2, 30])
+def test_the_number_of_values_does_not_decide_what_a_comma_means(read, count):
+    rows = "".join(f'1,{i}.5,well,"{i + 20},5"\n' for i in range(count))
+    found = read("id,age,state,bmi\n" + rows, exact=[]).to_frame()["bmi"]
+    assert found.tolist() == [i + 20.5 for i in range(count)]
+    ticks = [f"{a},{b}" for a in range(1, 9) for b in range(a + 1, 10)][:count]
+    rows = "".join(f'1,{i}.5,well,"{tick}"\n' for i, tick in enumerate(ticks))
+    with pytest.warns(mb.DataWarning, match="'drugs' is read as text.*decimal=','"):
+        assert read("id,age,state,drugs\n" + rows, exact=[]).to_frame()["drugs"].tolist() == ticks
+
+
+def test_long_identifiers_stay_apart_in_a_plain_table(tmp_path):
+    (tmp_path / "a.csv").write_text("id,x\n" + "".join(f"{10**17 + i},1\n" for i in range(3)))
+    assert mb.read_table(tmp_path / "a.csv")["id"].nunique() == 3
+
+
+@pytest.mark.parametrize("form", ["{:.1f}", "{:.4f}", "{:.6f}"])
+@pytest.mark.parametrize("unit", [None, "years"])
+def test_times_in_a_file_stay_numbers(read, form, unit):
+    text = "id,age,state\n" + "".join(f"1,{form.format(t + 0.2)},well\n" for t in range(9, 13))
+    times = read(text, exact=[], unit=unit).to_frame()["age"]
+    np.testing.assert_allclose(times, [9.2, 10.2, 11.2, 12.2])
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "csv"])
+@pytest.mark.parametrize("error", ["#VALUE!", "#REF!", "#N/A"])
+def test_a_spreadsheets_errors_are_no_survivors(tmp_path, kind, error):
+    frame = pd.DataFrame({"t1": 70, "t2": 72, "s1": 1, "s2": 2, "end": [75, error, None, error]})
+    frame, path = frame.assign(seen=75, unused=error), tmp_path / f"a.{kind}"
+    if kind == "csv":
+        frame.to_csv(path, index=False)
+    else:
+        frame.to_excel(path, index=False, startrow=2, startcol=3)
+    roles = {"time": "t{wave}", "state": "s{wave}", "death": "end", "last_alive": "seen"}
+    with pytest.warns(mb.DataWarning, match="'end'.* in 2 cells.*survival.*rows 1, 3"):
+        mb.read_panel(path, layout="wide", **roles)
+    with pytest.warns(mb.DataWarning, match="'(end|unused)' has a spreadsheet's errors"):
+        assert mb.read_table(path)["end"].count() == 1
+    with pytest.raises(mb.DataError, match=f"'end' must hold.*{error}"):
+        mb.Panel.from_wide(frame, **roles)
 
 
 @pytest.mark.parametrize(
@@ -307,12 +387,61 @@ def test_sas_data_with_a_catalog(monkeypatch):
     assert (panel.n_subjects, panel.states) == (2, tuple(STATES))
 
 
-@pytest.mark.parametrize("form", ["DATE9.", "MMDDYY10.", "MONYY7.", "DDMMYYS10."])
+SAS_DAYS = ["DATE9.", "MMDDYY10.", "MONYY7.", "DDMMYYS10.", "YYQ6.", "E8601DA10.", "NLDATE20."]
+SAS_SECONDS = ["DATETIME20.", "DTDATE9.", "E8601DN10.", "E8601DZ20.", "NLDATM20.", "B8601DT19."]
+
+
+@pytest.mark.parametrize("form", SAS_DAYS + SAS_SECONDS)
 def test_sas_dates(tmp_path, form):
-    frame = pd.DataFrame({"seen": [366.0, np.nan]})
-    pyreadstat.write_xport(frame, tmp_path / "a.xpt", variable_format={"seen": form})
+    frame = pd.DataFrame({"seen": [20_000.0 * (86400 if form in SAS_SECONDS else 1), np.nan]})
+    pyreadstat.write_xport(frame.assign(id=1), tmp_path / "a.xpt", variable_format={"seen": form})
     seen = mb.read_table(tmp_path / "a.xpt")["seen"]
-    assert (seen[0], seen.count()) == (pd.Timestamp("1961-01-01"), 1)
+    assert (seen[0], seen.count()) == (pd.Timestamp("2014-10-04"), 1)
+
+
+@pytest.mark.parametrize("kind", ["Int32", "float64"])
+@pytest.mark.parametrize(
+    ("form", "first", "second", "days"),
+    [
+        ("%td", 20_000, 20_400, 400),
+        ("%tdDD/NN/CCYY", 20_000, 20_400, 400),
+        ("%-d", 20_000, 20_400, 400),
+        ("%tc", 0, 172_800_000, 2),
+        ("%tm", 600, 612, 365),
+        ("%tw", 2600, 2652, 365.25),
+        ("%tq", 200, 204, 365.25),
+        ("%th", 100, 102, 365.25),
+    ],
+)
+def test_stata_dates_however_they_are_stored(tmp_path, kind, form, first, second, days):
+    seen = pd.Series([first, second, None], dtype=kind).astype(float if "f" in kind else object)
+    frame = pd.DataFrame({"id": 1, "age": seen.where(seen.notna(), np.nan), "state": "well"})
+    pyreadstat.write_dta(frame, path := tmp_path / "a.dta", variable_format={"age": form})
+    stored = pyreadstat.read_dta(path, metadataonly=True)[1].readstat_variable_types["age"]
+    assert stored == ("double" if "f" in kind else "int32")
+    times = mb.read_panel(path, **ROLES | {"exact": []}, unit="days").to_frame()["time"]
+    np.testing.assert_allclose(times, [0, days, np.nan])
+
+
+@pytest.mark.parametrize(("form", "step"), [("%td", 365), ("%tm", 12)])
+def test_a_code_that_can_be_no_date(tmp_path, form, step):
+    frame = pd.DataFrame({"id": 1, "age": [600.0, 600 + step, 99999999], "state": "well"})
+    pyreadstat.write_dta(frame, path := tmp_path / "a.dta", variable_format={"age": form})
+    roles = ROLES | {"exact": [], "unit": "days"}
+    for panel in (
+        mb.read_panel(path, **roles, missing=[99999999]),
+        mb.Panel(mb.read_table(path), **roles, missing=[99999999]),
+    ):
+        np.testing.assert_array_equal(panel.to_frame()["time"], [0, 365, np.nan])
+    with pytest.raises(mb.DataError, match=r"'age' must hold dates.*99999999.*row 2.*missing="):
+        mb.read_panel(path, **roles)
+
+
+def test_times_of_day_and_lengths_of_time(tmp_path):
+    frame = pd.DataFrame({"at": [3600.0, 60], "lasted": [90_000.0, 60]})
+    formats = {"at": "TIME8", "lasted": "DTIME11"}
+    pyreadstat.write_sav(frame, path := tmp_path / "a.sav", variable_format=formats)
+    assert mb.read_table(path).iloc[0].tolist() == [dt.time(1), pd.Timedelta(hours=25)]
 
 
 @pytest.fixture(params=["dta", "sav"])
@@ -340,6 +469,7 @@ def test_value_labels_name_the_states_in_the_order_of_their_codes(labelled):
         ):
             assert (panel.states, panel.exact) == (tuple(STATES), ("dead",))
             assert loglik(panel) == SAME
+            assert re.search("'region'.* categorical.*value_labels=", panel.summary().notes[0])
     assert mb.read_panel(path, **ROLES | {"exact": [3]}, value_labels=False).states == (1, 2, 3)
 
 
@@ -530,10 +660,10 @@ def test_several_kinds_of_gap_among_deaths(tmp_path, kind):
     labels = {"end": {alive: "not died", undated: "died, year unknown"}}
 
     def read(ends):
-        frame = pd.DataFrame({"a1": 70.0, "a2": 72.0, "s1": 1, "s2": 2, "end": ends})
+        frame = pd.DataFrame({"a1": 70.0, "a2": 72.0, "s1": 1, "s2": 2, "end": ends, "last": 75.0})
         write = getattr(pyreadstat, f"write_{kind}")
         write(frame, tmp_path / "study", variable_value_labels=labels, **declared)
-        roles = {"time": "a{wave}", "state": "s{wave}", "death": "End"}
+        roles = {"time": "a{wave}", "state": "s{wave}", "death": "End", "last_alive": "last"}
         return mb.read_panel(tmp_path / "study", layout="wide", **roles)
 
     assert read([75.0, alive, alive, alive]).state_table().loc[2, "dead"] == 1

@@ -1,12 +1,14 @@
 """A fit does not depend on row order, labels, the unit and origin of time, or covariates' scale."""
 
+import re
+from decimal import Decimal
 from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from studies import STATES, TRUTH, study
+from studies import ALL, NAMES, STATES, TRUTH, study
 
 import msmbayes as mb
 
@@ -101,3 +103,79 @@ def test_the_fit_is_the_same(build, changes, draws):
         slopes / expected[1][:, 1:], expected[1] / expected[1][:, 1:], atol=1e-3
     )
     np.testing.assert_allclose(chances, expected[2], atol=1e-4)
+
+
+def scheduled():
+    """Return a study on a schedule, whose few round times are easily taken for something else."""
+    frame = study(120, TRUTH, seed=6)
+    frame = frame.assign(t=frame.groupby("id").cumcount() + 1.0, dose=frame["id"] % 12)
+    return frame[["id", "t", "state", "dose"]]
+
+
+def slope_and_rates(frame, names, unit=1.0, scale=1.0, path=None):
+    subject, time, state, dose = names
+    roles = {"subject": subject, "time": time, "state": state, "exact": []}
+    panel = mb.Panel(frame, **roles) if path is None else mb.read_panel(path, **roles)
+    fit = mb.MarkovModel(panel, {ALL: "1", "well->ill": f"`{dose}`"}).fit()
+    rates = np.exp(fit.params[[f"{name}: Intercept" for name in NAMES[1:]]]) * unit
+    return [fit.loglik, fit.params.get(f"well->ill: {dose}", np.nan) * scale, *rates]
+
+
+@cache
+def untouched():
+    return slope_and_rates(scheduled(), scheduled().columns)
+
+
+TYPES = {
+    "text": lambda column: column.astype(str),
+    "padded text": lambda column: column.map("{:.4f}".format),
+    "object": lambda column: column.astype(object),
+    "nullable": lambda column: column.convert_dtypes(),
+    "decimal": lambda column: column.astype(str).map(Decimal),
+}
+CHANGES = st.fixed_dictionaries(
+    {},
+    optional={
+        "names": st.sampled_from(
+            [("ID", "Date", "STATE", "Dose"), ("who", "age", "s", "C"), ("n°", "t.1", "é", "a b")]
+        ),
+        "unit": st.sampled_from([12, 365.25, 100, 0.01, 10_000]),
+        "origin": st.sampled_from([0.2, 0.19, 0.2003, 2000, 2000.01, 200_100, 20_010_100, 40_000]),
+        "scale": st.sampled_from([1000, 0.5, -1]),
+        "shift": st.sampled_from([0.001, 2000, 20_010_101]),
+        "order": st.integers(0, 100),
+        "types": st.tuples(st.sampled_from(["id", "t", "dose"]), st.sampled_from(list(TYPES))),
+        "file": st.sampled_from([(",", "."), (";", ","), ("\t", "."), (";", ".")]),
+    },
+)
+
+
+@settings(max_examples=150)
+@given(CHANGES)
+@example({"origin": 0.2})
+@example({"origin": 0.2, "types": ("t", "padded text"), "file": (",", ".")})
+@example({"types": ("dose", "text")})
+def test_no_change_to_a_valid_panel_changes_its_fit_in_silence(tmp_path, changes):
+    frame, unit, scale = scheduled(), changes.get("unit", 1), changes.get("scale", 1)
+    frame["t"] = (frame["t"] * unit + changes.get("origin", 0)).round(6)
+    frame["dose"] = frame["dose"] * scale + changes.get("shift", 0)
+    column, kind = changes.get("types", ("id", "object"))
+    frame[column] = TYPES[kind](frame[column])
+    frame = frame.sample(frac=1, random_state=changes["order"]) if "order" in changes else frame
+    frame = frame.set_axis(changes.get("names", frame.columns), axis=1).iloc[:, ::-1]
+    path = tmp_path / "study.csv" if "file" in changes else None
+    if path:
+        frame.to_csv(path, index=False, sep=changes["file"][0], decimal=changes["file"][1])
+    try:
+        found = slope_and_rates(frame, frame.columns[::-1], unit, scale, path)
+    except (mb.DataWarning, mb.DataError) as spoken:
+        # Only what really could mean two things may be questioned, and then with the way out.
+        assert re.search("date_format=|decimal=|to_numeric", str(spoken))
+        assert (
+            changes.get("origin", 0) in (0.2003, 2000, 2000.01, 200_100, 20_010_100)
+            or (frame.columns[2] == "Date" and float(frame["Date"].astype(float).min()) > 3000)
+            or (column == "dose" and "text" in kind)
+            or (path and changes.get("shift") == 0.001)
+        )
+    else:
+        np.testing.assert_allclose(found, untouched(), rtol=1e-4)

@@ -124,6 +124,7 @@ def test_a_missed_wave_keeps_its_person_time():
     assert rows(person([0, 2, 4, NAN], states, death=NAN, last_alive=3)) == seen
 
 
+@pytest.mark.filterwarnings("ignore:With no last_alive")
 def test_a_scheduled_time_does_not_show_that_someone_is_alive():
     frame = pd.DataFrame({"s1": "well", "s2": ["ill", None, 0, "ill"], "s3": None})
     frame = frame.assign(death=[3, NAN, NAN, NAN], t1=0, t2=2, t3=4)
@@ -193,6 +194,7 @@ def test_the_label_of_death():
     assert rows(person([0, 1], "alive", last_alive=2, dead=[], exact=[]))[-1] == (2, "alive")
 
 
+@pytest.mark.filterwarnings("ignore:With no last_alive")
 def test_covariates_clocks_and_weights_by_wave():
     frame = pd.DataFrame(
         {"who": ["a", "b"], "y1": 2000, "y2": 2002, "s1": 1, "s2": [2, 1], "end": [2003, NAN]}
@@ -400,7 +402,7 @@ def test_a_register_gives_events_over_person_time():
         mb.MarkovModel(idle, {"well->ill, well->dead, ill->dead": "1"})
     with pytest.warns(mb.DataWarning, match="histories are continuous.*exact='all'"):
         mb.Panel.from_visits(events.assign(how="continuous"), **visits, scheme="how")
-    with pytest.warns(mb.DataWarning, match="others not at all.*last_alive="):
+    with pytest.warns(mb.DataWarning, match="no last_alive=.*too high"):
         mb.Panel.from_visits(events, **visits | {"last_alive": None}, exact="all")
     with pytest.raises(mb.DataError, match="who fell ill in ill="):
         mb.Panel.from_onset_bounds(people.fillna({"dx": people["end"]}), subject="id", **bounds)
@@ -466,5 +468,32 @@ def test_ends_of_follow_up_that_are_not_times_like_the_visits():
         by_waves(frame.assign(dod=frame["dod"].notna() * 1))
     with pytest.raises(mb.DataError, match="exit= belongs to from_onset_bounds"):
         by_waves(frame, exit="end")
-    with pytest.warns(mb.DataWarning, match="came much longer after"):
-        assert "With no last_alive=" in str(by_waves(frame, last_alive=None).summary())
+    with (
+        pytest.warns(mb.DataWarning, match="came much longer after"),
+        pytest.warns(mb.DataWarning, match="With no last_alive="),
+    ):
+        by_waves(frame, last_alive=None)
+
+
+def test_deaths_with_no_last_alive_warn_whenever_that_can_matter():
+    roles = {"subject": "id", "time": "age", "state": "state", "death": "death"}
+    for frame, ends in (VISITS, {}), (VISITS.assign(contact=NAN), {"last_alive": "contact"}):
+        with pytest.warns(mb.DataWarning, match=r"no last_alive=.* \d+ survivors.*too high"):
+            mb.Panel.from_visits(frame, **roles, **ends)
+    some = VISITS.assign(contact=VISITS["contact"].where(VISITS["id"] % 2 == 0))
+    panel = mb.Panel.from_visits(some, **roles, last_alive="contact")
+    assert "With no last_alive=" in " ".join(panel.summary().notes)
+    # Here every survivor is seen after the last death, so nobody's time is lost.
+    waves = pd.DataFrame({"s1": "well", "s2": ["ill", None, "well"], "death": [NAN, 1.5, NAN]})
+    summary = mb.Panel.from_wide(waves, time=[0, 2], state="s{wave}", death="death").summary()
+    assert "last_alive" not in str(summary)
+
+
+def test_a_death_on_a_placeholder_day_is_noted_and_can_be_refused():
+    frame = pd.DataFrame(
+        {"id": 1, "t": ["2001-04-02", "2001-04-21"], "s": "well", "d": "2001-04-15"}
+    )
+    roles = {"subject": "id", "time": "t", "state": "s", "death": "d"}
+    assert "placeholder_days=[]" in mb.Panel.from_visits(frame, **roles).summary().notes[0]
+    with pytest.raises(mb.DataError, match="recorded after the death"):
+        mb.Panel.from_visits(frame, **roles, placeholder_days=[])

@@ -1,15 +1,16 @@
-"""Random small and malformed input gives a result, or one of the package's own errors."""
+"""Sound random input gives the right result, and malformed input that or one of our own errors."""
 
 import contextlib
 import datetime as dt
+import re
 
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from studies import ALL, TRUTH, panel_of, study
+from studies import ALL, NAMES, TRUTH, panel_of, study
 
 import msmbayes as mb
 
@@ -75,11 +76,19 @@ def exercise(seed):
     return fit
 
 
-@settings(max_examples=80)
-@given(st.integers(0, 10**6))
-def test_only_the_packages_own_errors(seed):
-    with contextlib.suppress(mb.MsmBayesError):
-        fit = exercise(seed)
+def unless(damaged):
+    """Allow a refusal of damaged input only."""
+    return contextlib.suppress(*[mb.MsmBayesError] * bool(damaged))
+
+
+def test_only_the_packages_own_errors():
+    fits = []
+    for seed in range(80):
+        with contextlib.suppress(mb.MsmBayesError):
+            fits.append(exercise(seed))
+    # Some of the models have no meaning, or no data; but refusing many more would be a fault.
+    assert len(fits) >= 20
+    for fit in fits:
         assert np.isfinite(fit.loglik)
         assert fit.warnings or (fit.converged and np.isfinite(fit.se).all())
 
@@ -124,13 +133,13 @@ def picker(seed):
 
 
 def layout(seed):
-    """Return a small table in a random layout, with numbers or dates, and its keywords."""
+    """Return a small table in a random layout, its keywords, and its person-time."""
     _, pick = picker(seed)
     long = study(4, TRUTH, seed % 5)[["id", "age", "state", "x"]]
     people = long.groupby("id").agg(x=("x", "first"), first=("age", "min"), last=("age", "max"))
     people["died"] = long.groupby("id")["state"].last() == "dead"
     people["death"] = people["last"].where(people["died"])
-    ends = {"death": "death", "last_alive": "last"}
+    ends, years = {"death": "death", "last_alive": "last"}, (people["last"] - people["first"]).sum()
     name = pick(["long", "visits", "wide", "onset_bounds"])
     if name == "long":
         frame, keywords = long, {"time": "age", "state": "state", "exact": ["dead"]}
@@ -145,55 +154,61 @@ def layout(seed):
         keywords |= {"dead": "dead", "state_name": "state"}
     else:
         frame = people.assign(
-            age1=people["first"], age2=people["last"], ill=people["x"]
+            age1=people["first"], age2=people["last"] - 0.1, ill=people["x"]
         ).reset_index()
         keywords = {"entry": "first", "last_well": "age1", "first_ill": "age2", "ill": "ill"}
         keywords |= {"exit": "last", "died": "died"}
     if pick([False, True]):
         form, born = pick([None, "%Y-%m", "%d/%m/%Y"]), pd.Timestamp("1930-01-01")
         for column in frame.filter(regex="age|death|last|first"):
-            dates = born + pd.to_timedelta(frame[column] * 365, "D")
+            dates = born + pd.to_timedelta(frame[column] * 365.25, "D")
             frame[column] = dates.dt.strftime(form) if form else dates
         frame["born"], keywords["birth"] = born, pick([None, "born"])
-    return name, frame, keywords | {"subject": "id"}
+        keywords["dayfirst"] = True
+    slack = 4 * 31 / 365 if "birth" in keywords else 1e-9  # a month for each subject
+    return name, frame, keywords | {"subject": "id"}, pytest.approx(years, abs=slack)
 
 
 def use(panel):
-    """Check a panel, and evaluate a model on it."""
+    """Check a panel, and evaluate a model on it; return its person-time."""
     assert panel.to_frame()[panel.time].dtype.kind in "iuf"
     assert np.isfinite(panel.summary().facts["Person-time"])
-    model = mb.MarkovModel(panel, {ALL: "1", "well->ill": "x"})
-    assert not np.isnan(model.loglik(dict.fromkeys(model.parameter_names, -1)))
+    with contextlib.suppress(mb.ModelError):  # four people may lack a state, or share their x
+        model = mb.MarkovModel(panel, {ALL: "1", "well->ill": "x"})
+        assert not np.isnan(model.loglik(dict.fromkeys(model.parameter_names, -1)))
+    return panel.summary().facts["Person-time"]
 
 
-def reshape(seed):
-    name, frame, keywords = layout(seed)
+@settings(max_examples=250)
+@given(st.integers(0, 10**6), st.sampled_from([False, True, True, True, True]))
+def test_malformed_panels_and_layouts(seed, damaged):
+    name, frame, keywords, years = layout(seed)
     rng, pick = picker(seed + 1)
-    for _ in range(pick([0, 1, 1, 3])):
+    for _ in range(damaged * pick([0, 1, 1, 3])):
         column, cell = pick(frame.columns), pick(CELLS)
         spoiled = rng.random(len(frame)) < pick([0.2, 1])
         cells = [cell if bad else old for old, bad in zip(frame[column], spoiled, strict=True)]
         frame[column] = pd.Series(cells, dtype=pick([object, None]))
-    for _ in range(pick([0, 0, 1, 2])):
+    for _ in range(damaged * pick([0, 0, 1, 2])):
         keywords[pick([*keywords, *SHARED.split()])] = pick(SETTINGS)
-    frame = pick([frame] * 6 + [frame[:0], frame[:1], frame.set_axis([0] * len(frame))])
-    use((mb.Panel if name == "long" else getattr(mb.Panel, f"from_{name}"))(frame, **keywords))
+    frame = pick(
+        [frame] * 6 + [frame.set_axis([0] * len(frame))] + [frame[:0], frame[:1]] * damaged
+    )
+    build = mb.Panel if name == "long" else getattr(mb.Panel, f"from_{name}")
+    with unless(damaged):
+        assert use(build(frame, **keywords)) == years or damaged
 
 
-@settings(max_examples=200)
-@given(st.integers(0, 10**6))
-def test_malformed_panels_and_layouts(seed):
-    with contextlib.suppress(mb.MsmBayesError):
-        reshape(seed)
-
-
-def read_damaged(seed, path):
-    name, frame, keywords = layout(seed)
+@settings(max_examples=140)
+@given(st.integers(0, 10**6), st.sampled_from([False, True, True]))
+def test_malformed_files(tmp_path, seed, damaged):
+    (name, frame, keywords, years), path = layout(seed), tmp_path / "study"
     rng, pick = picker(seed + 1)
     kind = pick(["text"] * 6 + ["xlsx", "parquet", "dta"])
     if kind == "text":
         encoding = pick(["utf-8", "utf-8", "utf-16", "cp1252"])
-        frame.to_csv(path, sep=pick(",;\t "), decimal=pick("..,"), index=False, encoding=encoding)
+        options = {"sep": pick(",;\t "), "decimal": pick("..,"), "encoding": encoding}
+        frame.to_csv(path, index=False, na_rep="NA" * (options["sep"] == " "), **options)
     elif kind == "dta":
         pyreadstat.write_dta(frame, path, variable_value_labels={"x": {0: "no"}})
     else:
@@ -201,23 +216,17 @@ def read_damaged(seed, path):
             (frame.to_excel if kind == "xlsx" else frame.to_parquet)(file)
     content = bytearray(path.read_bytes())
     scraps = [b"", b'"', b",", b";", b"\n", b"\r", b"\x00", b"\xff", b" ", b"\n\n,,\n", b"Total"]
-    for _ in range(pick([0, 1, 2, 8]) if kind == "text" else 0):
+    for _ in range(pick([0, 1, 2, 8]) if kind == "text" and damaged else 0):
         at = rng.integers(len(content) + 1)
         content[at : at + pick([0, 1, 30])] = pick(scraps)
-    path.write_bytes(content[: pick([None] * 5 + [0, 3, len(content) // 2])])
-    if pick([False, False, True]):
+    path.write_bytes(content[: pick([None] * 5 + [0, 3, len(content) // 2] * damaged)])
+    if damaged and pick([False, False, True]):
         option = pick(["sep", "decimal", "encoding", "skip_rows", "table", "value_labels"])
         keywords[option] = pick([*SETTINGS, ",", ";", "utf-16", "hex", 1, 500])
-    with contextlib.suppress(mb.DataError):
-        assert len(mb.read_table(path))
-    use(mb.read_panel(path, layout=name, **keywords))
-
-
-@settings(max_examples=100)
-@given(st.integers(0, 10**6))
-def test_malformed_files(tmp_path, seed):
-    with contextlib.suppress(mb.MsmBayesError):
-        read_damaged(seed, tmp_path / "study")
+    with unless(damaged):
+        assert len(mb.read_table(path)) == len(frame) or damaged
+    with unless(damaged):
+        assert use(mb.read_panel(path, layout=name, **keywords)) == years or damaged
 
 
 PARTS = ["well", "ill", "dead", "Well", "1", "->", "->", "→", ",", " ", "-", ">", "", "(", "\n"]
@@ -242,6 +251,30 @@ MODELS = [
 def test_malformed_keys(panel, build, key):
     with contextlib.suppress(mb.MsmBayesError):
         assert build(panel, key).parameter_names
+
+
+@settings(max_examples=150)
+@given(KEYS)
+@example(" well → ill,ill->dead\n")
+@example(("ill", "well"))
+@example((("well", "ill"), ("well", "dead")))
+@example("well->ill, well->ill")
+def test_a_key_is_taken_just_when_it_names_transitions(panel, key):
+    if isinstance(key, str):
+        moves = re.sub(r"\s*(->|→)\s*", "->", key).split(",")
+    else:
+        pairs = key if isinstance(key, tuple) and set(map(type, key)) == {tuple} else [key]
+        moves = [
+            "->".join(str(s).strip() for s in p) * (len(p) == 2) if type(p) is tuple else ""
+            for p in pairs
+        ]
+    moves = [move.strip() for move in moves]
+    if set(moves) <= set(NAMES) and len(set(moves)) == len(moves):
+        model = mb.MarkovModel(panel, {ALL: "1"}, shared={key: "x"})
+        assert f"{', '.join(moves)}: x" in model.parameter_names
+    else:
+        with pytest.raises(mb.ModelError):
+            mb.MarkovModel(panel, {ALL: "1"}, shared={key: "x"})
 
 
 def test_many_states_and_transitions():

@@ -1,5 +1,7 @@
 """Keys, formulas and bases."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -169,3 +171,87 @@ def test_numbers_with_a_stray_word_are_not_taken_for_levels(frame):
     frame["score"] = frame["score"].astype(str).mask(frame.index == 5, "refused")
     with pytest.raises(mb.DataError, match=r"'refused' \(rows 5\)"):
         model_with(panel_of(frame), "score")
+
+
+def log_hazard(fit, covariates):
+    return float(np.log(fit.hazard(70, covariates=covariates, n_draws=0).point[0, 0]))
+
+
+@pytest.mark.parametrize("count", [3, 10, 11, 14])
+def test_text_is_categorical_however_many_its_levels(frame, count):
+    frame["centre"] = (frame["id"] % count).astype(str)
+    with pytest.warns(
+        mb.DataWarning, match=r"'centre' holds numbers as text.*to_numeric.*C\(centre"
+    ):
+        names = model_with(panel_of(frame), "centre").parameter_names
+    assert names[1:count] == [f"well->ill: centre[T.{level}]" for level in range(1, count)]
+    assert len(model_with(panel_of(frame), "C(centre)").parameter_names) == len(names)
+    declared = panel_of(frame.astype({"centre": "category"}))
+    assert len(model_with(declared, "centre").parameter_names) == len(names) == count + 3
+
+
+def test_text_that_becomes_numbers_is_noted(frame):
+    frame["centre"] = (frame["id"] % 4).astype(str).mask(frame.index == 5, "refused")
+    assert "'centre' is read as numbers" in panel_of(frame, missing="refused").summary().notes[1]
+
+
+def test_a_column_answers_to_its_own_spelling(frame, tmp_path):
+    own = frame.rename(columns={"id": "ID", "age": "Age", "state": "State", "score": "BMI"})
+    plain = model_with(panel_of(frame), "age + score + I(score**2)").fit()
+    expected = pytest.approx(log_hazard(plain, {"score": 2}))
+    panel = panel_of(own)
+    assert "'BMI' as 'bmi'" in panel.summary().notes[0]
+    for age, bmi in ("Age", "BMI"), ("age", "bmi"):
+        fit = model_with(panel, f"{age} + {bmi} + I({bmi}**2)").fit()
+        assert list(fit.params.index[1:3]) == [f"well->ill: {age}", f"well->ill: {bmi}"]
+        fit.save(tmp_path / "fit.nc", data=True)
+        for other in fit, mb.load(tmp_path / "fit.nc"):
+            assert log_hazard(other, {bmi: 2}) == log_hazard(other, {"bmi": 2}) == expected
+            assert other.hazard(70, covariates=pd.DataFrame({bmi: [2]})).point.size == 4
+            assert model_with(other.simulate(random_seed=0), "pspline(Age) + BMI").parameter_names
+
+
+CD4 = {"CD4+": "score", "CD4-": "other", "CD4_": "x", "CD4+ b": "age0", "scale": "x"}
+
+
+@pytest.mark.parametrize(
+    ("formula", "columns"),
+    [
+        ("exp10(x)", lambda f, z: [10.0 ** f["x"]]),
+        ("exp10(score / 4)", lambda f, z: [10 ** (f["score"] / 4)]),
+        ("scale(`CD4+`) + scale(`CD4-`)", lambda f, z: [z("score"), z("other")]),
+        ("scale(`CD4+`) + scale(CD4_)", lambda f, z: [z("score"), z("x")]),
+        ("scale(Q('CD4-'))", lambda f, z: [z("other")]),
+        ("scale(scale)", lambda f, z: [z("x")]),
+        ("I(`CD4+ b` - `CD4+`)", lambda f, z: [f["age0"] - f["score"]]),
+        ("np.exp(`x`)", lambda f, z: [np.exp(f["x"])]),
+        ("I(scale(score) * scale(score))", lambda f, z: [z("score") ** 2]),
+        ("I(scale(`CD4-`) ** 2 + scale(`CD4-`))", lambda f, z: [z("other") ** 2 + z("other")]),
+        ('I(edu >= "mid")', lambda f, z: [f["region"] != "west"]),
+    ],
+)
+def test_expressions_mean_what_they_say(frame, tmp_path, formula, columns):
+    frame["other"], frame["age0"] = 50 + 9 * np.sin(frame["id"]), frame["id"] % 7
+    grades = frame["region"].map({"west": "low", "north": "mid", "south": "high"})
+    frame["edu"] = pd.Categorical(grades, ["low", "mid", "high"], ordered=True)
+    frame = frame.assign(**{name: frame[source] for name, source in CD4.items()})
+    values = columns(frame, lambda name: (frame[name] - frame[name].mean()) / frame[name].std())
+    frame = frame.assign(**{f"v{i}": column * 1.0 for i, column in enumerate(values)})
+    fit = model_with(panel_of(frame), formula).fit()
+    expected = model_with(panel_of(frame), " + ".join(f"v{i}" for i in range(len(values)))).fit()
+    np.testing.assert_allclose(np.sort(fit.params), np.sort(expected.params), atol=1e-6)
+    assert {name.split(": ")[1] for name in fit.params.index} == {
+        "Intercept",
+        *re.split(r" \+ (?=scale\((?:`CD4-`|CD4_)\)$)", formula.replace('"', "'")),
+    }
+    fit.save(tmp_path / "fit.nc")
+    for other in fit, mb.load(tmp_path / "fit.nc"):
+        a, b = (f.hazard(70, covariates=frame[::50], n_draws=0).point for f in (other, expected))
+        np.testing.assert_allclose(a, b, rtol=1e-6)
+
+
+@pytest.mark.parametrize("formula", ["C(id)", "C(id // 2 * 2 + x):region", "who"])
+def test_too_many_levels_are_refused_before_any_is_coded(frame, monkeypatch, formula):
+    monkeypatch.delattr("formulaic.ModelSpec.get_model_matrix")
+    with pytest.raises(mb.ModelError, match="at least .* parameters.*widest term is"):
+        mb.MarkovModel(panel_of(frame.assign(who=frame["id"].astype("category"))), {ALL: formula})

@@ -12,7 +12,15 @@ import pandas as pd
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._types import Array
 from msmbayes.data.rows import factorize
-from msmbayes.data.spelling import as_list, as_text, fold, plain, respell, shared_case
+from msmbayes.data.spelling import (
+    as_list,
+    as_text,
+    describe_respelling,
+    fold,
+    plain,
+    respell,
+    shared_case,
+)
 from msmbayes.errors import DataError
 
 # Past this, a column is a measurement or an identifier, and the tables of moves would be huge.
@@ -35,6 +43,12 @@ class StateCodes:
     def labels(self) -> tuple[Any, ...]:
         """The label of each code."""
         return (*self.states, *self.censored)
+
+    def describe_respelling(self, column: Any) -> str:
+        """Say which spellings were taken for which."""
+        return (
+            f"{describe_respelling(column, self.respelled)} Spellings listed in states= are kept."
+        )
 
     def members(self, states: Iterable[Any]) -> Array:
         """Mark, for each code, which of these states it may stand for."""

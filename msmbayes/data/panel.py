@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,13 @@ from msmbayes._messages import (
 from msmbayes._runs import opens_run
 from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
+from msmbayes.data.dates import Calendar
 from msmbayes.data.describe import describe, state_table
 from msmbayes.data.labels import encode_states
 from msmbayes.data.layouts.constructors import Constructors
 from msmbayes.data.rows import CONTINUOUS, Rows, encode_subjects, numbers, require_column
 from msmbayes.data.schemes import read_known, read_scheme, resolve_schemes
-from msmbayes.data.spelling import as_list, describe_respelling
+from msmbayes.data.spelling import as_list
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError, DataWarning, _warn
 from msmbayes.summary import Summary
@@ -69,9 +70,11 @@ class Panel(Constructors):
         The unit that dates are turned into, years by default. Of numbers it only states the unit.
     dayfirst : bool, optional
         Whether 01/02/2024 is in February. It is needed only if no date settles the matter.
-    date_format : str, optional
-        A pattern such as ``"%d/%m/%y"``; or ``"excel"``, ``"stata"``, ``"sas"`` or ``"r"`` for
-        dates stored as that program's day numbers.
+    date_format : str or False, optional
+        A pattern such as ``"%d/%m/%y"``; ``"excel"``, ``"stata"``, ``"sas"`` or ``"r"`` for dates
+        stored as that program's day numbers; or False for numbers that only look like dates.
+    placeholder_days : list of int, default [1, 15]
+        The days of the month that the data may use where the real day is unknown.
     time_name : str, optional
         The name of the time scale in formulas. Converted times are called ``"age"`` or ``"time"``,
         unless another column is; then, like numbers, they keep their column's name.
@@ -116,7 +119,8 @@ class Panel(Constructors):
         birth: str | None = None,
         unit: str | None = None,
         dayfirst: bool | None = None,
-        date_format: str | None = None,
+        date_format: str | Literal[False] | None = None,
+        placeholder_days: Sequence[int] = (1, 15),
         time_name: str | None = None,
     ) -> None:
         table = Table.of(frame)
@@ -152,14 +156,16 @@ class Panel(Constructors):
         }
 
         who, self._subjects = encode_subjects(columns[0])
-        times = timescale.read_times(columns[1::2], birth, unit, dayfirst, date_format)
+        calendar = Calendar(unit, dayfirst, date_format, placeholder_days)
+        times = timescale.read_times(columns[1::2], birth, calendar)
         named = table.name_states([state], {"exact": exact, "states": states, "censored": censored})
         self._codes, code = encode_states(columns[2], **named)
         if self._codes.respelled:
             frame[state] = np.array([*self._codes.labels, None], dtype=object)[code]
-            table.notes.append(describe_respelling(state, self._codes.respelled))
+            table.notes.append(self._codes.describe_respelling(state))
         when = self._set_time(table, times, who, code >= 0, birth, time_name)
         self.unit, self._origin, self._notes = times.unit, table.origin, table.notes + times.notes
+        self._spellings = table.spellings
         how = (
             read_scheme(extra["scheme"]) if "scheme" in extra else np.full(len(frame), -1, np.int8)
         )
@@ -306,12 +312,13 @@ class Panel(Constructors):
             "clocks": self.clocks,
             "every_entry_dated": self.every_entry_dated,
             "unit": self.unit,
+            "date_format": False,
         }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             keywords.update(self._columns | changes)
             panel = Panel(frame, **keywords)
-        panel._origin = self._origin
+        panel._origin, panel._spellings = self._origin, self._spellings
         return panel
 
     def _set_time(
@@ -323,8 +330,6 @@ class Panel(Constructors):
             born = birth, timescale.per_subject(times.columns[1].days, who, self._subjects, birth)
         time = times.columns[0].days
         when, origin = timescale.measure(times, time, seen, who, self._subjects, born)
-        if not origin and not table.origin:
-            table.warnings += timescale.day_number_warnings(self.time, when, times.unit)
         if origin or name is not None or self._frame[self.time].dtype.kind not in "iuf":
             self.time = timescale.store_time(table, self.time, when, origin, name)
         return when

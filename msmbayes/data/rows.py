@@ -11,7 +11,7 @@ import pandas as pd
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._runs import opens_run
 from msmbayes._types import Array
-from msmbayes.data.numerals import readings
+from msmbayes.data.numerals import is_numeral
 from msmbayes.errors import DataError
 
 # Past this a number is a code or a mistake, and its square would overflow.
@@ -140,7 +140,9 @@ def numbers(column: pd.Series) -> Array:
         bad = ~(np.abs(values) <= _LARGEST) & (raw.astype(str).str.strip() != "").to_numpy()
         values, bad = values[positions], bad[positions]
     if bad.any():
-        commas = any(isinstance(v, str) and "," in v and readings(v) for v in column[bad].iloc[:5])
+        commas = any(
+            isinstance(v, str) and "," in v and is_numeral(v) for v in column[bad].iloc[:5]
+        )
         remedy = (
             "A comma can mark decimals or thousands: write all the numbers one way, and give "
             "read_panel decimal=',' or decimal='.'."

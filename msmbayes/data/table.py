@@ -1,21 +1,22 @@
 """A frame on its way to being a panel: its columns' names, its gaps and its value labels."""
 
 import re
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmbayes._messages import is_number, joined, listed, quoted
-from msmbayes.data.dates import day_named
-from msmbayes.data.numerals import readings, rewrite, typed
+from msmbayes._types import Array
+from msmbayes.data.date_text import as_days, days_named
+from msmbayes.data.numerals import readings, typed
 from msmbayes.data.rows import factorize, require_column
 from msmbayes.data.spelling import as_list, as_text, fold, name_key, plain, shared_case, wave_of
 from msmbayes.errors import DataError
 
-LABELS = "value_labels"  # the key in a frame's attrs
 _GAP_CODE = re.compile(r"-\d+|9+\d?|8{2,}|7{2,}")
 
 
@@ -27,7 +28,9 @@ class Table:
     labels: dict[Any, dict[Any, str]] = field(default_factory=dict)  # by column, then by code
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    stored: dict[Any, pd.Series] = field(default_factory=dict)  # the numbers behind a file's dates
+    # What turns each of a file's columns of day numbers into dates, once its codes are blanked.
+    stored: dict[Any, Callable[[pd.Series], pd.Series]] = field(default_factory=dict)
+    spellings: dict[str, str] = field(default_factory=dict)  # columns' names, by the data's own
     origin: str | None = None  # of the time scale, if the package set it
 
     @classmethod
@@ -43,13 +46,22 @@ class Table:
                 "use read_panel."
             )
         frame = without_arrow(data.copy())
-        labels = frame.attrs.pop(LABELS, None)
-        table = cls(frame)
+        labels, table = frame.attrs.pop("value_labels", None), cls(frame)
+        if isinstance(frame.attrs.get("spellings"), Mapping):  # from `release`, and not the user's
+            table.notes, table.spellings = (frame.attrs.pop(k, []) for k in ("notes", "spellings"))
         for name, column in table.columns() if isinstance(labels, Mapping) else ():
             # The labels no longer describe a column that the user has recoded.
             if isinstance(labels.get(name), Mapping) and column.dtype == "category":
                 table.labels[name] = dict(labels[name])
         return table
+
+    def release(self) -> pd.DataFrame:
+        """Return the frame, with what `of` needs to carry on from here."""
+        if self.labels:
+            self.frame.attrs["value_labels"] = self.labels
+        if self.notes or self.spellings:
+            self.frame.attrs |= {"notes": self.notes, "spellings": self.spellings}
+        return self.frame
 
     def columns(self) -> list[tuple[Any, pd.Series]]:
         """List the columns that have a name of their own. No other can be used."""
@@ -61,6 +73,7 @@ class Table:
         self.frame.columns = pd.Index([changes.get(name, name) for name in self.frame.columns])
         self.labels = {changes.get(name, name): found for name, found in self.labels.items()}
         self.stored = {changes.get(name, name): found for name, found in self.stored.items()}
+        self.spellings = {own: n for own, n in self.spellings.items() if n not in changes}
 
     def match(self, names: Iterable[Any]) -> None:
         """Give the user's spelling to columns that differ from it only in case or spaces."""
@@ -82,6 +95,12 @@ class Table:
             }
         if changes:
             self.rename(changes)
+            self.spellings |= {old: new for old, new in changes.items() if old != new}
+        if pairs := [f"{quoted(a)} as {quoted(b)}" for a, b in changes.items() if a != b]:
+            self.notes.append(
+                f"To match your keywords, the panel spells {joined(pairs, 5)}. Formulas take "
+                "either spelling, and keywords spelled as in the data leave every name alone."
+            )
 
     def blank(
         self,
@@ -90,9 +109,8 @@ class Table:
         states: Collection[Any] = (),
         censored: Any = None,
     ) -> None:
-        """Turn the user's codes for missing values into gaps, unless they are ``censored``."""
-        if missing is None:
-            return
+        """Turn codes for missing values into gaps, unless ``censored``; convert stored dates."""
+        missing = {} if missing is None else missing
         if isinstance(missing, Mapping):
             present = list(self.frame.columns)
             missing = {
@@ -106,7 +124,7 @@ class Table:
             missing = dict.fromkeys(
                 [name for name, _ in self.columns() if name not in identifiers], as_list(missing)
             )
-        counts = {}
+        counts, retyped = {}, []
         for name, given in missing.items():
             codes, labels = as_list(given), self.labels.get(name, {})
             if not all(map(pd.api.types.is_scalar, codes)):
@@ -114,26 +132,30 @@ class Table:
                     "missing must list codes, as in missing=[-9, 'refused'], or map columns to "
                     f"theirs, as in missing={{'bmi': [-9]}}, not {quoted(given)}."
                 )
-            codes += [
-                rewrite([code], mark)[0]
-                for code in codes
-                if isinstance(code, str) and "," in code
-                for mark in readings(code)
-            ]
+            commas = [code for code in codes if isinstance(code, str) and "," in code]
+            codes += readings(commas).stack().dropna().tolist() if commas else []
             keys = set(map(fold, codes))
             codes += [x for pair in labels.items() if keys & set(map(fold, pair)) for x in pair]
             if isinstance(censored, Mapping) and any(s == name or wave_of(s, name) for s in states):
                 _require_one_meaning(codes, censored)
-            before = self.frame[name].count()
-            self.frame[name] = _without(self.frame[name], codes, name not in identifiers)
+            column = self.frame[name]
             if name in self.stored:
-                kept = _without(self.stored[name], codes, False).notna()
-                self.frame[name] = self.frame[name].where(kept)
-            if lost := before - self.frame[name].count():
+                self.frame[name] = self.stored.pop(name)(_without(column, codes, False))
+            self.frame[name] = _without(self.frame[name], codes, name not in identifiers)
+            if lost := column.count() - self.frame[name].count():
                 counts[name] = lost
+            if column.dtype.kind == "O" and self.frame[name].dtype.kind in "iuf":
+                retyped.append(name)
+        for name in list(self.stored):
+            self.frame[name] = self.stored.pop(name)(self.frame[name])
         if counts:
             where = joined(f"{count:,} in {quoted(name)}" for name, count in counts.items())
             self.notes.append(f"Values declared missing: {where}.")
+        if retyped:
+            self.notes.append(
+                f"Without those codes, the text in {listed(retyped)} is read as numbers. C() in a "
+                "formula makes levels of them."
+            )
 
     def codes(self, name: Any) -> pd.Series:
         """Return a column with its codes, even if labels have replaced them."""
@@ -146,7 +168,7 @@ class Table:
 
     def name_values(self, states: Collection[Any] = (), numeric: Collection[Any] = ()) -> None:
         """Replace codes with their labels: in ``states``, and wherever every code has a label."""
-        suspects = []
+        suspects, named = [], []
         for name, column in self.columns() if self.labels else ():
             if not (labels := self.labels.get(name)):
                 continue
@@ -163,6 +185,7 @@ class Table:
                 self.frame[name] = pd.Categorical.from_codes(
                     np.array([*places, -1])[positions], names, ordered=True
                 )
+                named += [name] * (name not in states)
             else:
                 suspects += [
                     f"{code} ({quoted(label)}) in {quoted(name)}"
@@ -170,6 +193,11 @@ class Table:
                     if code in values and _GAP_CODE.fullmatch(str(code))
                 ]
                 del self.labels[name]
+        if named:
+            self.notes.append(
+                f"Every value of {listed(named)} has a label, so each is categorical. "
+                "value_labels=False keeps the numbers."
+            )
         if suspects:
             self.warnings.append(
                 f"Some labelled codes stand among plain numbers, and are read as numbers: "
@@ -236,27 +264,31 @@ def _without(column: pd.Series, codes: list[Any], retype: bool) -> Any:
             figures = np.append(figures, figures[figures % 1 != 0].astype(np.float32))
         found = np.isin(column.to_numpy(dtype=float, na_value=np.nan), figures)
         return column.mask(found) if found.any() else column
-    keys, days = set(map(fold, codes)), set(filter(None, map(day_named, codes)))
+    keys, days = set(map(fold, codes)), _days_among(tuple(map(as_text, codes)))
     if column.dtype.kind == "M":
-        found = np.zeros(len(column), dtype=bool)
-        for year, month, day in days:
-            found |= (column.dt.year == year) & (column.dt.month == month) & (column.dt.day == day)
-        return column.mask(found)
+        return column.mask(np.isin(np.floor(as_days(column.dt.tz_localize(None))), days))
 
-    def declared(value: Any) -> bool:
-        return fold(value) in keys or (bool(days) and day_named(value) in days)
+    def declared(values: pd.Index) -> Array:
+        found = np.array([fold(value) in keys for value in values], dtype=bool)
+        return found | np.isin(days_named(values), days) if len(days) and len(values) else found
 
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_categories(list(filter(declared, column.cat.categories)))
+        return column.cat.remove_categories(column.cat.categories[declared(column.cat.categories)])
     try:
         positions, values = pd.factorize(column)
     except TypeError:  # cells that hold lists are no codes
         return column
-    kept = [None if declared(v) else v for v in values.tolist()]
-    gone = np.array([*(value is None for value in kept), False])[positions]
-    if not gone.any():
+    if not (gone := declared(values)).any():
         return column
-    return typed(kept, positions) if retype else column.mask(gone)
+    if not retype:
+        return column.mask(np.append(gone, False)[positions])
+    return typed([None if g else v for g, v in zip(gone, values.tolist(), strict=True)], positions)
+
+
+@lru_cache(maxsize=8)  # a list of codes is applied to every column
+def _days_among(codes: tuple[str, ...]) -> Array:
+    days = days_named(codes) if codes else np.empty(0)
+    return days[~np.isnan(days)]
 
 
 def without_arrow(frame: pd.DataFrame) -> pd.DataFrame:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import listed, quoted, require_choice
+from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.dates import DAY, EPOCHS, YEAR, Dates, digits_are_dates, holds_dates, read_dates
+from msmbayes.data.date_text import DAY, digits_spell_dates, holds_dates
+from msmbayes.data.dates import DAYS_IN, Calendar, Dates, read_dates
 from msmbayes.data.rows import numbers
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
 
-DAYS_IN = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0, "hours": 1 / 24}
 _LONGEST_LIFE = 150
 SERIAL_ADVICE = (
     "If they are dates stored as day numbers, give date_format='excel', 'stata', 'sas' or 'r'. If "
@@ -30,52 +30,43 @@ class Times:
     dated: bool
     unit: str | None
     notes: list[str]
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str]
+    calendar: Calendar = field(default_factory=Calendar)
 
     def elapsed(self, values: Array, origin: Array | float) -> Array:
         """Return the time since an origin, in the unit."""
         return (values - origin) / (DAYS_IN[str(self.unit)] if self.dated else 1.0)
 
 
-def read_times(
-    columns: Sequence[pd.Series],
-    birth: Any,
-    unit: Any,
-    dayfirst: Any,
-    date_format: Any,
-) -> Times:
+def read_times(columns: Sequence[pd.Series], birth: Any, calendar: Calendar) -> Times:
     """Read columns that must all be dates or all be numbers; ``birth`` names one of them."""
-    if unit is not None:
-        require_choice("unit", unit, DAYS_IN, DataError)
-    if not (dayfirst is None or isinstance(dayfirst, bool)):
-        raise DataError(f"dayfirst must be True or False, not {quoted(dayfirst)}.")
-    if date_format is not None and not (
-        isinstance(date_format, str) and (date_format in EPOCHS or "%y" in date_format.lower())
-    ):
-        raise DataError(
-            f"date_format must be a pattern with a year, such as '%d/%m/%Y', or one of "
-            f"{listed(EPOCHS)}, not {quoted(date_format)}."
-        )
-    dated = [column for column in columns if holds_dates(column)]
-    if len(columns) > 1:  # one wave of months such as 200403 may be too short to tell by itself
-        large = [c for c in columns if c.dtype.kind in "iuf" and c.count() and c.min() > 2200]
-        pooled = [column.to_numpy(dtype=float, na_value=np.nan) for column in large]
-        dated += large if large and digits_are_dates(np.concatenate(pooled)) else []
-    if dated or date_format is not None:
-        for column in columns if date_format is None else ():
+    form, unit = calendar.date_format, calendar.unit
+    dated, notes, warnings = list[pd.Series](), list[str](), list[str]()
+    if form is None:
+        dated = [column for column in columns if holds_dates(column)]
+        others = [column for column in columns if not any(column is other for other in dated)]
+        # One wave of months such as 200403 may be too short to tell by itself.
+        digits = others if digits_spell_dates(others) else []
+        digits = digits or [column for column in others if digits_spell_dates([column])]
+        if digits and not dated:
+            typed = any(column.dtype.kind in "iuf" and column.count() for column in digits)
+            (warnings if typed else notes).append(
+                f"The whole numbers in {listed(dict.fromkeys(c.name for c in digits), 5)} spell "
+                "dates, and are read as such. Confirm that with a pattern, as in "
+                "date_format='%Y%m%d'; or, if they are amounts of time, give date_format=False."
+            )
+        dated += digits
+        for column in others if dated else ():
             _require_years(column, dated)
-        found = read_dates(columns, dayfirst, date_format, birth)
-        notes = [
-            f"In {listed(dict.fromkeys(names), 5)}, a year with no month is taken at its middle."
-            for names in [
-                [c.name for c, d in zip(columns, found, strict=True) if (d.precision == YEAR).any()]
-            ]
-            if names
-        ]
-        return Times(found, True, unit or "years", notes)
+    if dated or form:
+        found, assumed = read_dates(columns, calendar, birth)
+        return Times(found, True, unit or "years", notes + assumed, warnings, calendar)
     if spans := [column.name for column in columns if _holds_durations(column)]:
         return _read_durations(columns, spans[0], unit)
-    return Times([_plain(numbers(column)) for column in columns], False, unit, [])
+    values = [numbers(column) for column in columns]
+    for column, own in zip(columns, values, strict=True) if form is None else ():
+        warnings += _lookalikes(column.name, own, unit, birth is not None)
+    return Times([_plain(own) for own in values], False, unit, [], warnings)
 
 
 def _plain(values: Array) -> Dates:
@@ -98,7 +89,7 @@ def _read_durations(columns: Sequence[pd.Series], name: Any, unit: str | None) -
             "(visit - birth) / 365.25 is marked as days until as.numeric(). If they are days, "
             "give unit='days'."
         )
-    note = f"The durations in {quoted(name)} are turned into {unit}."
+    note = f"The durations in {quoted(name)} are turned into {unit}; unit= chooses another."
     return Times([_plain(d / DAYS_IN[unit]) for d in days], False, unit, [note], warnings)
 
 
@@ -218,28 +209,36 @@ def store_time(table: Table, time: Any, values: Array, origin: str | None, name:
     return name
 
 
-def day_number_warnings(name: Any, values: Array, unit: str | None) -> list[str]:
-    """Warn of plain numbers that seem to be dates, whose rates would silently be per day."""
-    if unit == "years" and np.nanmax(values, initial=0) > 3000:
+def _lookalikes(name: Any, values: Array, unit: str | None, ages: bool) -> list[str]:
+    """Warn of plain numbers that may be dates. With ``ages``, `_ages` catches day numbers."""
+    if not len(values := values[~np.isnan(values)]):
+        return []
+    low, high, name = values.min(), values.max(), quoted(name)
+    if unit == "years" and high > 3000 and not ages:
         raise DataError(
-            f"Column {quoted(name)} holds numbers up to {np.nanmax(values):,.0f}, which cannot be "
-            f"years: unit= converts dates, but only describes numbers. {SERIAL_ADVICE}"
+            f"Column {name} holds numbers up to {high:,.0f}, which cannot be years: unit= converts "
+            f"dates, but only describes numbers. {SERIAL_ADVICE}"
         )
-    if unit is None and 1800 < np.nanmin(values, initial=np.inf) < 2200:
-        months = np.unique(np.round(values[~np.isnan(values)] % 1 * 100, 4))
+    if 1 < low <= high < 13:
+        years = np.round(values % 1 * 1e4, 4)
+        if np.isin(years, range(1900, 2100)).all() and (years % 10).any():
+            return [
+                f"Column {name} is read as plain numbers, but its decimals look like years. If "
+                "they are, give date_format='%m.%Y'. If not, give date_format=False."
+            ]
+    if unit is None and 1800 < low < 2200:
+        months = np.unique(np.round(values % 1 * 100, 4))
         if len(months) > 3 and np.isin(months, range(1, 13)).all():
             return [
-                f"Column {quoted(name)} is read as decimal years, but its decimals run from .01 to "
-                ".12. If they are months, read it with date_format='%Y.%m'. If not, give "
-                "unit='years'."
+                f"Column {name} is read as decimal years, but its decimals run from .01 to .12. "
+                "If they are months, read it with date_format='%Y.%m'. If not, give unit='years'."
             ]
-    words = str(name).lower()
-    if unit is not None or "date" not in words or not np.nanmin(values, initial=np.inf) > 3000:
-        return []
-    return [
-        f"Column {quoted(name)} holds plain numbers, so rates will be per unit of those. "
-        + SERIAL_ADVICE
-    ]
+    if unit is None and not ages and "date" in name.lower() and low > 3000:
+        return [
+            f"Column {name} holds plain numbers, so rates will be per unit of those. "
+            + SERIAL_ADVICE
+        ]
+    return []
 
 
 def describe_scale(time: Any, unit: str | None, origin: str | None) -> str:

@@ -6,9 +6,10 @@ from typing import Any
 from msmbayes._messages import listed, quoted
 from msmbayes.data.panel import Panel
 from msmbayes.errors import ModelError
+from msmbayes.terms.covariates import read_formula
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph, Move, key_name, parse_key
-from msmbayes.terms.syntax import Syntax, parse_formula
+from msmbayes.terms.syntax import Syntax
 
 
 def require_panel(panel: Any) -> None:
@@ -25,9 +26,8 @@ def read_hazards(
 ) -> tuple[Graph, list[Assignment], list[str]]:
     """Return the graph, each formula's transitions, and the columns or ``extra`` names they use."""
     require_panel(panel)
-    columns = [*panel._frame.columns, *extra]
-    own = _read_formulas(columns, hazards, "hazards")
-    common = [] if shared is None else _read_formulas(columns, shared, "shared")
+    own = _read_formulas(panel, extra, hazards, "hazards")
+    common = [] if shared is None else _read_formulas(panel, extra, shared, "shared")
     if not own:
         raise ModelError("hazards must name at least one transition, as in {'well->dead': '1'}.")
     graph = Graph.from_moves([move for moves, _ in own for move in moves], panel._codes)
@@ -38,13 +38,18 @@ def read_hazards(
     )
 
 
-def _read_formulas(columns: list[Any], given: Any, keyword: str) -> list[tuple[list[Move], Syntax]]:
+def _read_formulas(
+    panel: Panel, extra: Sequence[str], given: Any, keyword: str
+) -> list[tuple[list[Move], Syntax]]:
     if not isinstance(given, Mapping):
         raise ModelError(
             f"{keyword} must map transitions to formulas, as in {{'well->ill, ill->dead': 'age'}}, "
             f"not {quoted(given)}."
         )
-    return [(parse_key(key), parse_formula(text, columns)) for key, text in given.items()]
+    return [
+        (parse_key(key), read_formula(text, panel._frame, panel._spellings, extra))
+        for key, text in given.items()
+    ]
 
 
 def _assign(

@@ -1,6 +1,7 @@
 """The allow-list: a formula is Python, so one from a file may do no more than arithmetic."""
 
 import ast
+import re
 from collections.abc import Collection
 
 from formulaic.utils.code import sanitize_variable_names
@@ -39,13 +40,14 @@ def require_allowed(syntax: Syntax) -> None:
         # The package reads pspline() and its kin itself, and never runs them.
         if factor.eval_method.value != "python" or factor.expr in syntax.calls:
             continue
-        columns, aliases = syntax.uses[factor.expr], dict[str, str]()
+        columns, aliases = syntax.columns, dict[str, str]()
         # This is the very text that formulaic would run.
-        source = sanitize_variable_names(factor.expr, dict.fromkeys(columns), aliases)
+        source = sanitize_variable_names(syntax.code[factor.expr], dict.fromkeys(columns), aliases)
         names = {*columns, *(alias for alias, name in aliases.items() if name in columns)}
         if (fault := _fault(ast.parse(source, mode="eval").body, names)) is not None:
+            shown = re.sub(r"\w+", lambda m: syntax.columns.get(m[0], m[0]), ast.unparse(fault))
             raise StorageError(
-                f"The formula {quoted(syntax.text)} uses {ast.unparse(fault)}, which a saved fit "
+                f"The formula {quoted(syntax.text)} uses {shown}, which a saved fit "
                 "may not, since opening a file must never run its code. Compute that term as a "
                 "column of the data, and use the column."
             )

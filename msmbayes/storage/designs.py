@@ -32,12 +32,16 @@ def set_fields(target: Any, names: str, record: Record) -> None:
 
 def record_variables(variables: Mapping[str, Variable]) -> list[Record]:
     """Describe columns."""
-    return [{"name": n} | fields_of(v, "levels low high varies") for n, v in variables.items()]
+    return [
+        {"name": n} | fields_of(v, "levels low high varies ordered spelling")
+        for n, v in variables.items()
+    ]
 
 
 def restore_variables(records: list[Record]) -> dict[str, Variable]:
     """Undo `record_variables`."""
-    return {r["name"]: Variable(r["levels"], r["low"], r["high"], r["varies"]) for r in records}
+    keys = "levels", "low", "high", "varies", "ordered", "spelling"
+    return {r["name"]: Variable(*(r[key] for key in keys)) for r in records}
 
 
 def record_design(design: Design | None) -> Record | None:
@@ -48,7 +52,10 @@ def record_design(design: Design | None) -> Record | None:
     return fields_of(design, "predictors advancing") | {
         "variables": record_variables(design.variables),
         "terms": [
-            fields_of(a, "key predictors") | {"formula": a.syntax.text} for a in design.assignments
+            fields_of(a, "key predictors")
+            | {"formula": a.syntax.text}
+            | fields_of(a.syntax, "spellings verbatim")
+            for a in design.assignments
         ],
         "formulas": [
             {
@@ -70,8 +77,10 @@ def restore_design(record: Record | None) -> Any:
     if record is None:
         return None
     variables, memories = restore_variables(record["variables"]), {}
-    texts = dict.fromkeys(term["formula"] for term in record["terms"])
-    syntaxes = {text: parse_formula(text, list(variables)) for text in texts}
+    syntaxes = {
+        t["formula"]: parse_formula(t["formula"], list(variables), t["spellings"], t["verbatim"])
+        for t in record["terms"]
+    }
     for syntax in syntaxes.values():
         require_allowed(syntax)
     for formula in record["formulas"]:

@@ -126,7 +126,7 @@ def _require_consistent(graph: Graph, design: Any, observation: Observation) -> 
 def _declaration(panel: Panel) -> Record:
     codes = panel._codes
     return fields_of(
-        panel, "subject time state states censored clocks every_entry_dated unit _origin"
+        panel, "subject time state states censored clocks every_entry_dated unit _origin _spellings"
     ) | {
         "exact": "all" if codes.all_exact else codes.exact,
         "roles": panel._columns,
@@ -151,6 +151,6 @@ def restore_panel(record: Record, frame: pd.DataFrame | None) -> Panel:
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the fit holds those that were given
-        panel = Panel(frame, **keywords)
-    panel._origin = record["origin"]
+        panel = Panel(frame, date_format=False, **keywords)
+    panel._origin, panel._spellings = record["origin"], record["spellings"]
     return panel

@@ -1,49 +1,80 @@
 """Covariates: reading them from the data, and checking those given for a prediction."""
 
-import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import listed, quoted, suggestion
-from msmbayes.data.numerals import FEW, readings
-from msmbayes.data.rows import factorize, numbers
+from msmbayes._messages import concerning, listed, quoted, suggestion
+from msmbayes.data.numerals import is_numeral
+from msmbayes.data.rows import factorize, numbers, require_column
 from msmbayes.data.spelling import as_text, describe_respelling, fold, respell
 from msmbayes.errors import DataError, DataWarning, PredictionError, _warn
+from msmbayes.terms.syntax import Syntax, parse_formula
 
 _MAX_LEVELS = 500
+_NOT_TEXT = {"decimal", "date", "datetime", "period", "integer", "floating", "boolean"}
+_NOT_TEXT |= {"mixed-integer-float"}
+
+
+def _is_text(column: pd.Series) -> bool:
+    return (
+        column.dtype.kind in "OU"
+        and not isinstance(column.dtype, pd.CategoricalDtype)
+        and pd.api.types.infer_dtype(column, skipna=True) not in _NOT_TEXT
+    )
+
+
+def read_formula(
+    text: Any, frame: pd.DataFrame, spellings: Mapping[str, str] | None = None, extra: Any = ()
+) -> Syntax:
+    """Parse a formula about a frame, and warn of text in it that may be meant as numbers."""
+    syntax = parse_formula(text, [*frame.columns, *extra], spellings)
+    bare = (syntax.columns[expr] for expr in syntax.uses if expr in syntax.columns)
+    for name in (name for name in bare if name in frame):
+        if not _is_text(column := require_column(frame, name, "the formula")):
+            continue
+        texts = [text for value in factorize(column)[1][:_MAX_LEVELS] if (text := as_text(value))]
+        figures = [text for text in texts if is_numeral(text)]
+        padded = any(text[0] == "0" and text[1:].isdecimal() for text in figures)  # such as 007
+        if 2 < len(figures) > len(texts) / 2 and not padded and not _strays(texts):
+            _warn(
+                f"Column {quoted(name)} holds numbers as text, so it is categorical, with a "
+                f"coefficient for each level. For a slope, convert it with pandas.to_numeric. If "
+                f"they are codes, write C({name})."
+                + concerning(f"values such as {listed(texts[:3])}"),
+                DataWarning,
+            )
+    return syntax
+
+
+def _strays(texts: list[str]) -> bool:
+    """Tell whether these look like measurements with a few words among them."""
+    count = sum(map(is_numeral, texts))
+    return max(10, 0.8 * len(texts)) < count < len(texts)
 
 
 def read_covariate(column: pd.Series) -> Any:
-    """Return a column as floats or as a `pandas.Categorical`, with its gaps marked."""
+    """Return a column as floats or, if it is text, as a `pandas.Categorical`, with gaps marked."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _without_stray_spaces(column.array)
-    kind = pd.api.types.infer_dtype(column, skipna=True)
-    if column.dtype.kind not in "OU" or kind in {
-        "decimal",
-        "date",
-        "datetime",
-        "period",
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "boolean",
-    }:
+    if not _is_text(column):
         return numbers(column)
     positions, values = factorize(column)
     texts = [as_text(value) for value in values]
-    numeric = (
-        pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").notna().to_numpy(copy=True)
-    )
-    numeric[~numeric] = [bool(readings(texts[place])) for place in np.flatnonzero(~numeric)]
-    padded = any(re.fullmatch(r"0\d+", text) for text in texts)  # codes, such as 007
-    if numeric.sum() > FEW and numeric.mean() > 0.8 and not padded:  # perhaps with a stray word
-        return numbers(column)
     levels = sorted(set(texts) - {""})
+    if _strays(levels):
+        odd = column[np.array([bool(t) and not is_numeral(t) for t in [*texts, ""]])[positions]]
+        raise DataError(
+            f"Column {quoted(column.name)} holds numbers, but also {listed(odd.unique(), 5)} (rows "
+            f"{listed(odd.index)}). Correct them, or declare them in missing= if they mark gaps. "
+            "If all are levels, convert the column with astype('category')."
+        )
+    if len(levels) > 10 and all(level.isdecimal() for level in levels):  # so that 2 precedes 10
+        levels.sort(key=int)
     if len(levels) > _MAX_LEVELS:
         raise DataError(
             f"Column {quoted(column.name)} holds {len(levels):,} different texts, such as "
@@ -93,13 +124,25 @@ class Variable:
     low: float
     high: float
     varies: bool  # within subjects, other than by advancing with time
+    ordered: bool = False  # whether its levels compare
+    spelling: str | None = None  # another name, by which a formula calls it
 
     @classmethod
     def learn(cls, column: pd.Series, varies: bool) -> "Variable":
         """Describe a column that `read_covariate` gave."""
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return cls(tuple(column.cat.categories.tolist()), np.nan, np.nan, varies)
+            return cls(
+                tuple(column.cat.categories.tolist()),
+                np.nan,
+                np.nan,
+                varies,
+                bool(column.cat.ordered),
+            )
         return cls(None, float(column.min()), float(column.max()), varies)
+
+    def coded(self, codes: Any) -> pd.Categorical:
+        """Return the levels at these places."""
+        return pd.Categorical.from_codes(codes, list(self.levels or ()), self.ordered)
 
     def describe(self, name: str) -> str:
         """Say which values the column took."""
@@ -114,12 +157,14 @@ def read_people(given: Any, variables: Mapping[str, Variable], time: str | None)
     needs = f"The model needs {wanted}." if needed else "The model has no covariates."
     if isinstance(given, pd.Series):
         given = given.to_dict()
+    names = {v.spelling: name for name, v in variables.items() if v.spelling is not None}
     if isinstance(given, pd.DataFrame):
+        given = given.rename(columns={own: n for own, n in names.items() if n not in given})
         if not len(given) or not given.columns.is_unique:
             raise PredictionError("covariates needs at least one row, and distinct column names.")
         frame = given
     elif given is None or isinstance(given, Mapping):
-        given = dict(given or {})
+        given = {names.get(name, name): value for name, value in (given or {}).items()}
         for name, value in given.items():
             if name == time:
                 raise PredictionError(
@@ -147,12 +192,12 @@ def read_people(given: Any, variables: Mapping[str, Variable], time: str | None)
                 f"{quoted(name)} is missing in rows {listed(gaps)}. Fill them in, or leave those "
                 "rows out."
             )
-    columns = {name: _match(frame[name], needed[name].levels, needs) for name in needed}
+    columns = {name: _match(frame[name], needed[name], needs) for name in needed}
     return pd.DataFrame(columns, index=frame.index)
 
 
-def _match(column: pd.Series, levels: Sequence[Any] | None, needs: str) -> Any:
-    if levels is None:
+def _match(column: pd.Series, variable: Variable, needs: str) -> Any:
+    if (levels := variable.levels) is None:
         try:
             values = numbers(column)
         except DataError:
@@ -173,4 +218,4 @@ def _match(column: pd.Series, levels: Sequence[Any] | None, needs: str) -> Any:
             f"{quoted(column.name)} never took the value {listed(unseen)} in the data. {needs}"
         )
     codes = np.array([index[as_text(value)] for value in values])[positions]
-    return pd.Categorical.from_codes(codes, list(levels))
+    return variable.coded(codes)

@@ -1,8 +1,9 @@
 """The design matrix of several linear predictors, and which coefficient each column gets."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -18,6 +19,7 @@ from msmbayes.terms.covariates import Variable
 from msmbayes.terms.formula import Formula, Group, Memory, Points
 from msmbayes.terms.moments import Moments, require_full_rank, units
 from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters, Spline
+from msmbayes.terms.sizes import least_widths
 from msmbayes.terms.syntax import Syntax
 
 # Numbers in the part of a matrix that is built at once.
@@ -68,6 +70,19 @@ class Learned:
     units: Array  # of each parameter
 
 
+def _require_few_parameters(
+    intercepts: int, sizes: Mapping[tuple[str, str], int], least: str = ""
+) -> None:
+    """Refuse too many parameters, given how many each key has for each term."""
+    if (count := intercepts + sum(sizes.values())) > MAX_PARAMETERS:
+        term = max(sizes, key=sizes.__getitem__)[1] if sizes else "Intercept"
+        raise ModelError(
+            f"The model would have {least}{count:,} parameters, and the limit is "
+            f"{MAX_PARAMETERS:,}. The widest term is {term}. Share coefficients, group levels, or "
+            "use fewer terms."
+        )
+
+
 class Design:
     """Each linear predictor (a log hazard, say) is a sum of centred columns times coefficients.
 
@@ -93,16 +108,25 @@ class Design:
         learned: Learned | None = None,
     ) -> None:
         self.predictors, self.variables = list(predictors), dict(variables)
+        for own, name in (pair for a in assignments for pair in a.syntax.spellings.items()):
+            self.variables[name] = replace(variables[name], spelling=own)
         self.advancing, self.assignments = list(advancing), list(assignments)
         self._formulas: dict[str, Formula] = {}
         self._sources: dict[tuple[str, Basis | None], tuple[Formula, Group, int]] = {}
         self.labels = ["Intercept"]
+        syntaxes = {a.syntax.text: a.syntax for a in assignments}
+        widths = {text: least_widths(syntax, frame) for text, syntax in syntaxes.items()}
+        sizes = {
+            (a.key, term): width
+            for a in assignments
+            for term, width in widths[a.syntax.text].items()
+            if term not in a.given
+        }
+        _require_few_parameters(len(predictors), sizes, "at least ")
         slots = self._lay_out(frame, ranges, learned.formulas if learned else {})
-        if len(slots) > MAX_PARAMETERS:
-            raise ModelError(
-                f"The model would have {len(slots):,} parameters, and the limit is "
-                f"{MAX_PARAMETERS:,}. Share coefficients, group levels, or use fewer terms."
-            )
+        _require_few_parameters(
+            len(predictors), Counter((s.key, s.group.term) for s in slots if s.group)
+        )
         self.wiring = np.array(
             [(p, slot.column, i) for i, slot in enumerate(slots) for p in slot.predictors],
             dtype=np.int64,
@@ -128,8 +152,7 @@ class Design:
     ) -> "Design":
         """Build a design again, without its data."""
         columns = {
-            name: [v.low] if v.levels is None else pd.Categorical.from_codes([0], list(v.levels))
-            for name, v in variables.items()
+            name: [v.low] if v.levels is None else v.coded([0]) for name, v in variables.items()
         }
         frame = pd.DataFrame(columns, index=[0])
         return cls(predictors, assignments, frame, variables, advancing, learned=learned)

@@ -4,7 +4,6 @@ formulaic codes the covariates. A basis stands in for it as a column of ones, an
 afterwards, so that its knots and its penalty stay in our hands.
 """
 
-import math
 import re
 import threading
 import warnings
@@ -18,7 +17,6 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from msmbayes._limits import MAX_PARAMETERS
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.errors import ModelError, MsmBayesError, PredictionError
@@ -28,6 +26,8 @@ from msmbayes.terms.syntax import Call, Syntax
 # Warning filters belong to the whole process, so one thread at a time changes them.
 _FILTERS = threading.Lock()
 _SETTINGS = {"pspline": "k, degree, order", "weibull": "origin", "piecewise": "cuts"}
+# formulaic's own exp10 is the tenth power.
+FUNCTIONS = {"exp10": lambda x: 10.0**x}
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,8 @@ class Formula:
 
         With a ``memory`` nothing is learned, and the frame only shows the columns' types.
         """
-        self.text = syntax.text
+        self.text, self._code, self._columns = syntax.text, syntax.code, dict(syntax.columns)
+        self._verbatim = syntax.verbatim
 
         def basis_of(call: Call) -> Basis:
             if memory is None:
@@ -104,7 +105,6 @@ class Formula:
 
         bases: dict[str, Basis] = {}
         terms = {Term([Factor("1", eval_method="literal")]): frozenset[str]()}
-        self.plain_variables: dict[str, None] = {}  # those that formulaic itself reads
         for factors in syntax.terms:
             replaced = [
                 self._stand_in(syntax, factor, advancing, basis_of, bases) for factor in factors
@@ -118,15 +118,15 @@ class Formula:
                 )
             terms[Term(replaced)] = frozenset(n for f in factors for n in syntax.uses[f.expr])
         self._bases = bases
-        _require_few_columns(self.text, list(terms), frame, bases)
         formula = formulaic.SimpleFormula(list(terms), _ordering="degree")
         every = [factor for term in terms if term.degree for factor in term.factors]
         # Columns that are only products of numbers need not pay for formulaic at all.
         self._products = [
-            [f.expr for f in t.factors if t.degree and f.expr not in bases] for t in formula
+            [self._columns[f.expr] for f in t.factors if f.expr in self._columns] for t in formula
         ]
         if all(
-            f.eval_method.value == "lookup" and (f.expr in bases or frame[f.expr].dtype.kind == "f")
+            f.eval_method.value == "lookup"
+            and (f.expr in bases or frame[self._columns[f.expr]].dtype.kind == "f")
             for f in every
         ):
             names = [":".join(f.expr for f in term.factors) for term in formula]
@@ -135,19 +135,29 @@ class Formula:
             self._learn(formula, frame, memory, any(f.eval_method.value == "python" for f in every))
             names, places = self._spec.column_names, self._spec.term_indices
         self.groups = [
-            Group(
-                re.sub(r"(?<=\d)\.0(?=\])", "", names[source]), str(term), variables, basis, source
-            )
+            Group(label, self._written(str(term)), variables, basis, source)
             for term, variables in terms.items()
             if term.degree
             for basis in [next((bases[f.expr] for f in term.factors if f.expr in bases), None)]
             for source in places[term]
+            for label in [re.sub(r"(?<=\d)\.0(?=\])", "", self._written(names[source]))]
         ]
-        if empty := [str(term) for term in terms if not places[term]]:
+        if empty := [self._written(str(term)) for term in terms if not places[term]]:
             raise ModelError(
                 f"{listed(empty)} in {quoted(self.text)} takes one value only, or repeats another "
                 "term, so it has no effect to estimate. Remove it."
             )
+
+    @property
+    def plain_variables(self) -> set[str]:
+        """The columns that are read other than through a basis."""
+        return set(self._columns.values())
+
+    def _written(self, text: str) -> str:
+        """Put the user's expressions back in the place of the code that ran."""
+        for expr, code in sorted(self._code.items(), key=lambda pair: -len(pair[1])):
+            text = text.replace(code, expr)
+        return text
 
     def _learn(self, formula: Any, frame: pd.DataFrame, memory: Memory | None, code: bool) -> None:
         """Have formulaic lay out the columns; ``code`` says whether any factor is an expression."""
@@ -179,10 +189,9 @@ class Formula:
     ) -> Factor:
         """Return what formulaic is to see in a factor's place, adding any basis to ``bases``."""
         call = syntax.calls.get(factor.expr)
-        if call is None or call.function == "gompertz":
-            self.plain_variables |= dict.fromkeys(syntax.uses[factor.expr])
         if call is None:
-            return factor
+            code = syntax.code.get(factor.expr)
+            return factor if code is None else Factor(code, eval_method="python")
         if call.function in {"gompertz", "weibull"} and call.variable not in advancing:
             raise ModelError(
                 f"{call.function}() takes the time column or a clock, and {quoted(call.variable)} "
@@ -191,6 +200,7 @@ class Formula:
         if call.function == "gompertz":
             if call.arguments or call.keywords:
                 raise ModelError(f"gompertz() takes a column and nothing else: {factor.expr}.")
+            self._columns[call.variable] = call.variable
             return Factor(call.variable, eval_method="lookup")
         basis = basis_of(call)
         if bases.setdefault(basis.name, basis) != basis:
@@ -198,7 +208,7 @@ class Formula:
         return Factor(basis.name, eval_method="lookup")
 
     def _data(self, points: Points) -> pd.DataFrame:
-        columns = {name: points.column(name) for name in self.plain_variables}
+        columns = {name: points.column(column) for name, column in self._columns.items()}
         columns |= dict.fromkeys(self._bases, np.ones(len(points.frame)))
         return pd.DataFrame(columns, index=pd.RangeIndex(len(points.frame)), copy=False)
 
@@ -209,30 +219,34 @@ class Formula:
             with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
                 # formulaic would warn, and code an unseen level as the reference.
                 warnings.simplefilter("error" if strict else "ignore", DataMismatchWarning)
-                return spec.get_model_matrix(data, context={})
+                return spec.get_model_matrix(data, context={} if self._verbatim else FUNCTIONS)
         except DataMismatchWarning as cause:
             known = "; ".join(f"{name} has {listed(v)}" for name, v in _levels(spec).items())
             raise error(
                 f"The formula {quoted(self.text)} met a level that it does not have: "
-                f"{known or cause}."
+                f"{self._written(known) or cause}."
             ) from cause
         except (FormulaicError, ValueError, TypeError) as cause:
             remedy = " Flags are read as 0 and 1: write x == 0 for ~x, and (x == 1) & (y == 1)."
             raise error(
-                f"The formula {quoted(self.text)} cannot be evaluated: {cause}"
+                f"The formula {quoted(self.text)} cannot be evaluated: {self._written(str(cause))}"
                 + remedy * bool(re.search("invert|bitwise|operand.* for [&|]", str(cause)))
             ) from cause
 
     def _check_expressions(self, data: pd.DataFrame, coded: Array) -> None:
         """Refuse terms such as ``I(x - x.mean())``, which would change with the rows at hand."""
-        for row in {*coded.argmin(axis=0)[1:], *coded.argmax(axis=0)[1:]}:
+        ends = coded[
+            :, [own[i] for own in self._spec.term_indices.values() if own for i in (0, -1)]
+        ]
+        for row in {*ends.argmin(axis=0), *ends.argmax(axis=0)}:
             alone = np.asarray(self._materialise(self._spec, data.iloc[[row]], ModelError), float)
             same = np.isclose(alone[0], coded[row], rtol=1e-7, atol=1e-10, equal_nan=True)
             if not same.all():
                 raise ModelError(
-                    f"The term {quoted(self._spec.column_names[same.argmin()])} depends on other "
-                    "rows than its own, so predictions would be wrong. Use center() or scale(), "
-                    "write the constant as a number, or add a column to the data."
+                    f"The term {quoted(self._written(self._spec.column_names[same.argmin()]))} "
+                    "depends on other rows than its own, so predictions would be wrong. Use "
+                    "center() or scale(), write the constant as a number, or add a column to the "
+                    "data."
                 )
 
     def coded(self, points: Points) -> Array:
@@ -250,33 +264,6 @@ class Formula:
 def _levels(spec: Any) -> dict[str, list[Any]]:
     states = {name: state for name, (_, state) in spec.encoder_state.items()}
     return {name: list(s["categories"]) for name, s in states.items() if "categories" in s}
-
-
-def _require_few_columns(
-    text: str, terms: list[Any], frame: pd.DataFrame, bases: Mapping[str, Basis]
-) -> None:
-    """Refuse a formula whose matrix would be vast, before formulaic builds it."""
-
-    def width(factor: Any) -> int:
-        if factor.expr in bases:
-            return len(bases[factor.expr].labels)
-        coded = re.match(r"C\(\s*`?([^`,()]+)`?\s*[,)]", factor.expr)
-        name = coded[1] if coded else factor.expr
-        if name in frame and (coded or isinstance(frame[name].dtype, pd.CategoricalDtype)):
-            return frame[name].nunique()
-        size = re.match(
-            r"(?:poly|bs|cr|cc|cs|hashed)\([^,]+, (?:\w+=)?(\d+)(?: ?\*\* ?(\d+))?\b", factor.expr
-        )
-        return int(size[1]) ** min(int(size[2] or 1), 12) if size else 1
-
-    widths = {str(term): math.prod(map(width, term.factors)) for term in terms}
-    if sum(widths.values()) > MAX_PARAMETERS:
-        widest = max(widths, key=widths.__getitem__)
-        raise ModelError(
-            f"The formula {quoted(text)} makes about {sum(widths.values()):,} columns, "
-            f"{widths[widest]:,} of them from {widest}, and a model can have {MAX_PARAMETERS:,} "
-            "parameters. Group the levels, or use fewer terms."
-        )
 
 
 def _learn_basis(call: Call, frame: pd.DataFrame, ranges: Mapping[str, Array] | None) -> Basis:

@@ -3,14 +3,15 @@
 import ast
 import builtins
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
 from msmbayes._limits import MAX_FORMULA_LENGTH, MAX_TERMS
@@ -19,6 +20,9 @@ from msmbayes.errors import ModelError
 from msmbayes.terms.bases import BASES
 
 _SPECIAL = {*BASES, "gompertz"}
+# A quoted column, or else a string, which is passed over since it may hold a backtick.
+_QUOTED = re.compile(r"""`([^`]+)`|\bQ\((['"])(.+?)\2\)|'[^']*'|"[^"]*\"""")
+_ALIAS = re.compile(r"_column_\d+_")
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,10 @@ class Syntax:
     has_intercept: bool
     calls: dict[str, Call]  # by the factor's text
     uses: dict[str, tuple[str, ...]]  # the columns of each factor, by its text
+    code: dict[str, str]  # what formulaic runs for each expression, by its text
+    columns: dict[str, str]  # the column behind each name that formulaic looks up
+    spellings: dict[str, str]  # the columns that the text calls by another name, by that name
+    verbatim: bool  # whether formulaic runs the text itself, as in fits saved in format 1
 
     @property
     def variables(self) -> list[str]:
@@ -47,8 +55,17 @@ class Syntax:
         return list(dict.fromkeys(name for names in self.uses.values() for name in names))
 
 
-def parse_formula(text: Any, columns: Collection[Any]) -> Syntax:
-    """Parse the right-hand side of a formula, and find its variables among the columns."""
+def parse_formula(
+    text: Any,
+    columns: Collection[Any],
+    spellings: Mapping[str, str] | None = None,
+    verbatim: bool = False,
+) -> Syntax:
+    """Parse the right-hand side of a formula, and find its variables among the columns.
+
+    formulaic files what center() and its kin learn under the text of the call, with signs in names
+    dropped, and keeps one call of each text. So it is given a new name for each use of a column.
+    """
     if not isinstance(text, str) or not text.strip():
         raise ModelError(f"A formula must be text such as 'age + sex' or '1', not {quoted(text)}.")
     if len(text) > MAX_FORMULA_LENGTH:
@@ -57,24 +74,49 @@ def parse_formula(text: Any, columns: Collection[Any]) -> Syntax:
             f"{MAX_FORMULA_LENGTH:,}. Use fewer terms, or shorter column names."
         )
     terms, has_intercept = _expand(text)
-    calls: dict[str, Call] = {}
-    uses: dict[str, tuple[str, ...]] = {}
-    for factor in (factor for term in terms for factor in term):
-        if factor.eval_method.value == "python":
-            call, names = _read_expression(factor.expr, columns)
-            if call:
-                calls[factor.expr] = call
-        else:
-            names = [factor.expr] if factor.eval_method.value == "lookup" else []
-        for name in names:
-            if name not in columns:
-                raise ModelError(
-                    f"The formula {quoted(text)} uses {quoted(name)}, which is not a column."
-                    f"{suggestion(name, columns)} The columns are {listed(columns, 30)}. Put "
-                    "backticks around a name with spaces or signs, and write constants as numbers."
-                )
-        uses[factor.expr] = tuple(dict.fromkeys(names))
-    return Syntax(text, list(terms), has_intercept, calls, uses)
+    others = {own: name for own, name in (spellings or {}).items() if own not in columns}
+    syntax = Syntax(text, list(terms), has_intercept, {}, {}, {}, {}, {}, verbatim)
+
+    def column(name: str) -> str:
+        if name in others and others[name] in columns:
+            name = syntax.spellings.setdefault(name, others[name])
+        if name not in columns:
+            raise ModelError(
+                f"The formula {quoted(text)} uses {quoted(name)}, which is not a column."
+                f"{suggestion(name, columns)} The columns are {listed(columns, 30)}. Put "
+                "backticks around a name with spaces or signs, and write constants as numbers."
+            )
+        return name
+
+    for number, factor in enumerate(dict.fromkeys(factor for term in terms for factor in term)):
+        expr, names = factor.expr, list[str]()
+        if factor.eval_method.value == "lookup":
+            names = [syntax.columns.setdefault(expr, column(expr))]
+        elif factor.eval_method.value == "python":
+            tree, nodes = _read_expression(expr, [*columns, *others])
+            if isinstance(tree, Call):
+                syntax.calls[expr] = replace(tree, variable=column(tree.variable))
+                syntax.uses[expr] = (column(tree.variable),)
+                continue
+            for place, node in enumerate(nodes):
+                names.append(column(node.id))
+                node.id = node.id if verbatim else f"_{number}_{place}_"
+                syntax.columns[node.id] = names[-1]
+            syntax.code[expr] = expr if verbatim else ast.unparse(tree)
+        syntax.uses[expr] = tuple(dict.fromkeys(names))
+    return syntax
+
+
+def _hide_names(text: str, calls: bool) -> tuple[str, dict[str, str]]:
+    """Put plain names in the place of those in backticks and, if asked, of ``Q()`` calls."""
+    aliases: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        if (name := match[1] or (match[3] if calls else None)) is None:
+            return match[0]
+        return f" {aliases.setdefault(name, f'_column_{len(aliases)}_')} "
+
+    return _QUOTED.sub(alias, text).strip(), {alias: name for name, alias in aliases.items()}
 
 
 @lru_cache(maxsize=256)
@@ -88,11 +130,18 @@ def _expand(text: str) -> tuple[list[tuple[Any, ...]], bool]:
             f"In a formula, {power[0]} is just {power[1]}. For the power, write "
             f"I({power[1]}**{power[2]})."
         )
+    plain, names = _hide_names(text, calls=False)  # formulaic confuses names that start alike
+
+    def shown(hidden: str, quotes: str = "`") -> str:
+        return _ALIAS.sub(
+            lambda m: f"{quotes}{names[m[0]]}{quotes}" if m[0] in names else m[0], hidden
+        )
+
     try:
         # Crossing terms can make exponentially many, so they are counted before they are made.
-        crossed = set(text) & set("*^:/") and DefaultFormulaParser().get_ast(text)
+        crossed = set(plain) & set("*^:/") and DefaultFormulaParser().get_ast(plain)
         too_many = _most_terms(crossed) > MAX_TERMS
-        formula = None if too_many else formulaic.Formula(text, _ordering="none")
+        formula = None if too_many else formulaic.Formula(plain, _ordering="none")
     except (
         FormulaicError,
         SyntaxError,
@@ -103,7 +152,7 @@ def _expand(text: str) -> tuple[list[tuple[Any, ...]], bool]:
         MemoryError,
     ) as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0]
-        raise ModelError(f"The formula {quoted(text)} cannot be read: {reason}") from error
+        raise ModelError(f"The formula {quoted(text)} cannot be read: {shown(reason)}") from error
     if too_many:
         raise ModelError(
             f"The formula {quoted(text)} expands to more than {MAX_TERMS:,} terms. Cross fewer."
@@ -111,8 +160,13 @@ def _expand(text: str) -> tuple[list[tuple[Any, ...]], bool]:
     if not isinstance(formula, formulaic.SimpleFormula):
         raise ModelError(f"Give only the right-hand side, with no '~' or '|': {quoted(text)}.")
 
-    terms = [tuple(term.factors) for term in formula if term.degree]
-    return terms, len(terms) < len(formula)
+    def restored(factor: Any) -> Any:
+        method = factor.eval_method.value
+        return Factor(shown(factor.expr, "`" * (method == "python")), eval_method=method)
+
+    terms = [tuple(map(restored, term.factors)) for term in formula if term.degree]
+    terms = list({frozenset(term): term for term in terms}.values())  # `x` is x
+    return terms, not all(term.degree for term in formula)
 
 
 def _most_terms(node: Any) -> float:
@@ -133,18 +187,11 @@ def _most_terms(node: Any) -> float:
     return total
 
 
-def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | None, list[str]]:
-    """Return the special call that a factor is, if it is one, and the names that it looks up."""
-    aliases: dict[str, str] = {}
-
-    def alias(match: re.Match[str]) -> str:
-        name = f"_column_{len(aliases)}"
-        aliases[name] = match.group(1) or match.group(3)
-        return name
-
+def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | ast.expr, list[ast.Name]]:
+    """Return a factor as a special call or else as a tree, and the tree's names of columns."""
+    source, aliases = _hide_names(text, calls=True)
     try:
-        source = re.sub(r"`([^`]+)`|\bQ\((['\"])(.+?)\2\)", alias, text)
-        tree = ast.parse(source.strip(), mode="eval").body
+        tree = ast.parse(source, mode="eval").body
     except SyntaxError as error:
         raise ModelError(f"The term {quoted(text)} cannot be read: {error.msg}.") from error
     for node in ast.walk(tree):
@@ -157,8 +204,7 @@ def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | None, 
         if node.id in _SPECIAL:
             if not isinstance(tree, ast.Call) or node is not tree.func:
                 raise ModelError(f"{node.id}() cannot stand inside an expression: {quoted(text)}.")
-            call = _read_call(text, node.id, tree, aliases)
-            return call, [call.variable]
+            return _read_call(text, node.id, tree, aliases), []
         if node.id == "factor":
             raise ModelError(f"Write the term {quoted(text)} with C() in place of R's factor().")
         if node.id not in TRANSFORMS and not hasattr(builtins, node.id):
@@ -167,13 +213,11 @@ def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | None, 
                 f"{suggestion(node.id, [*_SPECIAL, *TRANSFORMS])} Use NumPy's functions, as in "
                 "np.sqrt(x), or add a column to the data."
             )
-    names = [
-        aliases.get(node.id, node.id)
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Name) and node not in called
-    ]
+    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called]
+    for node in names:
+        node.id = aliases.get(node.id, node.id)
     provided = {*TRANSFORMS, "int", "float", "str", "bool"}
-    return None, [name for name in names if name in columns or name not in provided]
+    return tree, [node for node in names if node.id in columns or node.id not in provided]
 
 
 def _read_call(text: str, function: str, tree: ast.Call, aliases: dict[str, str]) -> Call:

@@ -3,13 +3,13 @@
 import contextlib
 import datetime as dt
 import importlib
+import io
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from msmbayes._messages import counted, joined, listed, quoted, suggestion
@@ -17,6 +17,7 @@ from msmbayes.data.files import tidy
 from msmbayes.data.files.delimited import open_bytes, read_delimited
 from msmbayes.data.files.r_objects import r_frames
 from msmbayes.data.files.request import Request
+from msmbayes.data.files.stored_dates import stored_dates
 from msmbayes.data.spelling import as_text, fold, name_key, plain
 from msmbayes.data.table import Table, without_arrow
 from msmbayes.errors import DataError, MsmBayesError
@@ -40,10 +41,6 @@ _SUFFIXES = {
     "SAS transport": (".xpt",),
     "R": (".rds", ".rda", ".rdata"),
 }
-_SAS_DATES = (
-    r"DATE(?![TA])|DDMMYY|MMDDYY|YYM[MO]|MONYY|MMYY|WORDDAT|WEEKDAT|[EB]8601DA|EURDF(?!DT)|NLDATE"
-    r"|JULIAN|MINGUO|NENGO"
-)
 _OPTIONS = {
     "text": ("sep", "decimal", "encoding", "skip_rows"),
     "Excel": ("decimal", "skip_rows", "table"),
@@ -147,7 +144,7 @@ def _read_excel(request: Request) -> Table:
     library, skipped = _library("python_calamine", "Excel"), request.skip_rows
     sheets, headers, hits = {}, {}, {}
     with open_bytes(request.path) as file:
-        book = library.CalamineWorkbook.from_filelike(file)
+        book = library.CalamineWorkbook.from_filelike(io.BytesIO(content := file.read()))
     for name in book.sheet_names:
         sheet = book.get_sheet_by_name(name)
         rows = sheet.to_python(skip_empty_area=False, nrows=(skipped or 0) + tidy.HEAD)
@@ -156,11 +153,21 @@ def _read_excel(request: Request) -> Table:
             sheets[name], headers[name] = sheet, place + (skipped or 0)
             hits[name] = found + (sheet.width > 2)  # a sheet of notes is narrower
     name = _choose(request, hits, "sheet")
-    header, *rows = sheets[name].to_python(skip_empty_area=False)[headers[name] :]
-    frame = pd.DataFrame(rows, columns=range(len(header)), dtype=object)
-    table = tidy.tidy(frame, header, request)
-    if len(hits) > 1 or headers[name]:
-        table.notes.append(f"The header was found on row {headers[name] + 1} of {quoted(name)}.")
+    cells = sheets[name].to_python(skip_empty_area=False)
+    # python-calamine returns a formula's error as an empty cell, where fastexcel lists it.
+    reader = _library("fastexcel", "Excel").read_excel(content)
+    sheet = reader.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+    for error in getattr(sheet.to_arrow_with_errors()[1], "errors", ()):
+        row, column = error.position
+        cells[row][column + sheets[name].start[1]] = tidy.ERROR
+    header, *rows = cells[headers[name] :]
+    table = Table(pd.DataFrame(rows, columns=range(len(header)), dtype=object))
+    if (len(hits) > 1 and request.table is None) or (headers[name] and skipped is None):
+        table.notes.append(
+            f"The header was found on row {headers[name] + 1} of the sheet {quoted(name)}; "
+            "skip_rows= and table= override that."
+        )
+    tidy.tidy(table, header, request)
     return _finish(table)
 
 
@@ -178,20 +185,15 @@ def _read_statistical(request: Request, kind: str) -> Table:
     options = {"encoding": request.encoding} | ({"user_missing": True} if kind == "SPSS" else {})
 
     def read(**more: Any) -> tuple[pd.DataFrame, Any]:
+        # The library knows few date formats, and fails on codes for gaps among dates.
         with open_bytes(request.path) as file:
-            return getattr(library, reader or "read_xport")(file, **options, **more)
+            function = getattr(library, reader or "read_xport")
+            return function(file, disable_datetime_conversion=True, **options, **more)
 
     frame, meta = read()
-    # Codes for gaps are numbers, even among dates, so they are looked for before any conversion.
-    dates = {
-        name: frame[name]
-        for name, stored in meta.readstat_variable_types.items()
-        if stored != "string" and frame[name].dtype.kind not in "iuf"
-    }
-    if dates:
-        plain_dates, plain_meta = read(usecols=list(dates), disable_datetime_conversion=True)
-        frame[list(dates)] = plain_dates[list(dates)]
-        meta.missing_ranges |= plain_meta.missing_ranges
+    numeric = [name for name, kept in meta.readstat_variable_types.items() if kept != "string"]
+    for name in numeric:  # integers with gaps come as objects
+        frame[name] = pd.to_numeric(frame[name])
     labels = dict(meta.variable_value_labels)
     if request.catalog is not None:
         formats = library.read_sas7bcat(request.catalog, encoding=request.encoding)[1].value_labels
@@ -201,40 +203,16 @@ def _read_statistical(request: Request, kind: str) -> Table:
                 labels[name] = formats[key]
     table = Table(frame, {name: _distinct(found) for name, found in labels.items()})
     for name in filter(request.is_death, frame.columns) if kind in ("Stata", "SAS") else ():
-        tags, about = read(usecols=[name], user_missing=True, disable_datetime_conversion=True)
+        tags, about = read(usecols=[name], user_missing=True)
         gaps = tags[name][frame[name].isna()]
         gaps = gaps.where(gaps.map(type).isin([str]))  # it garbles plain ones among integers
         _warn_of_deaths(table, name, gaps, about.variable_value_labels.get(name, {}))
     for name, ranges in meta.missing_ranges.items():
         _blank_declared(table, name, [(ends["lo"], ends["hi"]) for ends in ranges], request)
-    for name, form in meta.original_variable_types.items():
-        stored = frame[name]
-        found = dates[name] if name in dates else _stored_dates(stored, form or "", kind)
-        if found is not stored:
-            table.stored[name], frame[name] = stored, found.where(stored.notna())
+    for name in numeric:
+        if convert := stored_dates(kind.split()[0], meta.original_variable_types[name] or ""):
+            table.stored[name] = convert
     return _finish(table)
-
-
-def _stored_dates(column: pd.Series, form: str, kind: str) -> Any:
-    """Convert the dates whose display formats the library does not know."""
-    if column.dtype.kind not in "iuf":
-        return column
-    form = form.replace("%-", "%")
-    if kind == "Stata" and form.startswith("%tm"):
-        months = (column.dropna().astype(np.int64) - 120).to_numpy()  # counted from 1960
-        periods = pd.Series(pd.PeriodIndex.from_ordinals(months, freq="M"), column.dropna().index)
-        return periods.reindex(column.index)
-    dated = {
-        "Stata": r"%t?d",
-        "SPSS": r"MOYR|QYR|WKYR",
-    }.get(kind, _SAS_DATES)
-    if kind == "SPSS" and re.match(dated, form):
-        return pd.to_datetime(column - 12_219_379_200, unit="s")  # counted from October 1582
-    if re.match(dated, form):
-        return pd.Timestamp("1960-01-01") + pd.to_timedelta(column, unit="D")
-    if kind == "Stata" and re.match("%t[cC]", form):
-        return pd.Timestamp("1960-01-01") + pd.to_timedelta(column, unit="ms")
-    return column
 
 
 def _blank_declared(table: Table, name: str, gaps: list[tuple[Any, Any]], request: Request) -> None:
@@ -283,8 +261,10 @@ def _read_r(request: Request) -> Table:
         frames = r_frames(_library("rdata", "R"), file.read(), request.encoding)
     keys = set(map(name_key, request.wanted))
     hits = {name: len(keys & set(map(name_key, f.columns))) for name, f in frames.items()}
-    columns = frames[_choose(request, hits, "data frame")].columns
+    columns = frames[chosen := _choose(request, hits, "data frame")].columns
     table = Table(pd.DataFrame({name: column.values for name, column in columns.items()}))
+    if len(frames) > 1 and request.table is None:
+        table.notes.append(f"The data frame {quoted(chosen)} was read; table= overrides that.")
     for name, column in columns.items():
         if column.labels:
             table.labels[name] = _distinct(column.labels)

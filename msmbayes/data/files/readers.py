@@ -13,7 +13,7 @@ from msmbayes.data.files.request import Request
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import require_column
 from msmbayes.data.spelling import as_list, is_pattern
-from msmbayes.data.table import LABELS, Table
+from msmbayes.data.table import Table
 from msmbayes.errors import DataError, DataWarning, _warn
 
 # The keywords whose values are columns, by which the header is recognised.
@@ -72,7 +72,7 @@ def read_panel(
     require_choice("layout", layout, builders, DataError)
     _require_keywords(builders, layout, keywords)
     named = [name for key in _COLUMNS for name in as_list(keywords.get(key))]
-    censored, dotted = keywords.get("censored"), "." in str(keywords.get("date_format"))
+    censored = keywords.get("censored")
     request = Request(
         _path(path),
         wanted=[n for n in [subject, *named] if isinstance(n, str) and not is_pattern(n)],
@@ -81,9 +81,7 @@ def read_panel(
         groups=[keywords[key] for key in ("cluster", "strata") if keywords.get(key) is not None],
         states=as_list(keywords.get("state")),
         codes=list(censored) if isinstance(censored, Mapping) else [],
-        dotted=[
-            n for key in _TIMES for n in as_list(keywords.get(key)) if dotted and n is not None
-        ],
+        times=[name for key in _TIMES for name in as_list(keywords.get(key))],
         **_options(sep, decimal, encoding, skip_rows, table, catalog),
     )
     return builders[layout](_read(request, value_labels), subject=subject, **keywords)
@@ -147,7 +145,7 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark, for numbers such as ``1,234`` that could be read in two ways.
     encoding : str, optional
-        By default Unicode, or failing that Windows-1252.
+        By default Unicode, or failing that Windows-1252, with a warning if that is in doubt.
     skip_rows : int, optional
         The number of rows above the header. By default the header is looked for.
     table : str, optional
@@ -161,7 +159,8 @@ def read_table(
     -------
     pandas.DataFrame
         Labelled columns are categoricals in the order of their codes, which
-        ``attrs["value_labels"]`` keeps. Dates written as text stay text.
+        ``attrs["value_labels"]`` keeps. Dates written as text stay text. ``attrs["notes"]`` says
+        what was assumed about the file, and a panel's summary repeats it.
 
     Raises
     ------
@@ -177,9 +176,7 @@ def read_table(
     found.name_values(numeric=named)
     for message in found.warnings:
         _warn(message, DataWarning)
-    if found.labels:
-        found.frame.attrs[LABELS] = found.labels
-    return found.frame
+    return found.release()
 
 
 def _read(request: Request, value_labels: bool) -> Table:

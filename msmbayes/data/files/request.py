@@ -1,14 +1,10 @@
 """What is asked of a file."""
 
-import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from msmbayes.data.numerals import GAPS
 from msmbayes.data.spelling import name_key, wave_of
-
-_MONTH = re.compile(r"(?:0[1-9]|1[0-2])\.(?:19|20)\d\d")
 
 
 @dataclass(frozen=True)
@@ -23,7 +19,7 @@ class Request:
     groups: Collection[Any] = ()  # identifiers that may be covariates too
     states: Collection[Any] = ()  # the columns of states, or a pattern for them
     codes: Collection[Any] = ()  # censored codes, which a file may have declared missing
-    dotted: Collection[Any] = ()  # the columns of dates, if their declared format has a point
+    times: Collection[Any] = ()  # the columns of times, or patterns for them
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -33,28 +29,33 @@ class Request:
 
     def holds_states(self, name: Any) -> bool:
         """Tell whether a column is one of states."""
-        return any(name_key(name) == name_key(s) or wave_of(s, name) for s in self.states)
+        return _among(name, self.states)
 
-    def holds_dotted_dates(self, name: Any, cells: Iterable[Any]) -> bool:
-        """Tell whether a column has months such as 03.2010, which must not become numbers."""
-        if any(name_key(name) == name_key(d) or wave_of(d, name) for d in self.dotted):
-            return True
-        texts = {str(cell).strip() for cell in cells} - set(GAPS)
-        return len(texts) > 1 and all(map(_MONTH.fullmatch, texts))
+    def holds_times(self, name: Any) -> bool:
+        """Tell whether a column is one of times."""
+        return _among(name, self.times)
+
+    def is_named(self, name: Any) -> bool:
+        """Tell whether a column has a role in the panel. Until roles are named, any may."""
+        named = [*self.wanted, *self.states, *self.times, *self.groups]
+        return not named or _among(name, named)
 
     def is_identifier(self, name: Any) -> bool:
         """Tell whether a column is that of the subjects, or is to be read like it."""
-        named = [self.subject, *self.identifiers]
-        return any(other is not None and name_key(name) == name_key(other) for other in named)
+        return _among(name, [self.subject, *self.identifiers])
 
     def is_death(self, name: Any) -> bool:
         """Tell whether a column is that of the times of death."""
-        return self.death is not None and name_key(name) == name_key(self.death)
+        return _among(name, [self.death])
 
     def is_group(self, name: Any) -> bool:
         """Tell whether a column is that of the clusters or strata."""
-        return name_key(name) in map(name_key, self.groups)
+        return _among(name, self.groups)
 
     def may_identify(self, name: Any) -> bool:
         """Tell whether a column may identify something. Until the subject is named, any may."""
         return self.subject is None or self.is_group(name)
+
+
+def _among(name: Any, given: Collection[Any]) -> bool:
+    return any(g is not None and (name_key(name) == name_key(g) or wave_of(g, name)) for g in given)

@@ -38,7 +38,7 @@ def read_clock(
     entry[who[first]] = time[first]
     table.notes.append(
         f"The clock {quoted(name)} has one value for each subject, which is taken as that at "
-        "entry, and advanced with time."
+        "entry, and advanced with time. To hold it there, leave it out of clocks=."
     )
     if len(first):
         spans = np.fmax(end - entry, 0)[who[first]]

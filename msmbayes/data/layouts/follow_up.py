@@ -10,12 +10,13 @@ import pandas as pd
 from msmbayes._messages import concerning, counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
-from msmbayes.data.dates import MONTH, Dates, day_of_month, period
+from msmbayes.data.date_text import MONTH
+from msmbayes.data.dates import Dates, day_of_month, period
 from msmbayes.data.layouts.clocks import read_clock
 from msmbayes.data.layouts.deaths import dead_states, encode_with_death
 from msmbayes.data.rows import CONTINUOUS, encode_subjects, require_column
 from msmbayes.data.schemes import read_scheme
-from msmbayes.data.spelling import as_list, describe_respelling, fold
+from msmbayes.data.spelling import as_list, fold
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
 
@@ -153,7 +154,13 @@ class _FollowUp:
         visit = Dates(self._extreme(self.seen, np.fmax), self.visits.at.precision[self.last])
         clash = died <= visit.days + self.slack
         if self.visits.times.dated:  # registers put the 1st or the 15th for a day they do not know
-            filled = (died < np.floor(visit.days)) & np.isin(day_of_month(died), (1, 15))
+            days = as_list(self.visits.times.calendar.placeholder_days)
+            filled = (died < np.floor(visit.days)) & np.isin(day_of_month(died), days)
+            if count := int((filled & (self.death.precision < MONTH)).sum()):
+                self.table.notes.append(
+                    f"The day of {counted(count, 'death')} just before a visit is taken as "
+                    "unknown, since it is a usual stand-in. placeholder_days=[] refuses them."
+                )
             self.death = Dates(died.copy(), np.maximum(self.death.precision, MONTH * filled))
         start, end = self._start_of(visit), self._end_of(self.death)
         late = clash & (start >= end)
@@ -249,7 +256,7 @@ class _FollowUp:
         if count := int((adds & np.isnan(self.alive.days)).sum()):
             self.table.notes.append(
                 f"{counted(count, 'subject')} taken to be alive at a last visit that has a time "
-                "but no state."
+                "but no state. A time in last_alive= overrides that."
             )
         if adds.any() and self.unsure:
             raise DataError(
@@ -289,18 +296,24 @@ class _FollowUp:
     def _warn_of_endings(self, died: Array, alive: Array) -> None:
         """Say where the rows that close follow-up, or the lack of them, may bias the rates."""
         table, closed = self.table, ~np.isnan(np.fmax(died, alive))
-        if self.dated and "last_alive" not in self.own:
-            table.notes.append(
-                "With no last_alive=, survivors count only until their last visit. If deaths were "
-                "traced for longer than that, death rates will be too high."
+        entry, end = self._extreme(self.seen, np.fmin), self._extreme(self.seen, np.fmax)
+        end, untraced = np.fmax(end, alive), np.isnan(died) & np.isnan(self.alive.days)
+        untraced &= np.isnan(self._extreme(self.is_dead, np.fmin))
+        # Nothing is lost if all these were seen after the last death, by date or from entry.
+        if all(
+            (
+                (end - origin)[untraced] < np.nanmax(died - origin, initial=-np.inf) - self.slack
+            ).any()
+            for origin in (0.0, entry)
+        ):
+            some = (np.isnan(died) & ~np.isnan(self.alive.days)).any()
+            (table.notes if some else table.warnings).append(
+                f"With no last_alive=, the follow-up of {counted(untraced.sum(), 'survivor')} ends "
+                "at their last visit, while deaths count whenever they came. If deaths were traced "
+                "beyond the visits, as in a register, death rates will be too high, often by a "
+                "quarter. Give last_alive= the time up to which a death would have been known, "
+                "even if that is the last visit."
             )
-            once = np.bincount(self.who[self.seen], minlength=len(died)) == 1
-            dead, lost = (once & ~np.isnan(died)).sum(), (once & ~closed).sum()
-            if min(dead, lost) >= 10:
-                table.warnings.append(
-                    f"Of those seen only once, the {dead:,} who died count until then, but the "
-                    f"{lost:,} others not at all, which makes rates too high. Give last_alive=."
-                )
         if (name := self.keywords.get("scheme")) is not None and not self.codes.all_exact:
             scheme = read_scheme(require_column(table.frame, name, "scheme="))
             later = self.time > self._extreme(self.seen, np.fmin)[self.who]
@@ -369,7 +382,7 @@ class _FollowUp:
         table.notes += visits.times.notes
         table.warnings += visits.times.warnings
         if codes.respelled:
-            table.notes.append(describe_respelling(visits.state, codes.respelled))
+            table.notes.append(codes.describe_respelling(visits.state))
 
         birth = (visits.own["birth"][0], self.own["birth"].days) if "birth" in self.own else None
         time, origin = timescale.measure(
@@ -388,4 +401,5 @@ class _FollowUp:
             "states": states,
             "censored": censored,
             "unit": visits.times.unit,
+            "date_format": False,
         }

@@ -27,7 +27,13 @@ def _flag(table: Table, name: Any) -> Array:
     codes, labels = table.codes(name), table.labels.get(name, {})
     if labels:
         answers = codes.map({code: _ANSWERS.get(fold(label)) for code, label in labels.items()})
-        codes = answers if answers.count() == codes.count() else codes
+        answered = answers.count() == codes.count()
+        yes = read_flag(answers if answered else codes)
+        table.notes.append(
+            f"In {quoted(name)}, {listed(labels.get(code, code) for code in codes[yes].unique())} "
+            f"counts as yes, by its {'label' if answered else 'code'}. If not, recode the column."
+        )
+        return yes
     return read_flag(codes)
 
 
@@ -163,7 +169,11 @@ def from_onset_bounds(
             scheme += "_"
         table.frame[scheme] = np.array([None, "continuous"])[watched.astype(int)]
         source.keywords["scheme"] = scheme
-    for marked, text in (prevalent, "ill at entry"), (sharp, "with a dated onset"):
+    for marked, text in (
+        (prevalent, "ill at entry"),
+        (sharp, f"with a dated onset, as {name['last_well']} equals {name['first_ill']}"),
+        (direct, f"well until death, as that is the time in {name['last_well']}"),
+    ):
         if marked.any():
             table.notes.append(f"{counted(int(marked.sum()), 'subject')} {text}.")
     source.keywords["states"] = states

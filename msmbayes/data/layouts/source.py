@@ -1,7 +1,7 @@
 """What the layouts share, and the simplest of them: a row for each visit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from msmbayes._messages import listed, quoted
 from msmbayes.data import timescale
-from msmbayes.data.dates import Dates
+from msmbayes.data.dates import Calendar, Dates
 from msmbayes.data.layouts.follow_up import Visits
 from msmbayes.data.rows import encode_subjects, require_column
 from msmbayes.data.spelling import as_list
@@ -24,9 +24,7 @@ class Source:
     table: Table
     subject: Any
     own: dict[str, Any]  # the columns given as birth=, death= and last_alive=
-    unit: Any
-    dayfirst: Any
-    date_format: Any
+    calendar: Calendar
     missing: Any
     keywords: dict[str, Any]  # for Panel
 
@@ -38,10 +36,10 @@ class Source:
                 f"{misplaced[0]}= belongs to from_onset_bounds. Here, give the times of death in "
                 "death=, and the end of follow-up in last_alive=."
             )
-        used = (keywords.pop(key, None) for key in ("unit", "dayfirst", "date_format", "missing"))
-        unit, dayfirst, date_format, missing = used
+        given = {f.name: keywords.pop(f.name) for f in fields(Calendar) if f.name in keywords}
+        missing = keywords.pop("missing", None)
         own = {role: name for role, name in own.items() if name is not None}
-        return cls(Table.of(frame), subject, own, unit, dayfirst, date_format, missing, keywords)
+        return cls(Table.of(frame), subject, own, Calendar(**given), missing, keywords)
 
     @property
     def numeric(self) -> list[Any]:
@@ -67,9 +65,7 @@ class Source:
     ) -> tuple[timescale.Times, list[Dates], dict[str, tuple[Any, Dates]]]:
         """Read these columns of times, and the subjects' own, on one scale."""
         own = [self.column(name, role) for role, name in self.own.items()]
-        times = timescale.read_times(
-            [*columns, *own], self.own.get("birth"), self.unit, self.dayfirst, self.date_format
-        )
+        times = timescale.read_times([*columns, *own], self.own.get("birth"), self.calendar)
         named = zip(self.own.items(), times.columns[len(columns) :], strict=True)
         return times, times.columns[: len(columns)], {r: (n, d) for (r, n), d in named}
 

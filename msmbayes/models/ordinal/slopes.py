@@ -8,9 +8,9 @@ from msmbayes._messages import quoted
 from msmbayes.data.panel import Panel
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import ModelError
+from msmbayes.terms.covariates import read_formula
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph
-from msmbayes.terms.syntax import parse_formula
 
 
 def read_slopes(panel: Panel, graph: Graph, slopes: Any, common: Any) -> list[Assignment]:
@@ -25,7 +25,7 @@ def read_slopes(panel: Panel, graph: Graph, slopes: Any, common: Any) -> list[As
     for text, keys in (slopes, own), (common, [("all", tuple(range(len(source))))]):
         if text is None:
             continue
-        syntax = parse_formula(text, panel._frame.columns)
+        syntax = read_formula(text, panel._frame, panel._spellings)
         if any(call.function == "weibull" for call in syntax.calls.values()):
             raise ModelError("weibull() is a hazard, which an ordinal model lacks. Use np.log().")
         if not syntax.has_intercept:
