@@ -75,6 +75,7 @@ VARIANTS = {
     "UTF-16": csv(sep="\t").encode("utf-16"),
     "UTF-16 with no mark": TEXT.encode("utf-16-le"),
     "Windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "padded with NUL": TEXT.replace("well", "well\0", 2),
     "old Mac": TEXT.replace("\n", "\r"),
     "gzip": gzip.compress(TEXT.encode()),
     "title": 'Wave 3; "final", by age\n\nExported,2024-01-31\n' + TEXT,

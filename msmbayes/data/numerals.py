@@ -1,7 +1,9 @@
 """Text that stands for numbers or gaps, and which mark in a numeral is the decimal one."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -12,32 +14,26 @@ GAPS = ["", "NA", "N/A", "NaN", "nan", "<NA>", ".", "n/a", "NaT"]
 WEAK_GAPS = {"na", "n/a", "nan", "null", "\\n"}
 
 # The thousands marks that go with each decimal mark. pandas alone would read 1,2 as twelve.
-_GROUPS = {".": "[, '\u2019\u00a0\u202f\u2009]", ",": "[. '\u2019\u00a0\u202f\u2009]"}
+_GROUPS = {".": ", '\u2019", ",": ". '\u2019"}
 _NUMERALS = {
-    mark: rf"[-+]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
-    r"(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)"
+    mark: re.compile(
+        rf"[-+]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)"
+    )
     for mark, group in _GROUPS.items()
 }
 
 
+def respelled(texts: Iterable[str], mark: str) -> list[str | None]:
+    """Spell as Python does the texts that are numbers under a decimal mark; None for the rest."""
+    fits, table = _NUMERALS[mark].fullmatch, str.maketrans(mark, ".", _GROUPS[mark])
+    narrow = (t if t.isascii() else normalize("NFKC", t).replace("\u2212", "-") for t in texts)
+    return [text.translate(table) if fits(text) else None for text in narrow]
+
+
 def is_numeral(text: Any) -> bool:
     """Tell whether a text is a number, under either decimal mark."""
-    text = str(text).strip().replace("\u2212", "-")
-    return any(re.fullmatch(pattern, text) for pattern in _NUMERALS.values())
-
-
-def readings(texts: Any) -> pd.DataFrame:
-    """Spell texts plainly under each decimal mark, with a gap where that gives no number."""
-    texts = pd.Series(texts, dtype=object).str.normalize("NFKC").str.replace("\u2212", "-")
-    texts = texts.astype("string")
-    return pd.DataFrame(
-        {
-            mark: texts.where(texts.str.fullmatch(pattern))
-            .str.replace(_GROUPS[mark], "", regex=True)
-            .str.replace(",", ".")
-            for mark, pattern in _NUMERALS.items()
-        }
-    )
+    return any(respelled([str(text).strip()], mark)[0] for mark in _NUMERALS)
 
 
 def typed(values: Any, positions: np.ndarray) -> Any:
@@ -55,5 +51,6 @@ def typed(values: Any, positions: np.ndarray) -> Any:
         if all(str(word).lower() in WEAK_GAPS for word in held[parsed.isna() & held.notna()]):
             found = parsed.to_numpy()[positions]
             whole = (np.abs(found) < 2**53).all() and (found == np.round(found)).all()
+            whole = whole and not any(isinstance(v, str) and "." in v for v in values)
             return found.astype(np.int64) if whole else found
     return held.infer_objects().array.take(positions)

@@ -12,7 +12,7 @@ import pandas as pd
 from msmbayes._messages import is_number, joined, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.date_text import as_days, days_named
-from msmbayes.data.numerals import readings, typed
+from msmbayes.data.numerals import respelled, typed
 from msmbayes.data.rows import factorize, require_column
 from msmbayes.data.spelling import as_list, as_text, fold, name_key, plain, shared_case, wave_of
 from msmbayes.errors import DataError
@@ -133,7 +133,7 @@ class Table:
                     f"theirs, as in missing={{'bmi': [-9]}}, not {quoted(given)}."
                 )
             commas = [code for code in codes if isinstance(code, str) and "," in code]
-            codes += readings(commas).stack().dropna().tolist() if commas else []
+            codes += [code for mark in ".," for code in respelled(commas, mark) if code]
             keys = set(map(fold, codes))
             codes += [x for pair in labels.items() if keys & set(map(fold, pair)) for x in pair]
             if isinstance(censored, Mapping) and any(s == name or wave_of(s, name) for s in states):

@@ -78,8 +78,8 @@ def _require_few_parameters(
         term = max(sizes, key=sizes.__getitem__)[1] if sizes else "Intercept"
         raise ModelError(
             f"The model would have {least}{count:,} parameters, and the limit is "
-            f"{MAX_PARAMETERS:,}. The widest term is {term}. Share coefficients, group levels, or "
-            "use fewer terms."
+            f"{MAX_PARAMETERS:,}. The widest term is {term}. Group the levels, share coefficients, "
+            "or use fewer terms."
         )
 
 

@@ -1,21 +1,21 @@
 """Giving the columns of a text file or a sheet their types: identifiers, numbers or text."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from msmbayes._messages import concerning, listed, quoted
 from msmbayes.data.files.request import Request
-from msmbayes.data.numerals import readings, typed
+from msmbayes.data.numerals import respelled, typed
 from msmbayes.data.spelling import plain
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
 
 # Numerals that may be dates. Only a panel can tell, so it must see them as they were written.
-_DATE_LIKE = r"\d{6,8}|\d\d?\.\d{4}|\d{4}\.\d\d?"
+_DATE_LIKE = re.compile(r"\d{6,8}|\d\d?\.\d{4}|\d{4}\.\d\d?")
+_MONTH = re.compile(r"(?:0[1-9]|1[0-2])\.(?:19|20)\d\d")
 
 
 def _identifiers(column: pd.Series) -> Any:
@@ -29,71 +29,64 @@ def _identifiers(column: pd.Series) -> Any:
     return texts.array.take(positions, allow_fill=True)
 
 
-@dataclass
 class _Cells:
     """A column's different values, with the numerals among them under each decimal mark."""
 
-    name: str
-    positions: np.ndarray
-    values: pd.Series
-    texts: pd.Series  # those of the values that are text
-    read: pd.DataFrame
-
-    @classmethod
-    def of(cls, name: str, column: pd.Series) -> "_Cells":
-        positions, found = pd.factorize(column)
-        values = pd.Series(found, dtype=object)
-        texts = values[[isinstance(value, str) for value in values]]
-        return cls(name, positions, values, texts, readings(texts))
-
-    @property
-    def mostly_numerals(self) -> bool:
-        return 2 * self.read.isna().all(axis=1).sum() <= len(self.values)
-
-    @property
-    def marks(self) -> set[str]:
-        """The decimal marks that some numeral proves to be in use."""
-        valid = self.read.notna()
-        return {mark for mark in valid if (valid[mark] & ~valid.all(axis=1)).any()}
-
-    @property
-    def unclear(self) -> list[str]:
-        """Numerals such as 1,234, whose mark could be of either kind."""
-        return self.texts[(self.read["."] != self.read[","]).fillna(False).to_numpy(bool)].tolist()
+    def __init__(self, name: str, column: pd.Series) -> None:
+        self.name, (self.positions, found) = name, pd.factorize(column)
+        self.values = found.tolist()
+        self.texts = [value for value in self.values if isinstance(value, str)]
+        self.read = {mark: respelled(self.texts, mark) for mark in ".,"}
+        differ = [
+            row for row in zip(self.texts, *self.read.values(), strict=True) if row[1] != row[2]
+        ]
+        # The decimal marks that some numeral proves, and the numerals that could have either.
+        self.marks = {"." if point else "," for _, point, comma in differ if not (point and comma)}
+        self.unclear = [text for text, point, comma in differ if point and comma]
+        self.words = sum(not (a or b) for a, b in zip(*self.read.values(), strict=True))
 
     def numbers(self, mark: str) -> Any:
         """Return the column, with its numerals read under this mark."""
-        values = self.values.copy()
-        values.update(self.read[mark].dropna().astype(object))
-        return typed(values.tolist(), self.positions)
+        read = iter(self.read[mark])
+        return typed(
+            [next(read) or v if isinstance(v, str) else v for v in self.values], self.positions
+        )
+
+
+def _twins(texts: list[str]) -> list[str]:
+    """Return texts that differ but are one number, such as 007 and 7, or 1.1 and 1.10."""
+    present, padded = set(texts), re.compile(r"0*(\d+)(?:([.,]\d*[1-9])0*|[.,]0+)?")
+    spellings: dict[str, set[str]] = {}
+    for text in (t for t in texts if t[0] == "0" or t[-1] == "0"):
+        if found := padded.fullmatch(text):
+            # Programs write 7.0 for 7, so those are no twins.
+            short, own = found[1] + (found[2] or ""), re.sub(r"[.,]0+$", "", text)
+            spellings.setdefault(short, present & {short}).add(own)
+    return next((sorted(own) for own in spellings.values() if len(own) > 1), [])
 
 
 def _stays_text(cells: _Cells, request: Request, table: Table) -> bool:
     """Tell whether a column of numerals would lose something as numbers."""
-    name, texts = cells.name, cells.texts.astype("string")
-    if request.holds_states(name) and texts[texts.str.contains(",")].isin(request.codes).any():
+    name, texts = cells.name, cells.texts
+    if request.holds_states(name) and any("," in t and t in request.codes for t in texts):
         return True  # a censored code such as "1,2"
-    months = texts.str.fullmatch(r"(?:0[1-9]|1[0-2])\.(?:19|20)\d\d").all()
-    if len(texts) and months and texts.str.startswith("0").any():
+    if all(map(_MONTH.fullmatch, texts)) and any(text[0] == "0" for text in texts):
         return True
-    if request.holds_times(name) and 2 * texts.str.fullmatch(_DATE_LIKE).sum() > len(cells.values):
-        return not ("," in cells.marks or request.decimal == ",")
-    if texts.str.fullmatch(r"\d{16,}").any():  # more digits than a float keeps
-        return texts.str.isdecimal().all()
-    if request.may_identify(name):
-        # Programs write 7.0 for 7, so those are no twins; 007 and 7 are, and so are 1.1 and 1.10.
-        own = texts[texts.str.fullmatch(r"\d+(?:[.,]\d+)?")]
-        own = own[~own.str.replace(r"[.,]0+$", "", regex=True).duplicated()]
-        twins = own[pd.to_numeric(own.str.replace(",", ".")).duplicated(keep=False)]
-        if len(twins) and (request.is_group(name) or texts.str.isdecimal().all()):
+    if request.holds_times(name) and "," not in {*cells.marks, request.decimal}:
+        return 2 * sum(bool(_DATE_LIKE.fullmatch(text)) for text in texts) > len(cells.values)
+    digits = all(map(str.isdecimal, texts))
+    if digits and max(map(len, texts), default=0) > 15:  # more than a float keeps
+        return True
+    if request.may_identify(name) and (twins := _twins(texts)):
+        if digits or request.is_group(name):
             return True
-        if len(twins) and not request.wanted and cells.read.notna().any(axis=1).all():
-            table.warnings.append(  # 24.5 and 24.50 are as likely to be measurements
+        if not request.wanted and not cells.words:  # 24.5 and 24.50 may well be measurements
+            table.warnings.append(
                 f"Column {quoted(name)} is read as numbers, which makes some of its different "
                 f"texts equal. If they are identifiers, give identifiers=[{quoted(name)}]."
-                + concerning(f"values such as {listed(sorted(twins)[:3])}")
+                + concerning(f"values such as {listed(twins[:3])}")
             )
-    if texts.str.fullmatch(r"0\d+").any() and not request.holds_states(name):
+    if digits and any(t[0] == "0" and t[1:] for t in texts) and not request.holds_states(name):
         table.notes.append(
             f"Column {quoted(name)} has leading zeros, but is read as numbers. If they are codes, "
             "put it inside C() in a formula."
@@ -101,7 +94,7 @@ def _stays_text(cells: _Cells, request: Request, table: Table) -> bool:
     return False
 
 
-def _looks_ticked(texts: pd.Series) -> bool:
+def _looks_ticked(texts: list[str]) -> bool:
     """Tell whether values such as 1,2 could all list ticked boxes, as single digits that rise."""
     return all(re.fullmatch(r"[1-9](,[1-9])?", t) and (len(t) == 1 or t[0] < t[2]) for t in texts)
 
@@ -143,16 +136,42 @@ def _decimal_mark(
     return mark
 
 
-def give_types(table: Table, names: list[str], request: Request, sep: str | None) -> None:
-    """Type the columns of a frame, which are numbered as ``names`` is. A sheet has no ``sep``."""
-    frame, figures, marks = table.frame, {}, set[str]()
-    for place, column in list(frame.items()):
+def measurements(
+    header: list[str], rows: list[list[str]], request: Request, sep: str
+) -> tuple[str, set[int]]:
+    """Return a decimal mark, and the columns whose first rows show that they are plain numbers.
+
+    These have the most different values, and pandas reads them many times faster.
+    """
+    for mark in ".," if sep != "," and request.decimal != "." else ".":
+        short, long = (re.compile(rf"-?\d+[{mark}]\d{n}").fullmatch for n in ("{1,2}", "{5,}"))
+        found = {
+            place
+            for place, name in enumerate(header)
+            if not (request.is_identifier(name) or request.holds_states(name))
+            for fits in [long if request.may_identify(name) or request.holds_times(name) else short]
+            if any(fits(row[place]) or long(row[place]) for row in rows[:20] if place < len(row))
+        }
+        if found:
+            return mark, found
+    return ".", set()
+
+
+def give_types(
+    table: Table, names: list[str], request: Request, sep: str | None, seen: Collection[str]
+) -> None:
+    """Type the columns of a frame, which are numbered as ``names`` is.
+
+    A sheet has no ``sep``. ``seen`` has the decimal mark of any columns that are numbers already.
+    """
+    frame, figures, marks = dict(table.frame.items()), {}, set(seen)
+    for place, column in table.frame.items():
         if request.is_identifier(names[place]):
             frame[place] = _identifiers(column)
         elif column.dtype.kind != "O":
-            marks.add(".")
-        elif not (cells := _Cells.of(names[place], column)).mostly_numerals:
-            frame[place] = typed(cells.values.tolist(), cells.positions)
+            continue
+        elif 2 * (cells := _Cells(names[place], column)).words > len(cells.values):
+            frame[place] = typed(cells.values, cells.positions)
         elif not _stays_text(cells, request, table):
             figures[place] = cells
             marks |= cells.marks
@@ -161,3 +180,4 @@ def give_types(table: Table, names: list[str], request: Request, sep: str | None
     for place, cells in figures.items():
         if mark := _decimal_mark(cells, marks, request, sep, table):
             frame[place] = cells.numbers(mark)
+    table.frame = pd.DataFrame(frame, table.frame.index, copy=False).infer_objects()

@@ -15,6 +15,7 @@ import pandas as pd
 
 from msmbayes._messages import concerning, counted, listed, quoted
 from msmbayes.data.files import tidy
+from msmbayes.data.files.columns import measurements
 from msmbayes.data.files.request import Request
 from msmbayes.data.numerals import GAPS
 from msmbayes.data.table import Table
@@ -77,7 +78,10 @@ def _find_encoding(content: bytes, table: Table) -> str:
 def _find_separator(lines: list[str], request: Request) -> str:
     from clevercsv import Sniffer
 
-    dialect = Sniffer().sniff("".join(lines)[:100_000], delimiters=list(_SEPARATORS))
+    # Spaces stand inside titles, dates and labels, so they yield to a mark that seldom does.
+    marked = any(sum(sep in line for line in lines) > 0.7 * len(lines) for sep in ";\t|")
+    sample = "".join(lines)[:30_000].replace("\0", "")
+    dialect = Sniffer().sniff(sample, delimiters=list(",;\t|" if marked else _SEPARATORS))
     if dialect is None:
         raise DataError(f"The separator of {request.path} is unclear. Give it, as in sep=','.")
     return dialect.delimiter or ","
@@ -113,20 +117,15 @@ def _read(request: Request, content: bytes, encoding: str, table: Table) -> None
     header = _fit_header(rows[place], below, table)
     try:
         _check_lengths(_reader(opened(above), sep), len(header), header[-1], above, request, table)
-        # Measurements with many decimals can be nothing else, and are slow to go through as text.
-        long = re.compile(r"-?\d*\.\d{5,}")
-        measured = {p for row in below for p, cell in enumerate(row) if long.fullmatch(cell)}
+        decimal, measured = measurements(header, below, request, sep)
         table.frame = pd.read_csv(
             opened(above),
             sep=r"\s+" if sep == " " else sep,
             header=None,
             names=range(len(header)),
             index_col=False,
-            dtype={
-                p: str
-                for p, name in enumerate(header)
-                if p not in measured or request.is_identifier(name)
-            },
+            dtype={p: object for p in range(len(header)) if p not in measured},
+            decimal=decimal,
             skipinitialspace=True,
             keep_default_na=False,
             na_values=GAPS,
@@ -138,8 +137,9 @@ def _read(request: Request, content: bytes, encoding: str, table: Table) -> None
             f"{_SEPARATORS.get(sep, quoted(sep))} ({str(error).strip()}). Look for an unclosed "
             "quote, or check sep= and skip_rows=."
         ) from error
-    table.warnings += _swallowed_rows(table.frame, header, sep)
-    tidy.tidy(table, header, request, sep)
+    if b'"' in content:
+        table.warnings += _swallowed_rows(table.frame, header, sep)
+    tidy.tidy(table, header, request, sep, {decimal} if measured else set())
 
 
 def _fit_header(header: list[str], rows: list[list[str]], table: Table) -> list[str]:

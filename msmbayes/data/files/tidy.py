@@ -20,7 +20,8 @@ HEAD = 200  # the rows in which a header is looked for
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum)\W*", re.IGNORECASE)
 _MEAN = re.compile(r"(?:mean|average|count)\W*", re.IGNORECASE)  # among words, these may be levels
 ERROR = "#ERROR!"  # stands for any of these in a workbook
-_ERRORS = [ERROR, "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!", "#N/A", "#SPILL!"]
+_ERRORS = {ERROR, "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!", "#N/A", "#SPILL!"}
+_GAPS = set(GAPS)
 
 
 def _filled(row: Sequence[Any]) -> list[str]:
@@ -94,43 +95,48 @@ def _trim(table: Table) -> None:
     table.frame = frame if stop - start == len(table.frame) else frame.iloc[start:stop].copy()
 
 
-def _stripped(column: pd.Series) -> Any:
-    positions, found = pd.factorize(column)
-    values, gaps = found.tolist(), set(GAPS)
-    cells = [v.strip().strip("\x00") if isinstance(v, str) else v for v in values]
-    cells = [None if isinstance(v, str) and v in gaps else v for v in cells]
-    if cells == values:
-        return column
-    return pd.Series([*cells, None], dtype=column.dtype).take(positions).set_axis(column.index)
+def _stripped(column: pd.Series) -> tuple[pd.Series, bool]:
+    """Return a column without spaces around its cells, and whether any is a spreadsheet's error."""
+    values = column.dropna().unique().tolist()
+    cells = {v: v.strip().strip("\x00") for v in values if isinstance(v, str)}
+    if changes := {v: None if c in _GAPS else c for v, c in cells.items() if c != v or c in _GAPS}:
+        column = column.mask(column.isin(changes), column.map(changes))
+    return column, not _ERRORS.isdisjoint(cells.values())
 
 
-def _blank_errors(table: Table, names: list[str], request: Request) -> None:
+def _without_errors(column: pd.Series, name: str, request: Request, table: Table) -> pd.Series:
     """Make gaps of a spreadsheet's errors, and say so: an empty date of death means survival."""
-    for place, column in list(table.frame.items()):
-        if column.dtype.kind == "O" and (failed := column.isin(_ERRORS)).any():
-            table.frame[place] = column.mask(failed)
-            # A model counts the rows that gaps in its covariates cost it.
-            (table.warnings if request.is_named(names[place]) else table.notes).append(
-                f"Column {quoted(names[place])} has a spreadsheet's errors, such as #VALUE!, in "
-                f"{counted(failed.sum(), 'cell')}. They are read as empty"
-                f"{', and so as survival' * request.is_death(names[place])}. Correct them, or "
-                f"empty those that mark gaps.{concerning(f'rows {listed(column.index[failed])}')}"
-            )
+    failed = column.isin(_ERRORS)
+    # A model counts the rows that gaps in its covariates cost it.
+    (table.warnings if request.is_named(name) else table.notes).append(
+        f"Column {quoted(name)} has a spreadsheet's errors, such as #VALUE!, in "
+        f"{counted(failed.sum(), 'cell')}. They are read as empty"
+        f"{', and so as survival' * request.is_death(name)}. Correct them, or empty those that "
+        f"mark gaps.{concerning(f'rows {listed(column.index[failed])}')}"
+    )
+    return column.mask(failed)
 
 
-def tidy(table: Table, header: Sequence[Any], request: Request, sep: str | None = None) -> None:
-    """Name, trim and type the cells below a header. A sheet has no separator."""
-    frame, names = table.frame, ["" if cell is None else as_text(cell) for cell in header]
-    for place in frame.columns:  # so that a row of spaces counts as empty
-        if frame[place].dtype.kind == "O":
-            frame[place] = _stripped(frame[place])
-    for place, name in enumerate(names):
-        namesakes = [p for p in frame.columns if p < place and names[p] == name]
-        if (not name and frame[place].isna().all()) or (
-            name and any(frame[p].equals(frame[place]) for p in namesakes)
-        ):
-            del frame[place]
-    _blank_errors(table, names, request)
+def tidy(
+    table: Table,
+    header: Sequence[Any],
+    request: Request,
+    sep: str | None = None,
+    marks: Collection[str] = (),
+) -> None:
+    """Name, trim and type the cells below a header. `give_types` explains the last two."""
+    names, columns = ["" if cell is None else as_text(cell) for cell in header], dict[int, Any]()
+    for place, column in table.frame.items():
+        name, failed = names[place], False
+        if column.dtype.kind == "O":  # so that a row of spaces counts as empty
+            column, failed = _stripped(column)
+        column = _without_errors(column, name, request, table) if failed else column
+        namesakes = (
+            [columns[p] for p in columns if names[p] == name] if name in names[:place] else []
+        )
+        if not (any(map(column.equals, namesakes)) if name else column.isna().all()):
+            columns[place] = column
+    table.frame = pd.DataFrame(columns, table.frame.index, copy=False)
     _trim(table)
-    give_types(table, names, request, sep)
+    give_types(table, names, request, sep, marks)
     table.frame.columns = pd.Index([names[p] or f"Unnamed: {p}" for p in table.frame.columns])
