@@ -3,12 +3,16 @@
 import datetime
 import json
 import os
+import signal
 import subprocess
 import sys
+import threading
+import time
 import warnings
 from pathlib import Path
 
 import h5netcdf
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -313,6 +317,49 @@ def test_a_flipped_bit_is_never_a_wrong_number(fit, path):
             assert repr(loaded) == repr(fit)
             require_same(*(f.hazard(70, **PERSON) for f in (loaded, fit)))
     assert refused
+
+
+def test_a_full_disk_is_an_error_that_the_process_survives(fit, path):
+    pytest.importorskip("resource")
+    fit.save(path, data=True)
+    before = path.read_bytes()
+    code = f"""
+import resource, msmbayes as mb
+fit = mb.load({str(path)!r})
+for room in 0, 20_000, {len(before) - 100}:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, -1))
+    try:
+        fit.save({str(path)!r}, data=True)
+    except mb.StorageError as error:
+        print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.count("Make room") == 3
+    assert list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == before
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+@pytest.mark.parametrize("action", ["save", "load"])
+def test_ctrl_c_inside_a_callback_of_h5py_is_not_lost(fit, path, monkeypatch, action):
+    fit.save(path)
+    before, real = path.read_bytes(), h5py.File.__init__
+
+    class Finaliser:  # Python drops whatever one raises, and h5py runs hundreds
+        def __del__(self):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            time.sleep(0.01)
+
+    def interrupted(*arguments, **keywords):
+        monkeypatch.undo()
+        Finaliser()
+        real(*arguments, **keywords)
+
+    monkeypatch.setattr(h5py.File, "__init__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save(path, data=True) if action == "save" else mb.load(path)
+    assert list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == before
 
 
 def test_a_failed_write_leaves_the_old_file(fit, constant_fit, path, monkeypatch):

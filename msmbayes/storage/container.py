@@ -1,9 +1,12 @@
 """The netCDF file: a JSON document, the arrays that it names, and a format version."""
 
+import errno
+import io
 import json
 import os
 import secrets
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -28,36 +31,56 @@ def write(
 
     The estimates of the fit ``shown`` are repeated at the top of the file, for other programs.
     """
-    import h5netcdf
-
-    from msmbayes import __version__
-
     target = Path(path).resolve()  # through a link, and not over it
     if not target.parent.is_dir() or target.is_dir():
         raise StorageError(f"Cannot write {os.fspath(path)}: give a file in a folder that exists.")
-    text = json.dumps(document, allow_nan=False).encode("ascii")
+    content = _undisturbed(_build, document, arrays, shown)
     partial = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
         partial.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         with partial.open("r+b") as stream:
-            with h5netcdf.File(stream, "w") as file:
-                file.attrs.update(format=FORMAT, format_version=VERSION, written_by=__version__)
-                record = file.create_group(_GROUP)
-                for name, array in {_DOCUMENT: np.frombuffer(text, np.uint8), **arrays}.items():
-                    dims = {f"{name}_{axis}": size for axis, size in enumerate(array.shape)}
-                    record.dimensions.update(dims)
-                    record.create_variable(
-                        name, tuple(dims), data=array, compression="gzip", fletcher32=True
-                    )
-                if shown is not None:
-                    _show(file, shown)
+            stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():  # confidential rows stay as private as the file that they replace
             partial.chmod(target.stat().st_mode)
         os.replace(partial, target)
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):  # as any `open` would say
+            raise
+        raise StorageError(
+            f"Cannot write {os.fspath(path)} ({error.strerror}); any older file is unchanged. Make "
+            f"room for {len(content):,} bytes, or save to another disk."
+        ) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _undisturbed(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run on a thread, which Ctrl-C never reaches: in h5py's callbacks it is lost, or fatal."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _build(document: Any, arrays: dict[str, Array], shown: Any) -> bytes:
+    """Lay out the file in memory, since HDF5 does not survive a write that fails."""
+    import h5netcdf
+
+    from msmbayes import __version__
+
+    text, stream = json.dumps(document, allow_nan=False).encode("ascii"), io.BytesIO()
+    with h5netcdf.File(stream, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=VERSION, written_by=__version__)
+        record = file.create_group(_GROUP)
+        for name, array in {_DOCUMENT: np.frombuffer(text, np.uint8), **arrays}.items():
+            dims = {f"{name}_{axis}": size for axis, size in enumerate(array.shape)}
+            record.dimensions.update(dims)
+            record.create_variable(
+                name, tuple(dims), data=array, compression="gzip", fletcher32=True
+            )
+        if shown is not None:
+            _show(file, shown)
+    return stream.getvalue()
 
 
 def _show(file: Any, fit: Any) -> None:
@@ -73,6 +96,10 @@ def _show(file: Any, fit: Any) -> None:
 
 def read(path: str | os.PathLike[str]) -> tuple[int, Any, dict[str, Array]]:
     """Return the format version, the document and the arrays."""
+    return _undisturbed(_read, path)
+
+
+def _read(path: str | os.PathLike[str]) -> tuple[int, Any, dict[str, Array]]:
     import h5py
 
     name = os.fspath(path)
