@@ -406,6 +406,35 @@ def test_bad_input(frame, panel_keywords, keywords, message):
         mb.MarkovModel(panel_of(frame.assign(yes=True), **panel_keywords), CONSTANT, **keywords)
 
 
+def test_entry_in_an_absorbing_state_is_conditioned_away(panel):
+    with pytest.warns(mb.DataWarning, match="probability of 0.1.*rescaled"):
+        given = mb.MarkovModel(
+            panel, CONSTANT, misclassification=BOTH, entry={"well": 0.72, "ill": 0.18, "dead": 0.1}
+        )
+    alive = mb.MarkovModel(panel, CONSTANT, misclassification=BOTH, entry={"well": 0.8, "ill": 0.2})
+    assert given.loglik([-2.0] * 6) == pytest.approx(alive.loglik([-2.0] * 6), abs=1e-9)
+    with pytest.raises(mb.ModelError, match="living states"):
+        mb.MarkovModel(panel, CONSTANT, misclassification=BOTH, entry={"dead": 1})
+
+
+def test_a_full_history_cannot_leave_a_move_in_doubt():
+    recovers = small([(1, 0, "well"), (1, 1, "ill"), (1, 2, "well")], exact="all")
+    with pytest.raises(mb.ModelError, match="density.*unit of time.*scheme="):
+        mb.MarkovModel(recovers, PROGRESSIVE, misclassification=BOTH)
+    rows = [(1, 0, "well"), (1, 1, "alive"), (1, 3, "ill")]
+    with pytest.raises(mb.DataError, match="density.*unit of time.*scheme="):
+        mb.MarkovModel(small(rows, exact="all", censored=CODES), PROGRESSIVE)
+
+    # The remedy, and a dated move into one of a code's states, which is msm's reading of it.
+    frame = pd.DataFrame(
+        [*rows, (2, 0, "well"), (2, 2, "not well")], columns=["id", "age", "state"]
+    )
+    frame["how"] = ["", "", "exact", "", "continuous"]
+    model = mb.MarkovModel(panel_of(frame, exact="all", censored=CODES, scheme="how"), PROGRESSIVE)
+    expected = np.exp(-0.3 * 3) * 0.2 * np.exp(-0.3 * 2) * (0.2 + 0.1)
+    assert model.loglik(np.log([0.2, 0.1, 0.4])) == pytest.approx(np.log(expected))
+
+
 def test_an_error_explains_only_the_moves_that_it_can():
     panel = small([(1, 0, "well"), (1, 1, "ill"), (1, 2, "well"), (1, 3, "well")])
     mb.MarkovModel(panel, PROGRESSIVE, misclassification="well->ill")

@@ -10,9 +10,10 @@ import pandas as pd
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.panel import Panel
+from msmbayes.data.rows import CONTINUOUS
 from msmbayes.data.spelling import as_text
-from msmbayes.errors import DataError, ModelError
-from msmbayes.models.intervals import Intervals, Needs
+from msmbayes.errors import DataError, DataWarning, ModelError, _warn
+from msmbayes.models.intervals import Evidence, Intervals, Needs
 from msmbayes.prediction.request import read_by_state
 from msmbayes.terms.choices import Choices
 from msmbayes.terms.covariates import Variable, without_unused_levels
@@ -37,10 +38,30 @@ def read_observation(
         _read_entry(entry, panel, graph),
     )
     confusions = np.array(list(errors), dtype=np.int64).reshape(-1, 2)
+    if errors:  # before the histories are checked, whose remedy would be to allow errors
+        _require_prone(Evidence(panel._rows, panel._codes.members(graph.states), confusions))
     needs = Needs(
         names, _variables_of(list(errors.values())), _variables_of([entering]), confusions
     )
     return needs, errors, entering
+
+
+def _require_prone(data: Evidence) -> None:
+    """Refuse errors that no row could have."""
+    if data.prone.any():
+        return
+    if (data.rows.scheme == CONTINUOUS).any():
+        raise ModelError(
+            "No row can be misclassified under continuous observation (exact='all'). A wrong "
+            "state would leave open whether its row is a move, which has a density, or no move, "
+            "which has a probability; msm adds the two, so its estimates change with the unit of "
+            "time. If the rows are visits, list only the dated states in exact=. If some are, "
+            "give those 'visit' in a scheme= column."
+        )
+    raise ModelError(
+        "No row can be misclassified: each is marked in known=, is dated, or is in a state "
+        "that misclassification= does not name."
+    )
 
 
 def _read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
@@ -79,12 +100,19 @@ def _read_entry(given: Any, panel: Panel, graph: Graph) -> Syntax | Array | None
     if given is None or isinstance(given, str):
         return None if given is None else parse_formula(given, panel._frame.columns)
     shares = np.nan_to_num(read_by_state(given, graph.states, "entry", ModelError))
-    if (shares < 0).any() or abs(shares.sum() - 1) > 1e-6 or shares[~graph.living].any():
+    if (shares < 0).any() or abs(shares.sum() - 1) > 1e-6 or not shares[graph.living].any():
         raise ModelError(
             "entry must be a formula, or probabilities of living states that sum to 1, not "
             f"{quoted(given)}."
         )
-    return shares / shares.sum()
+    if (absorbed := shares[~graph.living].sum()) > 0:
+        _warn(
+            f"entry gives absorbing states a probability of {absorbed:.3g}, but whoever starts in "
+            "one has no follow-up. The living states' probabilities are rescaled to sum to 1, "
+            "which changes −2 log L only by a constant.",
+            DataWarning,
+        )
+    return shares * graph.living / shares[graph.living].sum()
 
 
 @dataclass(frozen=True)
@@ -117,11 +145,8 @@ class Observation:
         if not errors and entry is None and not data.models_entry:
             return cls.perfect(graph, offset)
         names = {pair: f"{texts[pair[0]]} seen as {texts[pair[1]]}" for pair in errors}
-        if errors and not data.prone.any():
-            raise ModelError(
-                "No row can be misclassified: each is marked in known=, is dated, or is in a state "
-                "that misclassification= does not name."
-            )
+        if errors:
+            _require_prone(data)
         reports = _choices(n, errors, names, data.own[data.prone], offset)
         first = data.rows.first & data.modelled
         if entry is not None and not data.models_entry:

@@ -104,8 +104,11 @@ def require_possible_histories(
         )
     if unclear.any():
         faults.append(
-            "Continuous observation beside a censored code, which leaves open whether there was a "
-            f"move: {where(unclear)}. Give the later row the scheme 'visit' or 'exact'."
+            "Continuous observation (exact='all') beside a censored code, which leaves open "
+            f"whether there was a move: {where(unclear)}. A move has a density and no move a "
+            "probability; msm adds the two, so its estimates change with the unit of time. In a "
+            "scheme= column, give the later row 'exact' if its state was entered then, or 'visit' "
+            "if it was only seen then."
         )
     faults += _conflicting_twins(panel, rows, columns)
     if faults:
