@@ -13,6 +13,8 @@ from scipy.optimize import minimize
 from studies import ALL, CONSTANT, GOMPERTZ, TRUTH, gompertz, panel_of, small, study
 
 import msmbayes as mb
+from msmbayes.inference.objective import Objective
+from msmbayes.inference.penalised import Search
 
 
 def humped(age, x):
@@ -338,3 +340,51 @@ mb.MarkovModel(mb.datasets.elsa_like(200), {"1->2, 2->3, 3->4, 2->1, 3->2, 4->3,
 sys.exit(bool({"pymc", "pytensor", "arviz", "matplotlib"} & set(sys.modules)))
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_rates_that_run_off_are_named_and_not_pursued(monkeypatch):
+    """Only the rows that bound each onset are kept, so nobody is seen to stay ill."""
+    truth = {"well->ill: Intercept": -14.0, "well->ill: age": 0.12, "ill->dead: Intercept": -9}
+    frame = study(400, TRUTH | truth | {"ill->well: Intercept": -30}, seed=0, visits=10)
+    frame = frame[frame.groupby("id")["state"].transform("first") == "well"]
+    before, after = (frame.groupby("id")["state"].shift(n) for n in (1, -1))
+    state = frame["state"].mask(after.isna() & (frame["state"] == "ill") & (before == "ill"), "?")
+    frame = frame.assign(state=state)[(state != before) | (state == "well") & (after != "well")]
+    model = mb.MarkovModel(
+        panel_of(frame, censored={"?": ["well", "ill"]}),
+        {"well->ill, well->dead, ill->dead": "age", "ill->well": "1"},
+    )
+    real, passes = Objective.evaluate, []
+
+    def counted(self, *arguments):
+        passes.append(2**self.likelihood.level)
+        assert sum(passes) < 1000
+        return real(self, *arguments)
+
+    monkeypatch.setattr(Objective, "evaluate", counted)
+    with pytest.warns(mb.FitWarning) as caught:
+        assert not model.fit().converged
+    assert "rates of 'well->ill', 'ill->well' run off" in str(caught[1].message)
+
+
+def test_rates_that_run_off_only_on_a_coarse_grid_do_not_cost_the_maximum(fit, monkeypatch):
+    real = Search.__call__
+
+    def misled(self, likelihood, earlier):
+        mode = real(self, likelihood, earlier)
+        if likelihood.level == 0:
+            fast = np.isin(self.coordinates.names, ["well->ill: Intercept", "ill->well: Intercept"])
+            mode.z, mode.converged, mode.ran_off = mode.z + 15 * fast, False, True
+        return mode
+
+    monkeypatch.setattr(Search, "__call__", misled)
+    with pytest.warns(mb.FitWarning, match="'well->ill', 'ill->well' ran off .* until the grid"):
+        again = fit.model.fit()
+    assert again.converged
+    assert ((again.params - fit.params).abs() < 0.03 * fit.se).all()
+
+
+def test_ageing_like_has_the_hazards_that_it_states():
+    hazards = {"well->ill": "age + smoker", "well->dead, ill->dead": "age"}
+    fit = mb.MarkovModel(mb.datasets.ageing_like(20_000), hazards).fit()
+    assert ((fit.params - [-8, 0.07, 0.6, -10, 0.09, -7.5, 0.07]).abs() < 3 * fit.se).all()

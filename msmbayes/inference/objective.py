@@ -80,6 +80,11 @@ class Objective:
                 products = jacobian @ products @ jacobian.T
             return Evaluation(value, jacobian @ gradient, products)
 
+    def runaway(self, z: Array) -> list[str]:
+        """Name the transitions whose rates are running off to infinity, and not fixed there."""
+        names = self.likelihood.runaway(self.coordinates.coefficients(z))
+        return [name for name in names if f"{name}: Intercept" in self.coordinates.names]
+
     @cached_property
     def quick(self) -> bool:
         """Whether the observed information takes much less than a pass for each coordinate."""

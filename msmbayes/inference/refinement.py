@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.inference.objective import Objective
 from msmbayes.inference.protocol import Evaluation, Likelihood
@@ -20,6 +21,8 @@ _LARGE, _NEAR = 5_000, 0.2
 _SLIGHT, _NUDGE = 0.005, 1e-5
 # A halving that divides the error by this much is working at fourth order, which gives 16.
 _FALL = 10
+# How much finer a grid is tried, once, after rates have run off.
+_FRESH_HALVINGS = 3
 
 
 def discrepancy(
@@ -81,10 +84,43 @@ def fit_until_settled(
 
     On large data, where finer grids are dear, the search is not repeated unless ``afresh``.
     """
+    mode, warnings = _refine(fit, likelihood, most, afresh)
+    if mode.converged or not (names := mode.objective.runaway(mode.z)):
+        return mode, warnings
+    rare = (
+        "If one of these moves is seen only a few times, check those rows, or drop it and allow "
+        "errors with misclassification=."
+    )
+    # A grid's error grows with the rates, and a fit can feed on it; so start again on a finer one.
+    finer = mode.objective.likelihood
+    for _ in range(_FRESH_HALVINGS):
+        finer = finer.refined or finer
+    if mode.objective.likelihood.level < finer.level <= _FRESH_HALVINGS + 1:
+        other, warnings = _refine(fit, finer, 2, afresh)
+        if other.converged and not other.objective.runaway(other.z):
+            return other, [
+                *warnings,
+                f"The rates of {listed(names)} ran off to infinity until the grid was made finer. "
+                "This fit is a maximum, but it has subjects going to and fro unseen between "
+                f"visits, which the data barely tell from moves without end. {rare}",
+            ]
+    return mode, [
+        f"The rates of {listed(names)} run off to infinity, as if subjects went to and fro without "
+        f"end between visits. {rare} Otherwise hold its intercept with fixed=, or give it a prior "
+        "with method='nuts'."
+    ]
+
+
+def _refine(
+    fit: Callable[[Likelihood, Mode | None], Mode],
+    likelihood: Likelihood,
+    most: int | None,
+    afresh: bool,
+) -> tuple[Mode, list[str]]:
     mode, warnings = _impute(fit, fit(likelihood, None))
     halvings, most = 0, min(most or likelihood.max_halvings, likelihood.max_halvings)
     large, near, before = len(likelihood.survey.weights) >= _LARGE and not afresh, None, 0.0
-    while (finer := mode.objective.likelihood.refined) is not None:
+    while not mode.ran_off and (finer := mode.objective.likelihood.refined) is not None:
         if near is None:  # otherwise the coarser grid's serves as well
             curvature, spikes = mode.curvature, np.inf
         if spikes:  # a finer grid overlooks less
@@ -102,6 +138,9 @@ def fit_until_settled(
             )
             settled.observed = mode.observed
             return settled, warnings
+        if halvings and mode.objective.runaway(mode.z):  # no grid is fine enough for infinity
+            mode.converged = False
+            break
         # A climb that keeps failing is not worth ever dearer grids.
         if halvings == most or (halvings > 2 and not mode.converged):
             mode.converged = False

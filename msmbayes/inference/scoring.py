@@ -21,6 +21,8 @@ _NO_GAIN = 1e-9
 # M is not the Hessian, so scoring converges only linearly; after these steps BFGS corrects it.
 _PLAIN_STEPS = 5
 _LONGEST_STEP = 3.0
+# Rates that run off make each pass dear, so a climb ends when two looks this far apart find them.
+_PATIENCE = 10
 
 
 @dataclass
@@ -34,6 +36,7 @@ class Mode:
     at: Evaluation  # with M, and without the penalty
     iterations: int
     converged: bool
+    ran_off: bool = False  # whether it was given up, because rates were on their way to infinity
 
     @property
     def value(self) -> float:
@@ -118,7 +121,12 @@ def maximise(
         )
     hessian = penalty_matrix + (here.information if curvature is None else curvature)
     converged, fresh, idle, iteration = not len(z), curvature is None, 0, 0
+    running = ran_off = False
     while not converged and iteration < limit:
+        if iteration and not iteration % _PATIENCE:
+            before, running = running, bool(objective.runaway(z))
+            if ran_off := before and running:
+                break
         iteration += 1
         step, damped = _step(hessian, here.gradient, _LONGEST_STEP)
         gain = here.gradient @ step
@@ -151,7 +159,7 @@ def maximise(
     cost, slope = penalty(z)
     at = Evaluation(here.value + cost, here.gradient + slope, here.information)
     at = at if at.information is not None else objective.evaluate(z, True)
-    return Mode(objective, smoothing, penalty, z, at, iteration, bool(converged))
+    return Mode(objective, smoothing, penalty, z, at, iteration, bool(converged), ran_off)
 
 
 def confirm(mode: Mode, start: Array, limit: int = MAX_ITERATIONS) -> Mode:
@@ -179,5 +187,7 @@ def confirm(mode: Mode, start: Array, limit: int = MAX_ITERATIONS) -> Mode:
         iterations += other.iterations
         if other.value > mode.value + (1e-6 if settled else -1e-9):
             mode = other
+        if mode.ran_off:
+            break
     mode.iterations, mode.converged = iterations, False
     return mode

@@ -99,6 +99,8 @@ def search_grid(
             -best.penalised_aic,
         ):
             best = mode
+        if best.ran_off:  # even the smoothest curves do not hold the rates
+            break
     assert best is not None
     names = [spline.name for spline in objective.coordinates.splines]
     return best, pd.DataFrame(
@@ -279,6 +281,9 @@ def optimise(criterion: Criterion, mode: Mode, limit: int) -> tuple[Mode, bool]:
         return other, gain
 
     for _ in range(_MAX_ROUNDS):
+        if mode.objective.runaway(mode.z):  # no λ is worth the search
+            mode.converged, mode.ran_off = False, True
+            return mode, False
         logs, promised = stand_in.best(reach)
         if promised > _NO_GAIN:
             (other, gain), move = refit(logs), logs - stand_in.logs

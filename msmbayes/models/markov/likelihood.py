@@ -14,12 +14,16 @@ from msmbayes._threads import spread
 from msmbayes._types import Array
 from msmbayes.inference.protocol import Compiled, Evaluation, add_up
 from msmbayes.kernels.lanes import LANES
-from msmbayes.kernels.likelihood import GRADIENT, SCORES, STATES, VALUES, Chunk
+from msmbayes.kernels.likelihood import GRADIENT, SCORES, STATES, VALUES, Chunk, forward_backward
 from msmbayes.models.chunks import Chunks, divide
 from msmbayes.models.intervals import Intervals
 from msmbayes.models.markov.curvature import chunk_curvature
 from msmbayes.models.markov.distinct import find_distinct
 from msmbayes.models.markov.packing import Packed, Structure, merge, pack
+from msmbayes.terms.graph import Graph
+
+# A rate is past measuring if it would make this many moves in each of this share of the intervals.
+_COUNTLESS, _SHARE = 1000, 0.1
 
 
 class MarkovLikelihood:
@@ -247,6 +251,23 @@ class MarkovLikelihood:
         rise = (at_ends - at_nodes)[end, transition]
         height = np.minimum(at_ends[end, transition], 100)
         return (np.exp(height) * np.abs(ends - nodes)[end] / rise).sum()
+
+    def runaway(self, coefficients: Array) -> list[str]:
+        """Name the transitions that go round in a cycle far faster than the visits could tell."""
+        rows, design, graph = self._data.rows, self.grid.design, self._structure.graph
+        source, target = graph.edges.T
+        # With one matrix to an interval the limit is soon reached, and reported as weak.
+        harmless = self._structure.steady or self._structure.kernel is not forward_backward
+        if harmless or np.isinf(graph.distances[target, source]).all():
+            return []
+        some = np.linspace(0, len(rows.starts) - 1, 200).astype(int)
+        middle, frame = rows.lengths[some] / 2, self._data.frame.take(rows.starts[some])
+        matrix = design.matrix(frame, np.arange(len(some)), middle, middle)
+        moves = matrix @ design.weights(coefficients[None])[..., 0] + np.log(2 * middle)[:, None]
+        timed = self._data.possible[rows.dated].sum(axis=0) > 0  # dates can measure any short stay
+        fast = ((moves > np.log(_COUNTLESS)).mean(axis=0) > _SHARE) & ~timed[source]
+        returns = np.isfinite(Graph(graph.states, graph.edges[fast]).distances)[target, source]
+        return [graph.names[i] for i in np.flatnonzero(fast & returns)]
 
     def describe(self) -> dict[str, str]:
         """Say which approximation this is."""
