@@ -1,7 +1,7 @@
-"""Progress bars for long loops."""
+"""Progress bars for long loops. They show only where someone can watch, and leave no trace."""
 
-import time
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -14,6 +14,11 @@ Item = TypeVar("Item")
 DELAY = 2.0
 
 _muted = ContextVar("muted", default=False)
+_passes: ContextVar[Callable[[float], Any]] = ContextVar("passes", default=lambda _: None)
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # no thread, which the fork that starts a NUTS chain would catch
 
 
 @contextmanager
@@ -26,54 +31,33 @@ def muted() -> Iterator[None]:
         _muted.reset(token)
 
 
+def bar(description: str, wanted: bool, **options: Any) -> Any:
+    """Return a tqdm bar with these options, which is disabled unless it is wanted and watched."""
+    # None leaves it to tqdm, which wants a terminal; a notebook's stream says that it is not one.
+    notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
+    disable = True if not wanted or _muted.get() else False if notebook else None
+    return _Bar(desc=description, disable=disable, leave=False, **{"delay": DELAY} | options)
+
+
 def progress(
     items: Iterable[Item], description: str, wanted: bool, total: int | None = None
 ) -> Iterable[Item]:
     """Show a bar, but only once the loop has run for two seconds."""
-    hidden = not wanted or _muted.get()
-    return tqdm(items, description, total, disable=hidden, delay=DELAY, leave=False)
-
-
-class _Passes:
-    """A count that gets its bar only once it is wanted, since making one costs a quick fit 1%."""
-
-    def __init__(self, description: str) -> None:
-        self._description, self._began, self._count = description, time.monotonic(), 0.0
-        self.bar: Any = None
-
-    def add(self, passes: float) -> None:
-        self._count += passes
-        if self.bar is not None:
-            self.bar.update(passes)
-        elif time.monotonic() - self._began >= DELAY:
-            layout = "{desc}: {n:.1f} passes through the data"
-            self.bar = tqdm(
-                None,
-                self._description,
-                leave=False,
-                initial=self._count,
-                bar_format=layout,
-                miniters=0,
-                mininterval=1,
-            )
-
-
-_passes: ContextVar[_Passes | None] = ContextVar("passes", default=None)
+    return bar(description, wanted, iterable=items, total=total, miniters=1)
 
 
 @contextmanager
 def counting_passes(description: str, wanted: bool) -> Iterator[None]:
     """Count passes through the data, for work whose length is not known beforehand."""
-    token = _passes.set(passes := _Passes(description) if wanted and not _muted.get() else None)
-    try:
-        yield
-    finally:
-        _passes.reset(token)
-        if passes and passes.bar is not None:
-            passes.bar.close()
+    layout = "{desc}, passes through the data: {n:,.0f}"
+    with bar(description, wanted, bar_format=layout, miniters=0) as counter:
+        token = _passes.set(counter.update)
+        try:
+            yield
+        finally:
+            _passes.reset(token)
 
 
 def tick(passes: float) -> None:
     """Report work to `counting_passes`, if that is running."""
-    if counter := _passes.get():
-        counter.add(passes)
+    _passes.get()(passes)

@@ -1,5 +1,7 @@
 """Sampling, priors and ArviZ."""
 
+from types import SimpleNamespace
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -54,6 +56,13 @@ def lifetimes(deaths):
         (3, lambda: pm.Normal.dist(-1, 0.5), stats.norm(-1, 0.5)),
         (0, lambda: (-2, 2), stats.norm(-2, 2)),  # no maximum-likelihood estimate
         (3, lambda: pm.Uniform.dist(-1.5, 0), stats.uniform(-1.5, 1.5)),
+        (
+            3,
+            lambda: pm.NormalMixture.dist([0.3, 0.7], mu=[-2.5, -1], sigma=0.7),
+            SimpleNamespace(
+                pdf=lambda x: 0.3 * stats.norm.pdf(x, -2.5, 0.7) + 0.7 * stats.norm.pdf(x, -1, 0.7)
+            ),
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore:R-hat is above")
@@ -185,7 +194,68 @@ def test_checks_take_a_nuts_fit(model, post):
     ):
         a, b = check(post).table[column], check(fit).table[column]
         assert a.corr(b) > 0.9
-    assert mb.checks.transitions(post, n_simulations=30).p_value > 0
+    a, b = (mb.checks.transitions(f, n_simulations=30, random_seed=0) for f in (post, fit))
+    assert min(a.p_value, b.p_value) > 0.1  # the least possible is 1/31, and the model is true
+    np.testing.assert_array_equal(a.table["observed"], b.table["observed"])
+    expected = b.table["expected"]
+    assert ((a.table["expected"] - expected).abs() < 1 + np.sqrt(expected)).all()
+
+
+@pytest.mark.filterwarnings("ignore::msmbayes.FitWarning", "ignore:Estimated shape parameter")
+def test_arviz_settings_change_nothing(panel):
+    def results():
+        short = QUICK | {"draws": 60, "tune": 40}
+        fits = {
+            term: mb.MarkovModel(panel, {ALL: term}, grid="visits").fit(**short)
+            for term in ("1", "age")
+        }
+        return mb.compare(fits), fits["age"]
+
+    settings = {
+        "stats.ic_scale": "deviance",
+        "stats.ci_prob": 0.6,
+        "data.index_origin": 1,
+        "data.save_warmup": True,
+        "data.sample_dims": ["draw"],
+    }
+    table, fit = results()
+    with az.rc_context({key: value for key, value in settings.items() if key in az.rcParams}):
+        other_table, other = results()
+        assert az.rcParams["stats.ic_scale"] == "deviance"
+    assert table["elpd_difference"].idxmax() == "age"
+    pd.testing.assert_frame_equal(other_table, table)
+    pd.testing.assert_frame_equal(other.diagnostics, fit.diagnostics)
+    assert list(other.idata) == list(fit.idata)
+    tails = az.ess(fit.idata, method="tail", prob=(0.05, 0.95))["params"]
+    np.testing.assert_allclose(fit.diagnostics["ess_tail"], tails)
+
+    # Importance ratios with Pareto tails, some between the limit for 120 draws and 0.7.
+    values = fit.idata["log_likelihood"]["panel"].values
+    values[:] = 0.6 * np.log(np.random.default_rng(0).random(values.shape))
+    k = az.loo(fit.idata, pointwise=True).pareto_k
+    with pytest.warns(mb.FitWarning, match="Pareto k"):
+        high = mb.compare({"a": fit})["high_pareto_k"].item()
+    assert high == (k > 1 - 1 / np.log10(120)).sum() > (k > 0.7).sum()
+
+
+@pytest.mark.filterwarnings("ignore::msmbayes.FitWarning")
+@pytest.mark.parametrize("prior", [lambda: (-2, 2), lambda: pm.Uniform.dist(-9, 3)])
+def test_each_chain_of_nutpie_starts_at_a_point_of_its_own(monkeypatch, prior):
+    from nutpie import compiled_pyfunc
+
+    real, starts = compiled_pyfunc.from_pyfunc, []
+
+    def watched(*arguments, make_initial_point_fn):
+        def start(seed):
+            starts.append(point := make_initial_point_fn(seed))
+            return point
+
+        return real(*arguments, make_initial_point_fn=start)
+
+    monkeypatch.setattr(compiled_pyfunc, "from_pyfunc", watched)
+    sizes = {"draws": 12, "tune": 10, "chains": 12, "cores": 2}
+    lifetimes(3).fit(**QUICK | sizes, sampler="nutpie", priors={DEATH: prior()})
+    assert len(np.unique(starts)) == len(starts) == 12
 
 
 @pytest.mark.filterwarnings("ignore::msmbayes.FitWarning")
@@ -261,6 +331,17 @@ def test_priors_are_printed(model, post):
         (lambda: {"x": (0, -1)}, "continuous PyMC distribution"),
         (lambda: {"x": pm.Poisson.dist(2)}, "continuous PyMC distribution"),
         (lambda: {"x": pm.Flat.dist()}, "proper distribution"),
+        (lambda: {"x": pm.Normal.dist(0, pm.HalfNormal.dist(1))}, "itself random.*to_pymc"),
+        (lambda: {"x": pm.Normal.dist(pm.Bernoulli.dist(0.999))}, "itself random"),
+        (
+            lambda: {"x": pm.NormalMixture.dist(pm.Dirichlet.dist([1, 1]), [0, 1], 1)},
+            "itself random",
+        ),
+        (lambda: {"x": pm.Censored.dist(pm.Normal.dist(), 0, 1)}, "single values.*Truncated"),
+        (
+            lambda: {"x": pm.Mixture.dist([0.5, 0.5], [pm.Uniform.dist(a, 2) for a in (0, 1)])},
+            "same bounds",
+        ),
         (lambda: {f"{SPLINE} scale": pm.Normal.dist()}, "must be positive"),
     ],
 )

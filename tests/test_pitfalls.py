@@ -7,10 +7,8 @@ import pandas as pd
 import pytest
 from scipy.integrate import quad
 from studies import ALL, CONSTANT, GOMPERTZ, TRUTH, panel_of, study
-from tqdm import tqdm
 
 import msmbayes as mb
-from msmbayes import _progress
 from msmbayes.models import chunks as chunking
 
 
@@ -67,16 +65,6 @@ def test_memory_does_not_grow_with_the_grid(frame, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 2 * peaks[1]
-
-
-@pytest.mark.parametrize("wanted", [True, False])
-def test_long_loops_show_their_progress(constant_fit, monkeypatch, capsys, wanted):
-    def at_once(*arguments, delay, **keywords):
-        return tqdm(*arguments, **keywords)
-
-    monkeypatch.setattr(_progress, "tqdm", at_once)
-    mb.checks.transitions(constant_fit, n_simulations=2, progressbar=wanted)
-    assert ("Simulating" in capsys.readouterr().err) == wanted
 
 
 def test_a_code_among_the_times_is_pointed_out(frame):

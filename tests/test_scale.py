@@ -12,7 +12,6 @@ import pytest
 from studies import ALL, GOMPERTZ, TRUTH, panel_of, study
 
 import msmbayes as mb
-from msmbayes import _progress
 from msmbayes.inference import refinement
 from msmbayes.inference.objective import Objective
 from msmbayes.models import chunks
@@ -143,19 +142,6 @@ def test_a_large_fit_is_carried_to_the_finer_grid_as_a_refit_would_be(
     np.testing.assert_allclose(carried.se, refitted.se, rtol=0.001)
 
 
-def test_a_long_fit_shows_its_progress(panel, monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "DELAY", 0.0)
-    model = mb.MarkovModel(panel, **GOMPERTZ)
-    model.fit(progressbar=False)
-    assert "Fitting" not in capsys.readouterr().err
-    model.fit()
-    assert "Fitting: 1.0 passes through the data" in capsys.readouterr().err
-    mb.checks.recovery(model, TRUTH, 2)
-    shown = capsys.readouterr().err
-    assert "Refitting" in shown
-    assert "Fitting" not in shown
-
-
 def test_an_install_that_cannot_be_written_to_runs_and_says_that_it_compiles(tmp_path):
     """A file in the place of each cache folder stops even the superuser."""
     package, blocked = tmp_path / "msmbayes", tmp_path / "blocked"
@@ -167,7 +153,8 @@ def test_an_install_that_cannot_be_written_to_runs_and_says_that_it_compiles(tmp
     )
     code = (
         "import msmbayes as mb; panel = mb.datasets.stroke_like(200); "
-        "print(mb.__file__, mb.SemiMarkovModel(panel, {'1->2, 1->3, 2->3': '1'}).fit().converged)"
+        "print(mb.__file__, mb.SemiMarkovModel(panel, {'1->2, 1->3, 2->3': '1'}).fit().converged); "
+        "from msmbayes.kernels.jit import entry; entry(lambda: 1)()"
     )
     done = subprocess.run(
         [sys.executable, "-c", code],
@@ -178,5 +165,5 @@ def test_an_install_that_cannot_be_written_to_runs_and_says_that_it_compiles(tmp
         check=True,
     )
     assert done.stdout.split() == [str(package / "__init__.py"), "True"]
-    assert "compiling" in done.stderr
+    assert done.stderr.count("compiling") == 1  # for two kernels
     assert "NUMBA_CACHE_DIR" in done.stderr

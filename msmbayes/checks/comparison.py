@@ -39,7 +39,7 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
 
         For NUTS fits, a row for each: the leave-one-subject-out ``elpd_loo`` with its ``se``,
         ``p_loo``, the difference from the best with its standard error, and the number of subjects
-        whose Pareto k is above 0.7.
+        whose Pareto k is above ArviZ's limit, which is 0.7, or lower for under 2,155 draws.
 
         For fits of one model by both methods, a row for each parameter, with every fit's
         ``estimate`` and ``se`` side by side.
@@ -291,14 +291,15 @@ def _by_loo(fits: Mapping[Any, NutsFit]) -> pd.DataFrame:
             "p_loo": [size for _, _, size in found],
             "elpd_difference": behind.sum(axis=1),
             "difference_se": np.sqrt(values.shape[1] * behind.var(axis=1)),
-            "high_pareto_k": [int((k > 0.7).sum()) for _, k, _ in found],
+            "high_pareto_k": [int(high.sum()) for _, high, _ in found],
         },
         pd.Index(list(fits), name="model", tupleize_cols=False),
     )
     if len(doubtful := table.index[table["high_pareto_k"] > 0]):
         _warn(
-            f"LOO is unreliable for some subjects of {listed(doubtful)}: Pareto k is above 0.7. "
-            "checks.influence names the subjects that move a fit most.",
+            f"LOO is unreliable for some subjects of {listed(doubtful)}: Pareto k is above "
+            "ArviZ's limit. More draws may help; checks.influence names those that move a "
+            "fit most.",
             FitWarning,
         )
     return table

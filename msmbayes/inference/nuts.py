@@ -1,10 +1,8 @@
 """A whole fit by NUTS: sampling, the grid's check, and diagnostics."""
 
-import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,7 +11,7 @@ from msmbayes._messages import counted, listed
 from msmbayes._threads import available_cores
 from msmbayes._types import Array, Seed
 from msmbayes.errors import ModelError
-from msmbayes.inference.compat import group, inference_data
+from msmbayes.inference.compat import arviz_defaults, az, group, inference_data
 from msmbayes.inference.priors import Priors
 from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.pymc_model import GRID_TOLERANCE, Posterior, grid_error
@@ -70,10 +68,6 @@ def fit_by_nuts(
         error = _grid_shift(posterior, z)
         if not error or attempt == _GRID_ATTEMPTS or z.shape[:2] != (chains, draws):
             break
-        if progressbar:
-            logging.getLogger("pymc").info(
-                "The grid was too coarse; sampling again on a finer one."
-            )
         posterior = posterior.refined()
     idata["posterior"] = _label(group(idata, "posterior"), posterior.priors, z, scales)
     return _conclude(posterior, idata, z, error, log_likelihood, chains * draws, target_accept)
@@ -213,6 +207,7 @@ def _label(raw: xr.Dataset, priors: Priors, z: Array, scales: Array) -> xr.Datas
     return labelled
 
 
+@arviz_defaults()
 def _diagnose(posterior: xr.Dataset, priors: Priors) -> pd.DataFrame:
     """Return R-hat and the effective sample sizes of each parameter and scale."""
     posterior = posterior[["params", *["spline_scale"] * bool(priors.scales)]]
@@ -227,7 +222,7 @@ def _diagnose(posterior: xr.Dataset, priors: Priors) -> pd.DataFrame:
         measures = {
             "r_hat": az.rhat(posterior),
             "ess_bulk": az.ess(posterior, method="bulk"),
-            "ess_tail": az.ess(posterior, method="tail"),
+            "ess_tail": az.ess(posterior, method="tail", prob=(0.05, 0.95)),
         }
     table = pd.DataFrame(
         {

@@ -182,10 +182,15 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
         return _normal(prior.name, prior.term, value[0], value[1], prior.about, prior.unit)
 
     import pymc as pm  # it takes seconds to import, and listing the defaults does not need it
+    from pymc.distributions.censored import CensoredRV
+    from pymc.distributions.distribution import DiracDeltaRV
     from pymc.distributions.transforms import _default_transform
     from pymc.printing import str_for_dist
     from pytensor.graph.traversal import ancestors
     from pytensor.tensor.random.op import RNGConsumerOp
+
+    def random_parts(graph: Any) -> list[Any]:
+        return [v for v in ancestors([graph]) if v.owner and isinstance(v.owner.op, RNGConsumerOp)]
 
     operation = getattr(getattr(value, "owner", None), "op", None)
     if (
@@ -201,19 +206,39 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
             f"The prior for {quoted(key)} must be one continuous PyMC distribution, such as "
             f"{example}."
         )
-    if any(
-        v.owner and isinstance(v.owner.op, RNGConsumerOp) and v.name for v in ancestors([value])
-    ):
+    parts = random_parts(value)
+    if any(isinstance(v.owner.op, CensoredRV | DiracDeltaRV) for v in parts):
+        raise ModelError(
+            f"The prior for {quoted(key)} gives single values a probability, which NUTS cannot "
+            "sample. Bound it with pm.Truncated.dist, or hold the parameter with fixed=."
+        )
+    if any(v.name for v in parts):
         raise ModelError(
             f"The prior for {quoted(key)} depends on a variable of another PyMC model."
         )
     try:
         draws = pm.draw(value, 1000, random_seed=0, mode="FAST_COMPILE")
+        if np.isnan(draws).any():
+            raise ValueError("its draws are NaN. Check its parameters, and write them as floats.")
+        beyond = pm.logp(value, np.array([-1, 1]) * np.ptp(draws) + [draws.min(), draws.max()])
     except (NotImplementedError, ValueError) as error:
         raise ModelError(
             f"The prior for {quoted(key)} must be a proper distribution: {error}"
         ) from error
+    if random_parts(beyond):  # those of a mixture or a truncation have left its density
+        raise ModelError(
+            f"The prior for {quoted(key)} has a parameter that is itself random. Give numbers: a "
+            "normal of unknown scale is much like pm.StudentT.dist(3, mu=0, sigma=1). Or add the "
+            "hierarchy to model.to_pymc(), as a pm.Potential on its 'params', and pass the draws "
+            "to model.from_pymc()."
+        )
     bounded = _default_transform(operation, value) is not None
+    composite = isinstance(operation, pm.SymbolicRandomVariable)
+    if composite and not bounded and np.isinf(pm.draw(beyond, mode="FAST_COMPILE")).any():
+        raise ModelError(
+            f"The prior for {quoted(key)} has bounds that PyMC does not know, so NUTS would run "
+            "into them. Give a mixture's parts the same bounds, or use pm.Truncated.dist."
+        )
     if is_scale and not (bounded and draws.min() >= 0):
         raise ModelError(
             f"The prior for {quoted(key)} must be positive, such as pm.HalfNormal.dist(0.5)."

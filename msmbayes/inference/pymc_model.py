@@ -88,19 +88,19 @@ class Posterior:
     def _bounded(self) -> list[int]:
         return [i for i, prior in enumerate(self.priors.components) if prior.bounded]
 
-    def start(self, rng: np.random.Generator | None = None) -> dict[str, Array]:
+    def start(self, rng: np.random.Generator | None = None, spread: float = 1) -> dict[str, Array]:
         """Return values of the model's free variables: at the mode, or scattered about it."""
-        noise = (lambda size: rng.normal(size=size)) if rng else np.zeros
+        noise = (lambda size: spread * rng.normal(size=size)) if rng else np.zeros
         point = {"whitened": noise(self.whitening.size)} if self.whitening.size else {}
         for j, (prior, smoothing) in enumerate(
             zip(self.priors.scales, self.mode.smoothing, strict=True)
         ):
             point[f"scale_{j}"] = _inside(prior, np.exp(0.3 * noise(()) - np.log(smoothing) / 2))
-        components = self.priors.transform @ self.mode.z
         for i in self._bounded:
-            prior = self.priors.components[i]
+            prior, row = self.priors.components[i], self.priors.transform[i]
+            value = row @ self.mode.z + np.sqrt(row @ self.mode.inverted[0] @ row) * noise(())
             point[f"bounded_{i}"] = _inside(
-                prior, expit(components[i]) if prior.logit else components[i] / prior.unit
+                prior, expit(value) if prior.logit else value / prior.unit
             )
         return point
 
@@ -167,7 +167,7 @@ class Posterior:
             for prior, row in zip(priors.components, priors.transform, strict=False):
                 if prior.distribution is not None and not prior.bounded:
                     log_prior = log_prior + pm.logp(
-                        prior.distribution, _shared(row / prior.unit) @ z
+                        prior.distribution, _shared(row / prior.unit) @ z, warn_rvs=False
                     )
             pm.Potential("prior", pt.as_tensor(log_prior))
             coefficients = _apply(coordinates.coefficients, z)

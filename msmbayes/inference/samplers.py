@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,13 +12,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.random import Generator
 from pymc.blocking import DictToArrayBijection
 from pymc.initial_point import make_initial_point_fn
 
 from msmbayes._messages import is_number, quoted, require_choice, require_count
+from msmbayes._progress import bar
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
-from msmbayes.inference.compat import group, inference_data, numba_only
+from msmbayes.inference.compat import arviz_defaults, group, inference_data, numba_only
 from msmbayes.inference.pymc_model import Posterior
 
 # nutpie's names for what ArviZ and PyMC call otherwise.
@@ -51,17 +54,18 @@ class Sampler:
         if self.name == "nutpie":
             require_count("With nutpie, tune", self.tune, 10)
 
-    def __call__(self, posterior: Posterior, rng: np.random.Generator) -> Any:
+    def __call__(self, posterior: Posterior, rng: Generator) -> Any:
         """Return draws of the model's free variables, and the sampler's statistics."""
         # Only the gradient is worth compiling; everything else runs once a draw at most.
-        with numba_only(), _quiet(not self.progressbar), posterior.model() as model:
+        with numba_only(), arviz_defaults(), _quiet(), posterior.model() as model:
             gradient = model.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
             gradient.set_extra_values({})
             # This compiles it once, and not in each chain.
             gradient(DictToArrayBijection.map(model.initial_point()))
-            starts = [_finite_start(posterior, rng) for _ in range(self.chains)]
             run = self._pymc if self.name == "pymc" else self._nutpie
-            idata = run(model, gradient, starts, int(rng.integers(2**31)))
+            total = self.chains * (self.tune + self.draws)
+            with bar("Sampling", self.progressbar, total=total, unit=" draws", delay=0) as counter:
+                idata = run(posterior, model, gradient, rng, counter)
         # Both samplers catch Ctrl-C, and return what they have.
         if "posterior" not in idata or idata["posterior"].sizes["draw"] < 4:
             raise KeyboardInterrupt
@@ -72,12 +76,15 @@ class Sampler:
         cores = min(self.cores, self.chains)
         return {"draws": self.draws, "tune": self.tune, "chains": self.chains, "cores": cores}
 
-    def _pymc(self, model: Any, gradient: Any, starts: list[dict[str, Array]], seed: int) -> Any:
-        steps = itertools.count()
+    def _pymc(
+        self, posterior: Posterior, model: Any, gradient: Any, rng: Generator, counter: Any
+    ) -> Any:
+        steps, in_turn = itertools.count(), self._sizes["cores"] == 1
 
-        def stop_if_interrupted(draw: Any, **_: Any) -> None:
-            """Pass Ctrl-C on: with chains in turn, PyMC would only go on to the next."""
-            if next(steps) != draw.chain * (self.tune + self.draws) + draw.draw_idx:
+        def after_each(draw: Any, **_: Any) -> None:
+            counter.update()
+            # Pass Ctrl-C on: with chains in turn, PyMC would only go on to the next.
+            if in_turn and next(steps) != draw.chain * (self.tune + self.draws) + draw.draw_idx:
                 raise KeyboardInterrupt
 
         try:
@@ -85,25 +92,27 @@ class Sampler:
                 **self._sizes,
                 step=pm.NUTS(target_accept=self.target_accept, logp_dlogp_func=gradient),
                 nuts_sampler="pymc",
-                initvals=starts,
+                initvals=[_finite_start(posterior, rng) for _ in range(self.chains)],
                 var_names=[variable.name for variable in model.free_RVs],
-                random_seed=seed,
-                progressbar=self.progressbar,
+                random_seed=int(rng.integers(2**31)),
+                progressbar=False,
                 compute_convergence_checks=False,
-                callback=stop_if_interrupted if self._sizes["cores"] == 1 else None,
+                callback=after_each,
             )
         except ValueError as error:
             if "Not enough samples" in str(error):  # Ctrl-C came during warm-up
                 raise KeyboardInterrupt from None
             raise
 
-    def _nutpie(self, model: Any, gradient: Any, starts: list[dict[str, Array]], seed: int) -> Any:
+    def _nutpie(
+        self, posterior: Posterior, model: Any, gradient: Any, rng: Generator, counter: Any
+    ) -> Any:
         """Hand nutpie the function that PyTensor has cached; its own would compile on every run."""
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
 
-        points = [make_initial_point_fn(model=model, overrides=start)(0) for start in starts]
-        flat = [DictToArrayBijection.map(point).data for point in points]
+        layout, lock = model.initial_point(), threading.Lock()
+        size = sum(value.size for value in layout.values())
         function = gradient._pytensor_function
         # Unlike the function around it, the compiled one can be called from several threads.
         compiled, constants = function.vm.jit_fn, [c.data for c in function.input_storage[1:]]
@@ -112,23 +121,34 @@ class Sampler:
             value, slope = compiled(point, *constants)
             return (float(value), slope) if np.isfinite(slope).all() else (np.nan, 0 * point)
 
+        def start(seed: int) -> Array:
+            """Scatter a chain by the random seed that nutpie gives it, on the chain's thread."""
+            with lock:
+                values = _finite_start(posterior, np.random.default_rng(seed))
+                point = make_initial_point_fn(model=model, overrides=values)(0)
+            return DictToArrayBijection.map(point).data
+
+        def keep(point: Array) -> dict[str, Array]:
+            counter.update()
+            return {"point": point.copy()}
+
         trace = nutpie.sample(
             from_pyfunc(
-                len(flat[0]),
+                size,
                 lambda: density,
-                lambda *_: lambda point: {"point": point.copy()},
+                lambda *_: keep,
                 [np.dtype(float)],
-                [flat[0].shape],
+                [(size,)],
                 ["point"],
-                make_initial_point_fn=lambda number: flat[int(number) % len(flat)].copy(),
+                make_initial_point_fn=start,
             ),
             **self._sizes,
-            seed=seed,
+            seed=int(rng.integers(2**31)),
             target_accept=self.target_accept,
             save_warmup=False,
-            progress_bar=self.progressbar,
+            progress_bar=False,
         )
-        return _as_pymc(model, points[0], trace)
+        return _as_pymc(model, layout, trace)
 
 
 def _as_pymc(model: Any, point: dict[str, Array], trace: Any) -> Any:
@@ -154,24 +174,23 @@ def _as_pymc(model: Any, point: dict[str, Array], trace: Any) -> Any:
 
 
 @contextmanager
-def _quiet(wanted: bool) -> Iterator[None]:
+def _quiet() -> Iterator[None]:
+    """Hide PyMC's running commentary, which names variables that users never see."""
     logger = logging.getLogger("pymc")
     level = logger.level
-    logger.setLevel(logging.ERROR if wanted else level)
+    logger.setLevel(logging.ERROR)
     try:
         yield
     finally:
         logger.setLevel(level)
 
 
-def _finite_start(posterior: Posterior, rng: np.random.Generator) -> dict[str, Array]:
+def _finite_start(posterior: Posterior, rng: Generator) -> dict[str, Array]:
     """Scatter a chain's start about the mode, but not onto a cliff that the normal overlooks."""
     mode = posterior.mode
-    for _ in range(20):
-        point = posterior.start(rng)
-        if (
-            mode.objective.evaluate(posterior.draws(point)[0]).value
-            > mode.at.value - 2 * len(mode.z) - 10
-        ):
-            return point
-    return posterior.start()
+    for spread in np.append(np.ones(20), 0.5 ** np.arange(1, 11)):
+        point = posterior.start(rng, spread)
+        value = mode.objective.evaluate(posterior.draws(point)[0]).value
+        if value > mode.at.value - 2 * len(mode.z) - 10:
+            break
+    return point

@@ -52,20 +52,22 @@ class Kernel:
 
 
 class _Notice(event.Listener):
-    """Explains the wait, if a kernel turns out not to be in the cache."""
+    """Explains the wait, once in a process, if a kernel turns out not to be in the cache."""
+
+    given = False
 
     def __init__(self, compiled: Any) -> None:
         self._compiled = compiled
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"] is self._compiled:
-            kept = self._compiled.stats.cache_path is not None
+        if started.data["dispatcher"] is self._compiled and not _Notice.given:
+            _Notice.given, kept = True, self._compiled.stats.cache_path is not None
             print(
-                "msmbayes is compiling a kernel, which takes up to half a minute. "
+                "msmbayes is compiling its kernels, for up to half a minute each. "
                 + (
-                    "Later runs reuse it."
+                    "Later runs reuse them."
                     if kept
-                    else "To keep it, set NUMBA_CACHE_DIR to a folder that you can write to."
+                    else "To keep them, set NUMBA_CACHE_DIR to a folder that you can write to."
                 ),
                 file=sys.stderr,
             )
