@@ -1,52 +1,41 @@
-"""Fit the five-state P-spline model of Machado and van den Hout by scoring and by NUTS.
+"""Fit a three-state model by scoring and by NUTS, and estimate healthy life expectancy."""
 
-The data are simulated, in the image of their sample from the English Longitudinal Study of Ageing.
-"""
-
-import pandas as pd
+import matplotlib.pyplot as plt
 
 import msmbayes as mb
 
 
-def main() -> None:
-    """Fit the model both ways, and print the results side by side."""
-    print("A first run compiles the kernels, which takes a minute. Sampling takes two more.\n")
-    panel = mb.datasets.elsa_like()
-    print(panel.summary(), end="\n\n")
+def main(figure: str = "quickstart.png") -> None:
+    """Print both fits side by side, and save the figure."""
+    panel = mb.datasets.ageing_like()
+    print("1,000 simulated people, seen every two years. Their moves from one row to the next:")
+    print(panel.state_table().to_string(index_names=False))
 
-    recoveries, deaths = "2->1, 3->2, 4->3", "1->5, 2->5, 3->5, 4->5"
-    model = mb.MarkovModel(
-        panel,
-        hazards={
-            "1->2, 2->3": "age + sex + education",
-            "3->4": "pspline(age) + sex + education",
-            recoveries: "1",
-            deaths: "1",
-        },
-        shared={recoveries: "age", deaths: "age + sex"},
-    )
-    fits = {"scoring": model.fit(method="scoring")}
-    print(fits["scoring"].summary(), end="\n\n")
-    fits["NUTS"] = model.fit(method="nuts", draws=500, tune=300, target_accept=0.95, random_seed=1)
+    hazards = {"well->ill": "age + smoker", "well->dead": "age", "ill->dead": "age"}
+    model = mb.MarkovModel(panel, hazards)
+    fit = model.fit(method="scoring")
+    posterior = model.fit(method="nuts", random_seed=1)
+    print("\nLog hazards, by both methods:")
+    print(mb.compare({"scoring": fit, "NUTS": posterior}).round(3).to_string(index_names=False))
 
-    print("\nParameters")
-    print(mb.compare(fits).round(3).to_string())
+    _, axes = plt.subplots(1, 3, figsize=(10, 2.9), layout="constrained")
+    model.plot(axes[0])
+    print("\nHealthy life expectancy of someone who is well at 65, by NUTS, with 95% intervals:")
+    for smoker, name in enumerate(["non-smoker", "smoker"]):
+        person, ages = {"smoker": smoker}, range(60, 86)
+        years = posterior.life_expectancy(65, covariates=person)
+        healthy = years.sel(from_state="well", state="well").to_frame().iloc[0]
+        print("{:<11} {estimate:4.1f} years ({lower:.1f} to {upper:.1f})".format(name, **healthy))
 
-    man = {"sex": 1, "education": 1}
-    predictions = {
-        "Hazard of 3->4 for an educated man": lambda fit: fit.hazard(
-            [60, 70, 80, 90], covariates=man
-        ).sel(transition="3->4"),
-        "Where he is at 62, if in state 3 at 60": lambda fit: fit.transition_probabilities(
-            60, 62, covariates=man
-        ).sel(from_state=3),
-        "Years in each state from 70 to 100": lambda fit: fit.life_expectancy(
-            70, until=100, covariates=man, start_states="age + sex + education"
-        ),
-    }
-    for title, predict in predictions.items():
-        table = pd.concat({name: predict(fit).to_frame() for name, fit in fits.items()}, axis=1)
-        print(f"\n{title}\n{table.round(3).to_string()}")
+        onset = fit.hazard(ages, covariates=person).sel(transition="well->ill")
+        onset.plot(axes[1], label=name)
+        by_age = fit.life_expectancy(ages, covariates=person)
+        by_age.sel(from_state="well", state="well").plot(axes[2], label=name)
+    axes[0].set(title="The model")
+    axes[1].set(title="Hazard of falling ill", ylabel="Per year")
+    axes[2].set(title="Healthy life expectancy", ylabel="Years", ylim=(0, None))
+    plt.savefig(figure, dpi=100)
+    print("\nSaved the figure as", figure)
 
 
 # Where new processes start afresh, as on Windows and macOS, parallel chains need this guard.

@@ -4,8 +4,11 @@ import json
 import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import msmbayes as mb
@@ -41,25 +44,124 @@ def anchors(path):
     return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
+STROKE = {"1->2: age": 0.065, "1->3: age": 0.093}
+ELSA = {"1->2: age": 0.030, "1->2: sex": 0.552, "2->3: education": -0.836}
+
+
+def near(fit, truth):
+    """Whether a fit is within three standard errors of what its data were simulated from."""
+    truth = pd.Series(truth)
+    return ((fit.params[truth.index] - truth).abs() < 3 * fit.se[truth.index]).all()
+
+
+def healthy_years(smoker):
+    """The true healthy life expectancy at 65 in ageing_like."""
+    ages = np.linspace(65, 125, 6001)
+    onset, death = np.exp(-8 + 0.07 * ages + 0.6 * smoker) / 0.07, np.exp(-10 + 0.09 * ages) / 0.09
+    return np.trapezoid(np.exp(onset[0] + death[0] - onset - death), ages)
+
+
+def readme(v, shown):
+    row = shown[1].to_frame().iloc[0]
+    stated = re.search(r"expectancy: ([\d.]+) years", PAGES[0].read_text("utf-8"))[1]
+    return [
+        row["estimate"] == pytest.approx(float(stated), abs=0.07),
+        row["lower"] < healthy_years(0) < row["upper"],
+        *((v.posterior.params - v.fit.params).abs() < 0.15 * v.fit.se),
+    ]
+
+
+def hidden_states(v, shown):
+    errors, entering = (estimate.point.values for estimate in shown[:2])
+    return [
+        np.allclose([errors[0, 1], errors[1, 0], entering[1]], [0.05, 0.15, 0.2], atol=0.015),
+        shown[3].point.sum().item() == pytest.approx(1),
+    ]
+
+
+# What must hold of each page's variables, and of what it printed, in order.
+CLAIMS = {
+    "README.md": readme,
+    "calibration.md": lambda v, shown: [
+        shown[1].empty,
+        *(shown[0]["bias"].filter(like="years").abs() < 0.1 * shown[0]["truth"].iloc[-2:]),
+    ],
+    "checking.md": lambda v, shown: [
+        shown[0].loc["p_value", "ageing"] < 1e-6,
+        near(v.ageing, {"1->5, 2->5, 3->5, 4->5: age": 0.042}),
+    ],
+    "data.md": lambda v, shown: [shown[0].loc["well", "ill"] == 1, shown[0].sum().sum() == 4],
+    "extending.md": lambda v, shown: [  # the centres are all alike
+        near(v.fit, dict.fromkeys(v.names, 0.0)),
+        *((shown[0].point > 0.4) & (shown[0].point < 0.8)).values,
+    ],
+    "files.md": lambda v, shown: [
+        shown[0]["id"].tolist() == ["007"] * 3 + ["7"] * 2,
+        shown[0]["age"].iloc[0] == pytest.approx(70.215, abs=1e-3),
+    ],
+    "fitting.md": lambda v, shown: [
+        near(v.fit, {"1->5, 2->5, 3->5, 4->5: age": 0.042, "3->4: sex": 0.141}),
+        shown[2] == pytest.approx(2 * shown[1] - 2 * shown[0]),
+    ],
+    "hidden-states.md": hidden_states,
+    "models.md": lambda v, shown: ["2->1: piecewise(age)[70, inf)" in shown[0]],
+    "ordinal.md": lambda v, shown: [
+        near(v.fit, {"3: duration": 0.2193, "all: hba1c": 0.2364, "all: diastolic": 0.01856}),
+        shown[0].point.sel(parameter="all: hba1c") == pytest.approx(np.exp(0.2364), rel=0.05),
+    ],
+    "parallel.md": lambda v, shown: [np.allclose(shown[0], v.fit.se, rtol=0.5)],
+    "prediction.md": lambda v, shown: [near(v.fit, ELSA), *(shown[0].to_frame()["lower"] > 0)],
+    "priors.md": lambda v, shown: [
+        shown[0].loc["1->3: pspline(age) trend", "prior"] == "Normal(0, 5)",
+        shown[1].size == 20 and 0 < shown[1].min() < shown[1].max() <= 12,
+    ],
+    "reshaping.md": lambda v, shown: [
+        shown[0]["state"].tolist()[:5] == ["able", "disabled", "dead", "able", "alive"],
+        shown[0]["age"].iloc[0] == pytest.approx(71.25, abs=0.01),
+    ],
+    "saving.md": lambda v, shown: [
+        near(v.loaded, STROKE),
+        np.allclose(shown[0].point, v.fit.life_expectancy(70, 90, start_states="age").point),
+    ],
+    "semi-markov.md": lambda v, shown: [
+        near(v.fit, STROKE | {"2->3: duration": -0.11}),
+        shown[0].p_value < 0.001,
+    ],
+    "surveys.md": lambda v, shown: [re.search(r"Converged +yes.*sandwich", str(shown[0]), re.S)],
+}
 
 
 @pytest.mark.filterwarnings("ignore:Extrapolation")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if p != FROM_MSM and EXAMPLE.search(p.read_text("utf-8"))], ids=name
 )
-def test_examples_run(page, capsys):
-    exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), {})
-    assert capsys.readouterr().out
+def test_examples_run(page):
+    shown = []
+    variables = {"print": lambda *values, **_: shown.extend(values)}
+    exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), variables)
+    for value in shown:
+        # Only a frame may have gaps: of missing values, or of tests that do not apply.
+        if not isinstance(value, pd.DataFrame):
+            assert not re.search(r"\b(nan|inf)\b(?!\))", str(value), re.IGNORECASE)
+    held = [bool(claim) for claim in CLAIMS[page.name](SimpleNamespace(**variables), shown)]
+    assert held == [True] * len(held) != []
 
 
-def test_the_figure_can_be_drawn_again(tmp_path):
-    runpy.run_path(str(ROOT / "docs" / "overview.py"))["draw"](tmp_path / "overview.png")
-    drawn, shipped = (plt.imread(folder / "overview.png") for folder in (tmp_path, ROOT / "docs"))
-    assert drawn.shape == shipped.shape
+def test_the_quickstart_prints_the_truth_and_draws_the_readmes_figure(tmp_path, capsys):
+    """To draw it again, run the quickstart and move quickstart.png to docs/overview.png."""
+    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))["main"](tmp_path / "drawn.png")
+    printed = capsys.readouterr().out
+    found = re.findall(r"smoker +([\d.]+) years \(([\d.]+) to ([\d.]+)\)", printed)
+    assert len(found) == 2
+    for smoker, (estimate, lower, upper) in enumerate(np.array(found, dtype=float)):
+        assert lower < healthy_years(smoker) < upper < 1.15 * estimate
+
+    # Text is grey, and varies with the fonts; the curves and their bands are in colour.
+    drawn, shipped = (
+        np.ptp(plt.imread(path)[..., :3], axis=-1) > 0.1
+        for path in (tmp_path / "drawn.png", ROOT / "docs" / "overview.png")
+    )
+    assert (drawn & shipped).sum() > 0.85 * (drawn | shipped).sum()
 
 
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=name)
