@@ -82,7 +82,8 @@ class Objective:
 
     def runaway(self, z: Array) -> list[str]:
         """Name the transitions whose rates are running off to infinity, and not fixed there."""
-        names = self.likelihood.runaway(self.coordinates.coefficients(z))
+        find = getattr(self.likelihood, "runaway", None)  # only a Markov model has cycles
+        names = find(self.coordinates.coefficients(z)) if find else []
         return [name for name in names if f"{name}: Intercept" in self.coordinates.names]
 
     @cached_property

@@ -56,7 +56,7 @@ class Likelihood(Protocol):
     """A log-likelihood as a function of the coefficients.
 
     Scoring needs only ``survey``, ``max_halvings``, `evaluate`, `gradients`, `subject_scores`,
-    `refined`, `runaway` and `updated`. Values and scores carry the survey weights.
+    `refined` and `updated`. Values and scores carry the survey weights.
     """
 
     subjects: pd.Index
@@ -97,9 +97,6 @@ class Likelihood(Protocol):
 
     def overlooked(self, coefficients: Array) -> float:
         """Estimate the log-likelihood that is gained only because spikes fall between nodes."""
-
-    def runaway(self, coefficients: Array) -> list[str]:
-        """Name the transitions that go round in a cycle far faster than the visits could tell."""
 
     def updated(self, coefficients: Array) -> "Likelihood | None":
         """Impute again whatever this likelihood imputes; None if that changes nothing."""

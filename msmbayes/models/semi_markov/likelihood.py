@@ -197,10 +197,6 @@ class SemiMarkovLikelihood:
             return rule.grid, rule.onset_step, self._imputes
         return ("auto", 0.0) if self._settings.design.smooth else None
 
-    def runaway(self, coefficients: Array) -> list[str]:
-        """Name nothing, since there is no cycle."""
-        return []
-
     def overlooked(self, coefficients: Array) -> float:
         """Estimate the integral of any hazard that soars between entry, or onset, and a node."""
         course, cases, roles = self._course, self._cases, self._settings.roles
