@@ -11,11 +11,24 @@ import numpy as np
 from msmbayes.errors import ModelError, MsmBayesError
 
 _CONCERNING = " This concerns "
+_LONGEST = 300
 
 
 def quoted(value: Any) -> str:
-    """Show a value as the user would type it."""
-    return repr(value.item() if isinstance(value, np.generic) else value)
+    """Show a value as the user would type it; only name a table, and cut short a long value."""
+    if isinstance(value, np.generic):
+        return repr(value.item())
+    shape = getattr(value, "shape", None)
+    if isinstance(shape, tuple) and not (isinstance(value, np.ndarray) and value.size <= 10):
+        return f"<{type(value).__name__} of shape {shape}>"
+    if hasattr(value, "_repr_html_"):  # a report, such as an Estimate or a fit
+        return f"<{type(value).__name__}>"
+    if isinstance(value, list | tuple) and len(value) > 10:
+        return f"[{listed(value[:10])} and {len(value) - 10:,} more]"
+    text = repr(value)
+    if "\n" in text:  # it holds a table
+        return f"<{type(value).__name__}>"
+    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…"
 
 
 def joined(texts: Iterable[str], most: int = 10) -> str:
