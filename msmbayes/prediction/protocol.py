@@ -12,6 +12,8 @@ from msmbayes.terms.graph import Graph
 
 RULES = ("midpoint", "simpson", "step")
 PROBABILITY, TIME, ENTRIES, ENTRY_TIMES = "probability", "time", "entries", "entry times"
+#: Only where hazards read the duration: the rate at which people leave a state at the end.
+OUTFLOW = "outflow"
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Query:
     origins: tuple[int, ...]
     states: tuple[int, ...]
     stop_at: int | None = None  # a state that is treated as absorbing
+    apart: bool = False  # whether each state's result must be accurate, however small
     one_move: bool = False  # whether a path ends at its first move
     discount: float = 0.0
     step: float | None = None

@@ -92,18 +92,19 @@ class MarkovProcess:
         pieces = 500 + 8 * legs if query.step is None else 4 * longest / query.step
         size = lanes[:, 0].size * legs * len(query.origins) * len(system.active)
         batch = max(int(_BATCH_SIZE / max(size, pieces * (len(self.design.labels) + 8))), 1)
+        stretch = max(_BATCH_SIZE // (size // legs), 1)  # of the ends, where one case is too large
         accurate = True
         for first in range(0, len(cases), batch):
             which = np.arange(first, min(first + batch, len(cases)))
             solver = Solver(self.design, self.time, system, query, cases.take(which), lanes)
-            if ends is None:
-                found = solver.for_ever()
-            else:
-                order = np.argsort(ends[which], axis=1)
-                found = solver.until(np.take_along_axis(ends[which], order, axis=1))
-                found = found[np.arange(len(which))[:, None], np.argsort(order, axis=1)]
-            by_draw = found.transpose(2, 5, 0, 1, 3, 4)
-            result[:, which] = by_draw.reshape(-1, *by_draw.shape[2:])[: len(coefficients)]
+            own = np.zeros((len(which), 1)) if ends is None else ends[which]
+            begin: Array | float = 0.0
+            for places in np.array_split(np.argsort(own, axis=1), -(-legs // stretch), axis=1):
+                marks = np.take_along_axis(own, places, axis=1)
+                found = solver.for_ever() if ends is None else solver.until(marks, begin)
+                by_draw, begin = found.transpose(2, 5, 0, 1, 3, 4), marks[:, -1]
+                by_draw = by_draw.reshape(-1, *by_draw.shape[2:])
+                result[:, which[:, None], places] = by_draw[: len(coefficients)]
             accurate &= solver.accurate
         return result, accurate
 

@@ -1,17 +1,19 @@
 """Solving the Kolmogorov equations for many draws, to a tolerance or by a stated rule."""
 
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from msmbayes._limits import MAX_PREDICTION_STEPS
+from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.kernels.lanes import LANES
-from msmbayes.kernels.propagate import propagate
+from msmbayes.kernels.propagate import _MAX_FLUX, propagate
 from msmbayes.models.markov.systems import System
-from msmbayes.prediction.protocol import ENTRY_TIMES, Cases, Query
+from msmbayes.prediction.protocol import ENTRY_TIMES, TIME, Cases, Query
 from msmbayes.terms.design import Design
 from msmbayes.terms.grid import Pieces, Spans, coarsest_step, ranks, smooth_steps
 
@@ -20,8 +22,8 @@ _TOLERANCE, _DRAW_TOLERANCE = 1e-6, 1e-4
 _MAX_HALVINGS = 8
 # The horizon starts at half the data's time range, and doubles at most this many times.
 _MAX_DOUBLINGS = 13
-# Draws times starting states times transitions times pieces: about a tenth of a second.
-_WORK_AT_ONCE = 30_000_000
+# Draws times starting states times transitions times pieces: about a fortieth of a second.
+_WORK_AT_ONCE, _SECONDS_AT_ONCE = 8_000_000, 0.05
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Solver:
         self._vectors = np.broadcast_to(starts, shape).copy()
         self._starts = self.cases.periods[0][self.time].to_numpy()
 
-    def until(self, ends: Array, begin: float = 0.0) -> Array:
+    def until(self, ends: Array, begin: Array | float = 0.0) -> Array:
         """Go on to each of the sorted ``ends`` (case, end); return (case, end, block, …, lane)."""
         count, legs = ends.shape
         low = np.column_stack([np.full(count, begin), ends[:, :-1]])
@@ -91,7 +93,11 @@ class Solver:
                 return total
             if step is not None and 2 * end / step > MAX_PREDICTION_STEPS / 50 and doubling > 3:
                 break
-        return np.where(gain > _TOLERANCE * total.sum(axis=-2, keepdims=True), np.inf, total)
+        return np.where(gain > _TOLERANCE * self._scale(total), np.inf, total)
+
+    def _scale(self, meters: Array) -> Array:
+        """Return what a change in the meters (…, state, lane) is judged against."""
+        return meters if self.query.apart else meters.sum(axis=-2, keepdims=True)
 
     def _cut(self, spans: Spans, case: Array) -> tuple[Spans, pd.DataFrame]:
         """Split where covariates change or hazards step; also return each span's starting row."""
@@ -117,10 +123,14 @@ class Solver:
     def _run(self, plan: _Plan, vectors: Array, legs: int) -> Array:
         system = self.system
         out = np.zeros((len(self.cases) * legs, *vectors.shape[1:]))
-        # Python sees Ctrl-C only between calls, so each takes a bounded stretch of the pieces.
+        # Python sees Ctrl-C only between calls. Stiff pieces cost a hundred times more than others,
+        # so the number in a call follows the clock; the results do not depend on it.
         work = vectors[0].size * system.edges.shape[0] // system.active.size
-        stretch = 2 * max(_WORK_AT_ONCE // (2 * work), 1)
-        for first in range(0, len(plan.lengths), stretch):
+        most = max(_WORK_AT_ONCE // (2 * work), 1)
+        first, pairs = 0, max(most // 64, 1)
+        while first < len(plan.lengths):
+            stop, began = first + 2 * pairs, time.monotonic()
+            low, high = np.searchsorted(plan.offsets, [first + 1, stop])
             propagate(
                 system.edges,
                 system.wiring,
@@ -128,14 +138,16 @@ class Solver:
                 system.active,
                 system.floor,
                 plan.paired,
-                np.clip(plan.offsets, first, first + stretch),
+                np.clip(plan.offsets[low - 1 : high + 1], first, stop),
                 plan.design,
                 plan.lengths,
                 plan.records,
                 plan.weights,
-                vectors,
+                vectors[low - 1 : high],
                 out,
             )
+            quick = time.monotonic() - began < _SECONDS_AT_ONCE
+            first, pairs = stop, min(2 * pairs, most) if quick else max(pairs // 2, 1)
         return out.reshape(len(self.cases), legs, *out.shape[1:])
 
     def _to_tolerance(self, spans: Spans, legs: int) -> _Plan:
@@ -144,6 +156,8 @@ class Solver:
         step = np.maximum(coarsest_step(self.design, self.time), spans.high / 16)
         outputs, last = self.system.outputs, None
         matter = np.union1d(outputs, np.flatnonzero(self.system.active))
+        # Under vast hazards a stay is over in an instant, whose length no grid can tell.
+        least = 1e-6 * step.min() / self.system.scale if self.query.measure == TIME else 1e-300
         for level in range(_MAX_HALVINGS + 1):
             plan = self._plan(
                 Pieces.halves(smooth_steps(self.design, frame, spans, step, level)), legs
@@ -152,16 +166,22 @@ class Solver:
             if last is not None:
                 change = np.abs(found - last)
                 if self.system.scale != 1:  # meters are judged against their own total
-                    change[..., outputs, :] /= (
-                        found[..., outputs, :].sum(axis=-2, keepdims=True) + 1e-300
-                    )
+                    change[..., outputs, :] /= self._scale(found[..., outputs, :]) + least
                 # What the halving changed is about fifteen times the error that remains.
-                error = change[..., matter, :].reshape(-1, LANES).max(axis=0) / 10
-                if error[0] <= _TOLERANCE and np.quantile(error, 0.9) <= _DRAW_TOLERANCE:
+                error = change[..., matter, :].max(axis=(1, 2, 3, 4)) / 10
+                if _small(error * ~self._instant(plan)):
+                    self.accurate &= _small(error)
                     return plan
             last = found
         self.accurate = False
         return plan
+
+    def _instant(self, plan: _Plan) -> Array:
+        """Mark (case, lane) that begin with a hazard beyond the kernel, which no halving cures."""
+        first, (edge, column, coefficient) = plan.offsets[:-1], self.system.wiring.T
+        terms = plan.design[first][:, column, None] * self.lanes[0, coefficient]
+        logs = np.add.reduceat(terms, np.flatnonzero(opens_run(edge)), axis=1).max(axis=1)
+        return logs + np.log(plan.lengths[first, None] + 1e-300) > np.log(_MAX_FLUX)
 
     def _by_rule(self, spans: Spans, legs: int) -> _Plan:
         """Take steps of the user's length. There is one leg for each case."""
@@ -199,6 +219,12 @@ class Solver:
             at = low + width * (0.5 if rule == "midpoint" else 0.0)
             pieces = Pieces.constant(cut, at[part // parts])
         return self._plan(pieces, legs, weights if self.system.summed else None)
+
+
+def _small(error: Array) -> bool:
+    """Tell whether errors (case, lane) meet the tolerances."""
+    worst = error.max(axis=0)
+    return bool(worst[0] <= _TOLERANCE and np.quantile(worst, 0.9) <= _DRAW_TOLERANCE)
 
 
 def require_defined(design: Design, matrix: Array) -> None:

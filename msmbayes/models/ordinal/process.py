@@ -78,7 +78,7 @@ class OrdinalProcess:
         for which in _batches(np.full(len(cases), cost)):
             walk = _Walk(self, coefficients, cases.take(which), query)
             parts.append(walk.for_ever() if ends is None else walk.until(ends[which]))
-        return np.concatenate(parts, axis=1), True
+        return np.concatenate(parts, axis=1) if parts[1:] else parts[0], True
 
     def simulate(
         self,
