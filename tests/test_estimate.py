@@ -94,3 +94,40 @@ def test_numpy_functions(fit):
 def test_no_draws(fit):
     table = at(fit, 1, n_draws=0).to_frame()
     assert table.notna().iloc[0].tolist() == [True, False, False, False]
+
+
+@pytest.mark.parametrize("intervals", ["simulation", "delta"])
+def test_the_mean_of_a_comparison_is_a_probability(fit, intervals):
+    more, less = (at(fit, x, intervals=intervals, n_draws=20_000) for x in (1, 0))
+    effect, mean, se = np.log(more / less), fit.params["well->ill: x"], fit.se["well->ill: x"]
+    edge = np.float64(mean - se)
+    for holds in effect > edge, effect >= edge, edge < effect, ~(effect <= edge), -effect < -edge:
+        assert float(holds.mean()) == pytest.approx(0.8413, abs=0.01)
+    between = (effect > edge) & (effect < mean + se)
+    assert between.to_frame()["probability"].item() == pytest.approx(0.6827, abs=0.01)
+    assert ((more > less) | (more <= less)).mean() == 1
+    assert (more > less).mean() == (more - less > 0).mean()
+    assert "Probability that" in str(more > less)
+
+
+def test_a_comparison_has_no_single_truth(fit):
+    ratios = fit.hazard_ratios()
+    holds = (ratios > 1).sel(parameter="well->ill: x")
+    for use in bool, float, lambda _: max(at(fit, 0), at(fit, 1)):
+        with pytest.raises(mb.PredictionError, match=r"mean\(\)"):
+            use(holds)
+    with pytest.raises(mb.PredictionError, match="needs draws"):
+        (at(fit, 0, n_draws=0) > 0).mean()
+    assert np.isnan((np.log(-ratios) > 0).mean()).all()
+    assert ratios
+    assert ratios in {ratios}
+    assert ratios != fit.hazard_ratios()
+
+
+def test_a_long_tail_is_pointed_out(fit):
+    effect = np.log(at(fit, 1) / at(fit, 0))
+    wild = 1 / (effect - 0.9 * float(effect))
+    assert "long tail" in str(wild)
+    with pytest.warns(mb.PredictionWarning, match="long tail"):
+        wild.to_frame()
+    assert "long tail" not in str(effect)

@@ -262,10 +262,9 @@ def test_a_saturated_state_distribution_has_closed_forms(frame):
 def test_no_model_is_needed_where_everyone_starts_well(frame):
     frame = frame[frame.groupby("id")["state"].transform("first") == "well"]
     fit = mb.MarkovModel(panel_of(frame), **GOMPERTZ).fit()
-    np.testing.assert_array_equal(
-        fit.life_expectancy(70, start_states="age", **X).draws,
-        fit.life_expectancy(70, **X).draws[:, 0],
-    )
+    with pytest.warns(mb.PredictionWarning, match="nothing of prevalence"):
+        found = fit.life_expectancy(70, start_states="age", **X)
+    np.testing.assert_array_equal(found.draws, fit.life_expectancy(70, **X).draws[:, 0])
 
 
 def test_survival_that_never_dies_out(panel, fit):

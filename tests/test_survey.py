@@ -86,15 +86,17 @@ def test_the_sandwich_of_a_rate_by_hand():
         for r in [(i, 0, "well"), (i, t, "dead" if t < 6 else "well")]
     ]
     frame = small(rows).to_frame().join(people, on="id")
-    fit = mb.MarkovModel(
-        panel_of(frame, weights="w", cluster="psu", strata="h"), {"well->dead": "1"}
-    ).fit()
+    panel = panel_of(frame, weights="w", cluster="psu", strata="h")
+    with pytest.warns(mb.FitWarning, match="9 degrees of freedom"):
+        fit = mb.MarkovModel(panel, {"well->dead": "1"}).fit()
     w, died = people["w"] / people["w"].mean(), people["t"] < 6
     rate = (w * died).sum() / (w * people["t"]).sum()
     totals = (w * (died - rate * people["t"])).groupby([people["h"], people["psu"]]).sum()
     variance = (4 * totals.groupby("h").var()).sum()
     assert fit.params.iloc[0] == pytest.approx(np.log(rate), abs=1e-6)
-    assert fit.se.iloc[0] == pytest.approx(np.sqrt(variance) / (w * died).sum(), rel=1e-4)
+    exposure = (w * people["t"]).groupby([people["h"], people["psu"]]).sum()
+    kept = 1 - (4 * (exposure / exposure.sum()).groupby("h").var()).sum()
+    assert fit.se.iloc[0] == pytest.approx(np.sqrt(variance / kept) / (w * died).sum(), rel=1e-4)
     assert fit.aic == pytest.approx(-2 * fit.loglik + 2 * variance / (w * died).sum(), abs=1e-4)
     assert fit.bootstrap(1500).se.iloc[0] == pytest.approx(fit.se.iloc[0], rel=0.08)
 

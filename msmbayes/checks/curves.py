@@ -54,7 +54,7 @@ def product_limit(
 
 
 def _kaplan_meier(
-    survey: Survey, who: Array, follow_up: Array, died: Array, times: Array, reach: float
+    survey: Survey, who: Array, follow_up: Array, died: Array, times: Array, level: float
 ) -> pd.DataFrame:
     """Return some subjects' curve with log–log limits, at these times and at its own steps."""
     follow_up, died, weights = follow_up[who], died[who], survey.weights[who]
@@ -70,6 +70,11 @@ def _kaplan_meier(
             died[:, None] * (own < place) / left[own] - greenwood[np.minimum(own + 1, place)]
         )
         variance = (survey.spread(influence) ** 2).sum(axis=0)
+    if survey.grouped:  # as for the fit's sandwich, with weight standing for information
+        shares = np.bincount(who, weights / weights.sum(), len(survey.weights))
+        kept = 1 - (survey.spread(shares[:, None]) ** 2).sum()
+        variance = variance / (kept if kept > 1e-9 else np.nan)
+    reach = normal_quantile(level, survey.df(who))
     curve = np.append(1, surviving)[place]
     with np.errstate(divide="ignore", invalid="ignore"):
         power = np.exp(
@@ -81,6 +86,8 @@ def _kaplan_meier(
         {"kaplan_meier": curve, "lower": curve**power, "upper": curve ** (1 / power)}, steps
     )
     table[steps > exits[-1]] = np.nan
+    if np.isnan(variance).all():  # one cluster holds them all
+        table[["lower", "upper"]] = np.nan
     return table
 
 
@@ -104,7 +111,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     """
     require_fit(fit)
     data, process = fit.model._data, fit.model._process
-    rows, graph, reach = data.rows, process.graph, normal_quantile(level)
+    rows, graph = data.rows, process.graph
     if graph.living.all():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")
     at = labels = read_times_since_entry(times, rows, 41)
@@ -125,9 +132,11 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
             np.flatnonzero((first == code) & (weights > 0)),
             fit.model.panel._codes.labels[code],
         )
-        steps, count = _kaplan_meier(data.survey, who, follow_up, died, at, reach), len(who)
+        steps, count = _kaplan_meier(data.survey, who, follow_up, died, at, level), len(who)
         table = steps.loc[at].set_axis(labels)
         table["at_risk"] = count - np.searchsorted(np.sort(follow_up[who]), at)
+        if table["lower"].isna().all() and table["kaplan_meier"].notna().any():
+            notes.append(f"From {name}, all are in one cluster, so Kaplan–Meier has no interval.")
         if count > _MOST_SUBJECTS:
             who = np.random.default_rng(0).choice(who, _MOST_SUBJECTS, replace=False)
             notes.append(

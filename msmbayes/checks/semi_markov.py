@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from msmbayes._messages import require_count
 from msmbayes._progress import progress
@@ -21,7 +21,8 @@ def markov_assumption(fit: Fit) -> Check:
     """Test that the risk of death does not depend on the time spent ill, by a Wald test.
 
     With a spline the test is approximate: it uses the leading directions of the curve, as many as
-    its effective degrees of freedom. For a NUTS fit it takes the posterior as normal.
+    its effective degrees of freedom. For a NUTS fit it takes the posterior as normal. Under
+    clusters or strata it is the adjusted Wald test, on the F distribution.
 
     Parameters
     ----------
@@ -46,18 +47,25 @@ def markov_assumption(fit: Fit) -> Check:
     for spline in coordinates.splines:
         metric[np.ix_(spline.index, spline.index)] = np.linalg.qr(spline.curve, mode="r")
     metric, rank = metric[own], int(np.clip(round(fit._mode.edf[own].sum()), 1, len(own)))
+    if (spare := uncertainty.df - rank + 1) < 1:
+        raise ModelError(
+            f"There are too few clusters to test {rank} terms in duration together. Fit one term."
+        )
     directions, spreads, _ = np.linalg.svd(metric @ uncertainty.root, full_matrices=False)
     statistic = float(
         (((metric @ uncertainty.point) @ directions[:, :rank] / spreads[:rank]) ** 2).sum()
     )
     table = pd.concat([fit.params, fit.se], axis=1).iloc[coordinates.free[own]]
     facts = {"Wald statistic": statistic, "Degrees of freedom": rank}
+    p_value = chdtrc(rank, statistic)
+    if np.isfinite(spare):
+        p_value = fdtrc(rank, spare, statistic * spare / (rank * uncertainty.df))
     return Check(
         "markov",
         "Test of no effect of duration",
         table,
         facts,
-        p_value=float(chdtrc(rank, statistic)),
+        p_value=float(p_value),
     )
 
 

@@ -63,6 +63,13 @@ class Survey:
         """Whether there are clusters or strata."""
         return bool({"cluster", "strata"} & set(self.columns))
 
+    def df(self, who: Array | slice = slice(None)) -> float:
+        """Return the design degrees of freedom: these subjects' clusters, less their strata."""
+        if not self.grouped:
+            return np.inf
+        present = np.unique(self.cluster[who][self.weights[who] > 0])
+        return float(max(len(present) - len(np.unique(self.stratum[present])), 1))
+
     def spread(self, totals: Array) -> Array:
         """Turn subjects' weighted values into rows whose products sum to the total's variance."""
         if not self.grouped:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr
 
+from msmbayes._messages import counted, listed
 from msmbayes._types import Array
 from msmbayes.inference.objective import RIDGE
 from msmbayes.inference.scoring import FLAT, Mode
@@ -14,6 +15,10 @@ from msmbayes.inference.scoring import FLAT, Mode
 KINDS = ("auto", "observed", "scoring", "sandwich")
 # A curve that one standard error moves by less than this anywhere, on the log scale, is bounded.
 _BOUNDED_CURVE = 10.0
+# Design degrees of freedom that get a warning, and past which the correction is not worth its cost.
+_FEW_DF, _MANY_DF = 10, 500
+# Shares of a variance that the fit absorbs: enough for a warning, and too much to correct.
+_UNEVEN, _ABSORBED = 0.15, 0.95
 
 
 def symmetric_root(covariance: Array) -> Array:
@@ -34,6 +39,7 @@ class Covariance:
     matrix: Array
     flat: Array
     probes: Array  # rows: how far along them the estimate can go before the data object
+    doubts: tuple[str, ...] = ()  # the warnings about its clusters
 
     @cached_property
     def root(self) -> Array:
@@ -57,6 +63,54 @@ def score_variance(mode: Mode) -> Array:
         blocks = [likelihood.survey.spread(np.vstack(list(blocks)))]
     jacobian = coefficients.jacobian(mode.z)
     return jacobian @ sum(block.T @ block for block in blocks) @ jacobian.T
+
+
+def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:
+    """Return the score's variance, corrected for few clusters, and any warnings about them.
+
+    The fit leans towards clusters that hold much of the information, which shrinks their scores.
+    With the information scaled to I, and D each cluster's share of it less its stratum's mean, the
+    plain estimate has expectation I − ΣDD. It is divided by that.
+    """
+    objective, (values, vectors) = mode.objective, mode.curvature
+    survey, coefficients = objective.likelihood.survey, objective.coordinates.coefficients
+    variance, df, doubts = score_variance(mode), survey.df(), []
+    if df < max(_FEW_DF, size := round(mode.edf.sum())):
+        singular = (
+            f" They are fewer than the {size} parameters, so the covariance is singular and serves "
+            "for no joint test."
+        )
+        doubts.append(
+            f"There are too few clusters for reliable standard errors: the design has "
+            f"{counted(int(df), 'degree')} of freedom.{singular * (df < size)} Intervals use the t "
+            "distribution, and are wide and rough. If these few are all the groups of interest, "
+            "make the column a covariate in place of cluster=."
+        )
+    values, vectors = values[values > FLAT], vectors[:, values > FLAT]
+    if df > _MANY_DF or not len(values):
+        return variance, doubts
+    down, up = vectors / np.sqrt(values), vectors * np.sqrt(values)
+
+    def scores(z: Array) -> Array:
+        rows = np.vstack(list(objective.likelihood.subject_scores(coefficients(z))))
+        return survey.spread(rows) @ coefficients.jacobian(mode.z).T @ down
+
+    centre, nudge = scores(mode.z), 1e-4
+    shares = ((scores(mode.z + nudge * move) - centre) / nudge for move in down.T)
+    lost, axes = np.linalg.eigh(sum(share.T @ share for share in shares))
+    gone = lost > _ABSORBED  # the clusters' spread says nothing there, so the model's stands in
+    factors = np.where(gone, 0.0, 1 / np.sqrt(1 - np.minimum(lost, _ABSORBED)))
+    down, up = down @ axes, up @ axes
+    stretch = np.eye(len(mode.z)) + (up * (factors - 1)) @ down.T
+    uneven = down**2 @ np.minimum(lost, 1) > _UNEVEN * (down**2).sum(axis=1)
+    names = [name for name, bad in zip(objective.coordinates.names, uneven, strict=True) if bad]
+    if names:
+        doubts.append(
+            f"What is known of {listed(names)} comes from too few of the clusters, so these "
+            "intervals may be too narrow. Drop terms that set a few clusters apart from the rest, "
+            "or gather more clusters."
+        )
+    return stretch @ variance @ stretch.T + up[:, gone] @ up[:, gone].T, doubts
 
 
 def _flat_directions(mode: Mode) -> Array:
@@ -112,8 +166,9 @@ def estimate_covariance(mode: Mode, kind: str) -> tuple[Covariance, list[str]]:
     if kind == "scoring":
         return Covariance(kind, mode.inverted[0], flat, probes), warnings
     matrix = (vectors / np.maximum(values, RIDGE)) @ vectors.T
+    doubts: list[str] = []
     if kind == "sandwich":
+        filling, doubts = _cluster_variance(mode) if survey.grouped else (score_variance(mode), [])
         # J joins the filling so that, as with the other two, intervals allow for smoothing bias.
-        filling = score_variance(mode) + penalty
-        matrix = matrix @ filling @ matrix
-    return Covariance(kind, (matrix + matrix.T) / 2, flat, probes), warnings
+        matrix = matrix @ (filling + penalty) @ matrix
+    return Covariance(kind, (matrix + matrix.T) / 2, flat, probes, tuple(doubts)), warnings + doubts

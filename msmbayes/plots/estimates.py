@@ -151,7 +151,7 @@ def _curves(
 
 
 def _forest(estimate: Estimate, ax: Any, level: float, name: str | None) -> Any:
-    table = estimate.to_frame(level)
+    table = estimate._table(level)
     if not len(table):
         raise PredictionError("There is nothing to draw: the model has no covariates.")
     names = [

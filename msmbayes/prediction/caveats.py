@@ -1,11 +1,17 @@
 """What a prediction assumes beyond the data, in words."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_text
+from msmbayes.errors import PredictionWarning, _warn
 from msmbayes.prediction.protocol import Cases, Process
+from msmbayes.terms.covariates import Variable
 from msmbayes.terms.grid import count_steps
 
 #: Past this share of extrapolation, a note becomes a warning.
@@ -33,30 +39,66 @@ def describe_extrapolation(process: Process, share: float, what: str) -> list[st
     return [f"Extrapolation: {share:.1%} of {what} lies outside the data's range of {ranges}."]
 
 
-def describe_covariates(process: Process, cases: Cases) -> list[str]:
-    """Say which covariates are held fixed though they varied, and which lie outside the data."""
-    design, notes = process.design, []
-    first, last = cases.periods[0], cases.periods[-1]
+def check_range(
+    variables: Mapping[str, Variable], frames: Sequence[pd.DataFrame]
+) -> tuple[list[str], list[str]]:
+    """Return notes on covariates outside the data, and those that lie far out, having warned."""
+    notes, far = [], []
+    for name, variable in variables.items():
+        if variable.levels is not None:
+            continue
+        values = np.concatenate([frame[name] for frame in frames])
+        beyond = np.nan_to_num(np.maximum(variable.low - values, values - variable.high))
+        if beyond.max() <= 0:
+            continue
+        notes.append(
+            f"Extrapolation: {quoted(values[beyond.argmax()])} lies outside the data's range of "
+            f"{variable.describe(name)}."
+        )
+        if beyond.max() > variable.high - variable.low:
+            far.append(name)
+            notes[-1] += (
+                " It is so far out that the result may be absurd. Check its unit, and that it is "
+                "not a code for a missing value."
+            )
+            _warn(notes[-1], PredictionWarning)
+    return notes, far
+
+
+def describe_held(process: Process, cases: Cases) -> list[str]:
+    """Say which covariates are held fixed though they varied."""
+    design, first = process.design, cases.periods[0]
     held = [
         name
         for name, variable in design.variables.items()
         if variable.varies and all(frame[name].equals(first[name]) for frame in cases.periods)
     ]
-    if held:
-        notes.append(
-            f"{listed(held)} varied within subjects, but is held fixed here. Use changes= for a "
-            "path."
-        )
-    for name, variable in design.variables.items():
-        given = name not in design.advancing or (process.reads_duration and name == "duration")
-        if variable.levels is None and given:
-            values = np.append(first[name], last[name])
-            if len(outside := values[(values < variable.low) | (values > variable.high)]):
-                notes.append(
-                    f"Extrapolation: {quoted(outside[0])} lies outside the data's range of "
-                    f"{variable.describe(name)}."
-                )
-    return notes
+    note = (
+        f"{listed(held)} varied within subjects, but is held fixed here. Use changes= for a path."
+    )
+    return [note] * bool(held)
+
+
+def check_prevalence(process: Process, cases: Cases, present: Sequence[Any]) -> list[str]:
+    """Warn if a regression of the starting state has only these states, but people reach more."""
+    graph, design, frame = process.graph, process.design, cases.periods[0]
+    entered = np.isin([*map(as_text, graph.states)], [*map(as_text, present)])
+    later = graph.living & ~entered & np.isfinite(graph.distances[entered]).any(axis=0)
+    clocks = [n for n in design.advancing if not (process.reads_duration and n == "duration")]
+    # At the very start of a study, such as a trial, the first rows are the population.
+    if not later.any() or all((frame[n] == design.variables[n].low).all() for n in clocks):
+        return []
+    first = quoted(present[0])
+    note = (
+        f"Nobody is in {listed(graph.states[i] for i in np.flatnonzero(later))} in the rows behind "
+        "start_states, though people get there later. Those rows say nothing of prevalence, and "
+        "this result is for people who are not there at the start. For the model's own "
+        "prevalence, give start_states=fit.state_occupancy(earlier, start, start_states="
+        f"{{{first}: 1}}, ...), from an earlier time at which all were in {first}. If this result "
+        "is meant, give start_states as probabilities."
+    )
+    _warn(note, PredictionWarning)
+    return [note]
 
 
 def describe_whole_steps(process: Process, periods: Array) -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
 from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import require_choice, require_count
@@ -18,6 +19,16 @@ DEFAULT_DRAWS = 1000
 NUDGE = 1e-4
 
 
+def stretched(point: Array, draws: Array, df: float, seed: Sequence[int]) -> Array:
+    """Turn normal draws into t draws, which allow for the error in an estimated covariance."""
+    if np.isinf(df):
+        return draws
+    rng, count = np.random.default_rng([*seed, 0, 1]), len(draws)
+    # One from each slice of the distribution, which steadies the tails.
+    scales = np.sqrt(df / chdtri(df, (rng.permutation(count) + rng.random(count)) / count))
+    return point + scales.reshape(-1, *[1] * point.ndim) * (draws - point)
+
+
 @dataclass(frozen=True)
 class Uncertainty:
     """An estimate of the coordinates, with a normal distribution about it or a sample."""
@@ -26,12 +37,15 @@ class Uncertainty:
     root: Array
     probes: Array  # rows: moves that the data allow, but that draws do not make
     sample: Array | None = None
+    df: float = np.inf  # if finite, either one is stretched into a t distribution
 
     @classmethod
-    def from_sample(cls, point: Array, sample: Array, probes: Array | None = None) -> "Uncertainty":
+    def from_sample(
+        cls, point: Array, sample: Array, probes: Array | None = None, df: float = np.inf
+    ) -> "Uncertainty":
         """Describe posterior or bootstrap draws."""
         root = symmetric_root(np.atleast_2d(np.cov(sample.T)))
-        return cls(point, root, np.zeros((0, len(point))) if probes is None else probes, sample)
+        return cls(point, root, np.zeros((0, len(point))) if probes is None else probes, sample, df)
 
     @cached_property
     def fingerprint(self) -> int:
@@ -51,14 +65,16 @@ class Uncertainty:
     def draws(self, count: int, seed: int | None) -> Array:
         """Return this many draws of the coordinates."""
         if self.sample is None:
-            return self.point + self.normals(count, seed) @ self.root
+            normal = self.point + self.normals(count, seed) @ self.root
+            return stretched(self.point, normal, self.df, [self.fingerprint, seed or 0])
         if count > len(self.sample):
             raise PredictionError(
                 f"n_draws={count:,} is more than the {len(self.sample):,} draws that the fit has."
             )
-        if seed is None or count == len(self.sample):
-            return self.sample[np.arange(count) * len(self.sample) // max(count, 1)]
-        return np.random.default_rng(seed).choice(self.sample, count, replace=False)
+        sample = stretched(self.point, self.sample, self.df, [self.fingerprint])
+        if seed is None or count == len(sample):
+            return sample[np.arange(count) * len(sample) // max(count, 1)]
+        return np.random.default_rng(seed).choice(sample, count, replace=False)
 
 
 def read_seed(seed: Seed) -> int | None:
@@ -91,7 +107,8 @@ class Stack:
             raise PredictionError(
                 f"n_draws={count:,} is too many to hold. A few thousand give precise intervals."
             )
-        self.source = {parts[0].fingerprint: seed}
+        self.source, self.count = {parts[0].fingerprint: seed}, count
+        self.df = min(part.df for part in parts)
         sizes = np.cumsum([len(part.point) for part in parts])[:-1]
         point = np.concatenate([part.point for part in parts])
         probes = _diagonal([part.probes for part in parts])
@@ -104,13 +121,25 @@ class Stack:
         self.probes = len(probes)
         self.rows = np.split(np.vstack([point, point + probes, rest]), sizes, axis=1)
 
+    def beside(self, outside: Array) -> Array:
+        """Lay out an estimate and its draws from elsewhere, to go with the rows.
+
+        Under the delta method the draws follow, as further nudges with the rows at the estimate.
+        """
+        point, draws = outside[:1], outside[1:]
+        if self.linear:
+            return np.vstack([point.repeat(len(self.rows[0]), 0), point + NUDGE * (draws - point)])
+        return np.vstack([point.repeat(1 + self.probes, 0), draws])
+
     def split(self, values: Array) -> tuple[Array, Array]:
         """Return the estimate and its draws, given a result for every row."""
+        values, further = np.split(values, [len(self.rows[0])])
         point, probed, draws = values[0], values[1 : 1 + self.probes], values[1 + self.probes :]
         with np.errstate(invalid="ignore"):
             if self.linear and len(draws):
                 up, down = np.split(draws, 2)
-                draws = point + np.tensordot(self._normals, (up - down) / (2 * NUDGE), 1)
+                draws = np.tensordot(self._normals, (up - down) / (2 * NUDGE), 1)
+                draws += point + (further - point) / NUDGE if len(further) else point
             if len(probed) and len(draws):
                 low, high = np.quantile(draws, [0.16, 0.84], axis=0, method="nearest")
                 unbounded = (np.abs(probed - point) > (high - low) / 2 + 1e-9 * np.abs(point)).any(

@@ -2,47 +2,23 @@
 
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
-from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from msmbayes._messages import is_number, listed, quoted
-from msmbayes._types import Array
 from msmbayes.data.spelling import as_text
-from msmbayes.errors import PredictionError
+from msmbayes.errors import PredictionError, PredictionWarning, _warn
 from msmbayes.prediction.draws import NUDGE
+from msmbayes.prediction.spread import Origin, normal_quantile, quantiles, standard_errors
 from msmbayes.summary import Summary, excerpt
 
-
-def normal_quantile(level: float) -> float:
-    """Return how many standard errors a normal interval of this level reaches each way."""
-    if not is_number(level) or not 0 < level < 1:
-        raise PredictionError(f"level must lie between 0 and 1, such as 0.95, not {quoted(level)}.")
-    return NormalDist().inv_cdf(0.5 + level / 2)
-
-
-def quantiles(draws: Array, shares: Sequence[float]) -> Array:
-    """Return quantiles over the first axis, allowing for infinite draws and for none."""
-    if len(draws) < 2:
-        return np.full((len(shares), *draws.shape[1:]), np.nan)
-    return np.quantile(
-        draws, shares, axis=0, method="nearest" if np.isinf(draws).any() else "linear"
-    )
-
-
-@dataclass(frozen=True)
-class Origin:
-    """How an estimate's draws came about."""
-
-    seeds: Mapping[int, int | None] = field(default_factory=dict)  # by each fit's fingerprint
-    linear: bool = False  # by the delta method
-    log_se: xr.DataArray | None = None  # where the logarithm is known to be normal
-    time: str | None = None  # the name of the time column
+if TYPE_CHECKING:
+    from msmbayes.prediction.comparison import Comparison
 
 
 class Estimate:
@@ -50,7 +26,7 @@ class Estimate:
 
     Predictions return these. Arithmetic between two, or with numbers, is done draw by draw, so a
     difference or a ratio has the right interval. Estimates from different fits are taken to be
-    independent.
+    independent. So is a comparison: ``(difference > 0).mean()`` is its probability.
 
     Attributes
     ----------
@@ -81,13 +57,43 @@ class Estimate:
 
     @cached_property
     def se(self) -> xr.DataArray:
-        """The standard deviation of the draws; infinite if any draw is."""
-        draws = self.draws.values
-        if len(draws) < 2:
-            return self.point.copy(data=np.full(self.point.shape, np.nan))
-        with np.errstate(invalid="ignore", over="ignore"):
-            spread = (draws - draws[0]).std(axis=0, ddof=1)
-        return self.point.copy(data=np.where(np.isinf(draws).any(axis=0), np.inf, spread))
+        """The standard deviation of the draws; infinite if any draw is.
+
+        With under 30 design degrees of freedom it is the scale of their t distribution. A
+        `PredictionWarning` says if a few extreme draws decide it.
+        """
+        # Entries that are negligible beside the rest, such as survival to 115, mislead nobody.
+        sizes = np.abs(self.point.values)
+        for note in self._describe_tails(1e-3 * sizes.max(initial=0, where=np.isfinite(sizes))):
+            _warn(note, PredictionWarning)
+        return self._se
+
+    @cached_property
+    def _se(self) -> xr.DataArray:
+        return self.point.copy(data=standard_errors(self.draws.values, self._origin))
+
+    def _describe_tails(self, least: float = 0.0) -> list[str]:
+        """Say which standard errors, of those above ``least``, are twice what the interval says."""
+        (lower, upper), se = self._usual_limits, self._se.values
+        with np.errstate(invalid="ignore"):
+            long = np.isfinite(se) & (se > (upper.values - lower.values) / 2)
+        long &= se > np.maximum(least, 1e-9 * np.abs(self.point.values))
+        if not long.any() or self.draws.sizes["draw"] < 20:
+            return []
+        where = f" in {listed(self._index[long.ravel()], 3)}" * bool(long.ndim)
+        return [
+            f"The draws have a long tail{where}, so their se and mean depend on a few extreme "
+            "ones, and say little. Report the interval."
+        ]
+
+    @cached_property
+    def _usual_limits(self) -> tuple[xr.DataArray, xr.DataArray]:
+        return self.interval()
+
+    @property
+    def _index(self) -> pd.Index:
+        axes = [self.point.get_index(dim).rename(dim) for dim in self.point.dims]
+        return pd.MultiIndex.from_product(axes) if axes[1:] else [*axes, pd.Index([self.name])][0]
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the lower and upper limits of an equal-tailed interval.
@@ -101,12 +107,12 @@ class Estimate:
         -------
         tuple of xarray.DataArray
         """
-        reach = normal_quantile(level)
+        reach = normal_quantile(level, self._origin.df)
         if self._origin.log_se is not None:
             factor = np.exp(np.minimum(reach * self._origin.log_se, 300))
             return self.point / factor, self.point * factor
         if self._origin.linear:
-            return self.point - reach * self.se, self.point + reach * self.se
+            return self.point - reach * self._se, self.point + reach * self._se
         lower, upper = quantiles(self.draws.values, [0.5 - level / 2, 0.5 + level / 2])
         return self.point.copy(data=lower), self.point.copy(data=upper)
 
@@ -125,21 +131,16 @@ class Estimate:
         pandas.DataFrame
             Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by the dimensions.
         """
-        lower, upper = self.interval(level)
-        columns: dict[str, Any] = {
-            "estimate": self.point,
-            "se": self.se,
-            "lower": lower,
-            "upper": upper,
-        }
+        table = self._table(level).assign(se=np.ravel(self.se))
         if mean_and_median:
-            columns["mean"] = self.draws.mean("draw", skipna=False)
-            columns["median"] = quantiles(self.draws.values, [0.5])[0]
-        axes = [self.point.get_index(dim).rename(dim) for dim in self.point.dims] or [
-            pd.Index([self.name])
-        ]
-        index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0]
-        return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
+            table["mean"] = np.ravel(self.draws.mean("draw", skipna=False))
+            table["median"] = np.ravel(quantiles(self.draws.values, [0.5]))
+        return table
+
+    def _table(self, level: float) -> pd.DataFrame:
+        lower, upper = self._usual_limits if level == 0.95 else self.interval(level)
+        columns = {"estimate": self.point, "se": self._se, "lower": lower, "upper": upper}
+        return pd.DataFrame({name: np.ravel(v) for name, v in columns.items()}, self._index)
 
     def sel(self, indexers: Mapping[str, Any] | None = None, **labels: Any) -> "Estimate":
         """Select by label, as in ``sel(from_state="well")``.
@@ -156,7 +157,7 @@ class Estimate:
         chosen = {dim: self._locate(dim, v) for dim, v in {**(indexers or {}), **labels}.items()}
         log_se = self._origin.log_se
         origin = replace(self._origin, log_se=None if log_se is None else log_se.isel(chosen))
-        return Estimate(
+        return type(self)(
             self.point.isel(chosen), self.draws.isel(chosen), self.name, self.notes, origin
         )
 
@@ -249,11 +250,8 @@ class Estimate:
     def _combine(self, other: Any, function: Callable[[Any, Any], Any], name: str) -> Any:
         origin, notes = replace(self._origin, log_se=None), self.notes
         if isinstance(other, Estimate):
-            self._require_paired(other)
-            origin = replace(origin, seeds={**origin.seeds, **other._origin.seeds})
-            point, draws, notes = other.point, other.draws, notes + other.notes
-            if self._origin.seeds.keys().isdisjoint(other._origin.seeds):
-                notes += ("The two fits are taken to be independent, as for separate subjects.",)
+            origin, note = origin.joined(other._origin, (len(self.draws), len(other.draws)))
+            point, draws, notes = other.point, other.draws, notes + other.notes + note
             name = f"{name} of {self.name}" if self.name == other.name else name
         elif isinstance(other, xr.DataArray) or is_number(other):
             point, draws = other, other
@@ -279,22 +277,20 @@ class Estimate:
                 "pick the entries to combine."
             ) from error
 
-    def _require_paired(self, other: "Estimate") -> None:
-        ours, theirs = self._origin, other._origin
-        if (
-            self.draws.sizes["draw"] != other.draws.sizes["draw"]
-            or ours.linear != theirs.linear
-            or any(theirs.seeds.get(fit, seed) != seed for fit, seed in ours.seeds.items())
-        ):
-            raise PredictionError(
-                "These estimates' draws are not paired, so their combination would have the wrong "
-                "interval. Compute both with the same n_draws, random_seed and intervals."
-            )
+    def _compare(self, other: Any, function: Any, reflected: bool = False) -> "Comparison":
+        from msmbayes.prediction.comparison import compare
+
+        return compare(self, other, function, reflected)
 
     def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         """Apply NumPy's functions, such as ``np.log``, draw by draw."""
         if method != "__call__" or keywords or len(inputs) > 2:
             return NotImplemented
+        # A NumPy number on the left of a comparison arrives as an array.
+        inputs = tuple(v[()] if isinstance(v, np.ndarray) else v for v in inputs)
+        if function in (np.greater, np.greater_equal, np.less, np.less_equal):
+            reflected = inputs[0] is not self
+            return self._compare(inputs[not reflected], function, reflected)
         if len(inputs) == 1:
             found = self._combine(0, lambda a, _: function(a), "")
             name = f"{function.__name__} of {self.name}"
@@ -335,12 +331,26 @@ class Estimate:
     def __neg__(self) -> "Estimate":
         return self * -1
 
+    def __gt__(self, other: Any) -> "Comparison":
+        return self._compare(other, np.greater)
+
+    def __ge__(self, other: Any) -> "Comparison":
+        return self._compare(other, np.greater_equal)
+
+    def __lt__(self, other: Any) -> "Comparison":
+        return self._compare(other, np.less)
+
+    def __le__(self, other: Any) -> "Comparison":
+        return self._compare(other, np.less_equal)
+
     __radd__ = __add__
     __rmul__ = __mul__
 
     def _summary(self) -> Summary:
-        tables = excerpt("With 95% intervals", self.to_frame(), "to_frame()")
-        return Summary(self.name.capitalize(), {}, tables, notes=self.notes)
+        tables = excerpt("With 95% intervals", self._table(0.95), "to_frame()")
+        return Summary(
+            self.name.capitalize(), {}, tables, notes=[*self.notes, *self._describe_tails()]
+        )
 
     def __repr__(self) -> str:
         return repr(self._summary())

@@ -1,16 +1,91 @@
 """Each prediction, as queries to a process."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from msmbayes._messages import is_number, listed, quoted
+from msmbayes._progress import progress
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
-from msmbayes.prediction.predictor import Quantity
-from msmbayes.prediction.protocol import ENTRIES, ENTRY_TIMES, PROBABILITY, TIME, Query
+from msmbayes.prediction.passage import first_arrivals
+from msmbayes.prediction.protocol import (
+    ENTRIES,
+    ENTRY_TIMES,
+    OUTFLOW,
+    PROBABILITY,
+    TIME,
+    Cases,
+    Process,
+    Query,
+)
 from msmbayes.prediction.request import read_by_state
 from msmbayes.terms.graph import Graph
+
+# With more states than this, a query for each first arrival is too slow where it can be avoided.
+_FEW_STATES = 8
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A result by starting state and state, from queries that between them cover the states."""
+
+    name: str
+    queries: Sequence[Query]
+    dims: tuple[str | None, str | None] = ("from_state", "state")  # None for an axis of one entry
+    states: Sequence[int] | None = None  # the labels of the last axis, if `finish` changes it
+    finish: Callable[[Array], Array] | None = None  # applied before any averaging
+    first_arrivals: bool = False  # whether `passage` may answer in place of the queries
+    mean: str = "This is the plain mean over the people, each taken to be {} at the start."
+
+    def measure(
+        self, process: Process, coefficients: Array, cases: Cases, ends: Array | None, shown: bool
+    ) -> tuple[Array, bool]:
+        """Return (draw, case, end, origin, state), and whether it met its tolerance."""
+        first, accurate, values = self.queries[0], True, None
+        constant = not (process.design.timed or len(cases.changes) or first.step)
+        if self.first_arrivals and constant and (ends is None or process.step is None):
+            hazards = process.hazards(coefficients, cases, np.zeros((len(cases), 1)))[:, :, 0]
+            values = first_arrivals(process.graph, hazards, ends, first.measure == ENTRY_TIMES)
+        if values is None and len(self.queries) == 1:
+            values, accurate = process.follow(coefficients, cases, first, ends)
+        elif values is None:
+            shape = len(coefficients), len(cases), 1 if ends is None else ends.shape[1]
+            values = np.empty((*shape, len(first.origins), len(process.graph.states)))
+            for query in progress(self.queries, "Predicting", shown):
+                values[..., list(query.states)], met = process.follow(
+                    coefficients, cases, query, ends
+                )
+                accurate &= met
+        return self.finish(values) if self.finish else values, accurate
+
+
+class AtRisk(Quantity):
+    """The flow along each transition, and then the share of people in the state that it leaves."""
+
+    def measure(
+        self, process: Process, coefficients: Array, cases: Cases, ends: Array | None, shown: bool
+    ) -> tuple[Array, bool]:
+        """Return (draw, case, end, origin, 2 × transition); nobody is at risk before the start."""
+        assert ends is not None
+        (query,), (source, target) = self.queries, process.graph.edges.T
+        begun, ends = (ends >= 0)[..., None, None], np.maximum(ends, 0)
+        shares, accurate = process.follow(coefficients, cases, query, ends)
+        # In a wild draw that leaves nobody, people count equally.
+        shares = np.maximum(shares, 1e-290 * (shares[:1] > 0))
+        shares, plain = shares[..., source] * begun, cases
+        if process.reads_duration:  # any duration serves the hazards that do not read it
+            plain = Cases([frame.assign(duration=1.0) for frame in cases.periods], cases.changes)
+        hazards = process.hazards(coefficients, plain, np.where(begun[..., 0, 0], ends, 1.0))
+        flows = shares * np.where(shares > 0, hazards[..., None, :], 0.0)
+        if process.reads_duration:
+            (later,) = np.flatnonzero(np.isin(source, target))
+            query = replace(query, measure=OUTFLOW, states=(int(source[later]),))
+            leaving, met = process.follow(coefficients, cases, query, ends)
+            flows[..., [later]], accurate = leaving * begun, accurate and met
+        return np.concatenate([flows, shares], axis=-1), accurate
 
 
 def _every(graph: Graph) -> tuple[int, ...]:
@@ -80,18 +155,34 @@ def expected_visits(graph: Graph) -> Quantity:
     return Quantity("expected number of visits", [Query(ENTRIES, _living(graph), _every(graph))])
 
 
-def _first_arrivals(graph: Graph, measure: str) -> list[Query]:
-    return [Query(measure, _living(graph), (state,), stop_at=state) for state in _every(graph)]
+def at_risk(graph: Graph) -> Quantity:
+    """Ask for the two parts of each hazard among those at risk."""
+    query = Query(PROBABILITY, _living(graph), _every(graph))
+    return AtRisk("hazard", [query], states=range(2 * len(graph.edges)))
+
+
+def _first_arrivals(graph: Graph, measure: str, name: str) -> Quantity:
+    source, target = graph.edges.T
+    again = source[np.isfinite(graph.distances[target, source])]
+    many = len(graph.states) > _FEW_STATES
+    once = tuple(s for s in _every(graph) if many and s not in again)
+    queries = [Query(measure, _living(graph), once, apart=True)] * bool(once) + [
+        Query(measure, _living(graph), (s,), stop_at=s) for s in _every(graph) if s not in once
+    ]
+    return Quantity(name, queries, states=_every(graph), first_arrivals=many)
 
 
 def reach_probability(graph: Graph) -> Quantity:
     """Ask for the probability of being in each state at some time, the start included."""
     already: Array = np.eye(len(graph.states))[graph.living]
-    return Quantity(
-        "probability of reaching", _first_arrivals(graph, ENTRIES), finish=lambda v: v + already
-    )
+    quantity = _first_arrivals(graph, ENTRIES, "probability of reaching")
+    return replace(quantity, finish=lambda values: values + already)
 
 
 def arrival_times(graph: Graph) -> Quantity:
     """Ask for the mean time of first arrival in each state, zero for those who never arrive."""
-    return Quantity("time to reach", _first_arrivals(graph, ENTRY_TIMES))
+    mean = (
+        "This is the mean among those who arrive, each taken to be {} at the start: a person "
+        "counts by their chance of arriving."
+    )
+    return replace(_first_arrivals(graph, ENTRY_TIMES, "time to reach"), mean=mean)

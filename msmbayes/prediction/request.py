@@ -13,6 +13,7 @@ from msmbayes._types import Array, Seed
 from msmbayes.data.panel import Panel
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import MsmBayesError, PredictionError
+from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.protocol import RULES, Cases, Process
 from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.terms.covariates import read_people
@@ -24,7 +25,7 @@ class Options(TypedDict, total=False):
     covariates: Mapping[str, Any] | pd.DataFrame | None
     changes: Mapping[float, Mapping[str, Any]] | None
     average: bool | str | Sequence[float]
-    start_states: Mapping[Any, float] | str | StateDistribution | None
+    start_states: Mapping[Any, float] | str | StateDistribution | Estimate | None
     history: pd.DataFrame | Panel | None
     duration: float | None
     step: float | None
@@ -32,6 +33,7 @@ class Options(TypedDict, total=False):
     intervals: str
     n_draws: int | None
     random_seed: Seed
+    progressbar: bool
 
 
 def require_known(options: Mapping[str, Any], unused: Sequence[str] = ()) -> None:
@@ -103,7 +105,9 @@ class Request:
     axes: dict[str, Array | None]  # person, start and end: their labels, or None if not shown
     coords: dict[str, Any]
     shares: Array | None  # each person's share of an average
-    start_states: Array | StateDistribution | Callable[[Array], Array] | None
+    start_states: Array | StateDistribution | Estimate | Callable[[Array], Array] | None
+    people: pd.Index | None  # their labels, if they came as a frame
+    progressbar: bool
 
 
 class Study(Protocol):
@@ -158,13 +162,8 @@ def read_request(
         people = people.assign(duration=_read_duration(process, duration, start_states))
     many = isinstance(given, pd.DataFrame)
 
-    own_start = isinstance(start, str)
-    if own_start and not (many and start in given):  # type: ignore[operator]
-        raise PredictionError(
-            f"start={start!r} must be a number, or name a column of a covariates frame."
-        )
-    starts = read_times(given[start] if own_start else start, "start")  # type: ignore[index]
-    listed_starts = starts.ndim == 1 and not own_start
+    starts = _read_own_times(start, given, "start")
+    listed_starts = starts.ndim == 1 and not isinstance(start, str)
     count = len(people) * (starts.size if listed_starts else np.size(end))
     if count > MAX_PREDICTION_CELLS // 10:
         raise PredictionError(
@@ -173,8 +172,9 @@ def read_request(
         )
     person = np.arange(len(people)).repeat(starts.size if listed_starts else 1)
     case_starts = np.resize(starts, len(person))
+    labels = people.index.to_flat_index() if many else None
     axes = {
-        "person": people.index.to_flat_index().to_numpy() if many else None,
+        "person": None if labels is None else labels.to_numpy(),
         "start": starts if listed_starts else None,
         "end": None,
     }
@@ -182,8 +182,10 @@ def read_request(
 
     ends = None
     if end is not None:
-        ends = read_times(end, "end (or until)")
-        if listed_starts and ends.ndim:
+        ends = _read_own_times(end, given, "end (or until)")
+        if isinstance(end, str):
+            coords["end"], ends = ("person", ends), ends[person, None]
+        elif listed_starts and ends.ndim:
             if len(ends) != len(starts):
                 raise PredictionError(
                     "Lists of starts and of ends are taken in pairs, so they must be equally long."
@@ -192,35 +194,44 @@ def read_request(
         elif ends.ndim:
             axes["end"] = ends
         ends = np.atleast_2d(ends) - case_starts[:, None]
-        if not backwards and (ends < 0).any():
+        if not backwards and (early := (ends < 0).any(axis=1)).any():
+            rows = f" in rows {listed(people.index[np.unique(person[early])])}" * many
             raise PredictionError(
-                f"The end comes before the start. Both are values of {quoted(time)}, not durations."
+                f"The end comes before the start{rows}. Both are values of {quoted(time)}, not "
+                "durations."
             )
 
-    if (
-        timed
-        and ends is not None
-        and (people["duration"].to_numpy()[person, None] + ends < 0).any()
-    ):
-        raise PredictionError(
-            "Some times lie before onset, as duration holds at the first of them. Put the "
-            "earliest first."
-        )
     shares = _read_shares(options.get("average", False), given, study.weights)
     if shares is not None:
-        axes["person"] = None
+        axes["person"], coords = None, {k: v for k, v in coords.items() if v[0] != "person"}
     changes, periods = _read_changes(process, options.get("changes"), people)
     frames = [frame.take(person).assign(**{time: case_starts}) for frame in periods]
-    return Request(Cases(frames, changes), ends, len(people), axes, coords, shares, start_states)
+    cases, shown = Cases(frames, changes), options.get("progressbar", True)
+    return Request(cases, ends, len(people), axes, coords, shares, start_states, labels, shown)
+
+
+def _read_own_times(given: Any, people: Any, name: str) -> Array:
+    """Check times, which may be given as the name of a column of the people."""
+    if not isinstance(given, str):
+        return read_times(given, name)
+    if not isinstance(people, pd.DataFrame) or given not in people:
+        raise PredictionError(
+            f"{name}={quoted(given)} must be a number, or name a column of a covariates frame."
+        )
+    if len(gaps := people.index[people[given].isna()]):
+        raise PredictionError(
+            f"{quoted(given)} is missing in rows {listed(gaps)}. Fill them in, or leave them out."
+        )
+    return read_times(people[given], f"{name}, the column {quoted(given)},")
 
 
 def _read_start_states(
     process: Process, given: Any, fit_distribution: Callable[[str], StateDistribution]
-) -> Array | StateDistribution | None:
+) -> Array | StateDistribution | Estimate | None:
     graph = process.graph
     living = [state for state in graph.states if state not in graph.absorbing]
-    if given is None:
-        return None
+    if given is None or isinstance(given, Estimate):
+        return given
     if isinstance(given, str):
         if given != "1" and as_text(given) in map(as_text, living):
             raise PredictionError(

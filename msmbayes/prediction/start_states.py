@@ -17,8 +17,10 @@ from msmbayes.data.survey import Survey
 from msmbayes.errors import DataError, DataWarning, FitWarning, _warn
 from msmbayes.inference.penalised import fit_by_scoring
 from msmbayes.inference.protocol import Evaluation, Likelihood, Problem
+from msmbayes.prediction.caveats import check_range
 from msmbayes.prediction.draws import Stack, Uncertainty
-from msmbayes.prediction.estimate import Estimate, Origin
+from msmbayes.prediction.estimate import Estimate
+from msmbayes.prediction.spread import Origin
 from msmbayes.summary import Summary
 from msmbayes.terms.covariates import Variable, read_covariate, read_people, without_unused_levels
 from msmbayes.terms.design import Assignment, Design
@@ -178,9 +180,12 @@ class StateDistribution:
         )
         self._coordinates = scored.mode.objective.coordinates
         self._uncertainty = Uncertainty(
-            scored.mode.z, scored.covariance.root, scored.covariance.probes
+            scored.mode.z, scored.covariance.root, scored.covariance.probes, df=survey.df()
         )
         self.params, self.se, _ = scored.reported()
+        for doubt in scored.covariance.doubts:
+            self._warnings.append(f"In the model of the starting state: {doubt}")
+            _warn(self._warnings[-1], FitWarning)
         if scored.weak or not scored.mode.converged:
             self._warnings.append(
                 f"The model of the starting state, {quoted(self._formula)}, cannot estimate "
@@ -203,7 +208,12 @@ class StateDistribution:
         return softmax(np.pad(predictors, ((0, 0), (0, 0), (1, 0))), axis=2)
 
     def probabilities(
-        self, covariates: Any = None, *, n_draws: int | None = None, random_seed: Seed = None
+        self,
+        covariates: Any = None,
+        *,
+        n_draws: int | None = None,
+        random_seed: Seed = None,
+        intervals: str = "simulation",
     ) -> Estimate:
         """Estimate the probability of each state.
 
@@ -211,7 +221,7 @@ class StateDistribution:
         ----------
         covariates : mapping or pandas.DataFrame
             A value for each variable of the formula; a frame adds the dimension ``person``.
-        n_draws, random_seed : int, optional
+        n_draws, random_seed, intervals
             As for a fit's predictions.
 
         Returns
@@ -220,7 +230,8 @@ class StateDistribution:
             With the dimension ``state``.
         """
         people = read_people(covariates, self._variables, None)
-        stack = Stack([self._uncertainty], n_draws, random_seed, "simulation")
+        notes = self._warnings + check_range(self._variables, [people])[0]
+        stack = Stack([self._uncertainty], n_draws, random_seed, intervals)
         point, draws = stack.split(self._probabilities(stack.rows[0], people))
         coords = {
             "person": people.index.to_flat_index().to_numpy(),
@@ -232,9 +243,7 @@ class StateDistribution:
         ]
         if not isinstance(covariates, pd.DataFrame):
             arrays = [array.isel(person=0, drop=True) for array in arrays]
-        return Estimate(
-            arrays[0], arrays[1], "probability of the state", self._warnings, Origin(stack.source)
-        )
+        return Estimate(arrays[0], arrays[1], "probability of the state", notes, Origin.of(stack))
 
     def summary(self) -> Summary:
         """Tabulate the coefficients.

@@ -70,14 +70,15 @@ class Fit(Predictions, HiddenStates):
 
     covariates : mapping or pandas.DataFrame
         A value for every covariate of the model, and for each clock as at the start. A frame adds
-        the leading dimension ``person``; ``start`` may then name its column of starting times.
+        the leading dimension ``person``; ``start``, ``end`` and ``until`` may then name columns.
     changes : mapping
         A path for the covariates, as new values by time: ``{70: {"smoker": 0}}``.
     average : bool, str or list of float
         Average over the frame's people: equally, or by these weights or this column of them.
-    start_states : mapping, str or StateDistribution
+    start_states : mapping, str, StateDistribution or Estimate
         Average ``from_state`` away: by these probabilities, by a multinomial regression with this
-        formula on subjects' first rows, or by one that was fitted to other rows.
+        formula on subjects' first rows, by one that was fitted to other rows, or by an estimate
+        over states, such as `state_occupancy`, taken among the living.
     history : pandas.DataFrame or Panel
         People's rows so far, in place of ``covariates`` and ``start_states``. ``start`` is then
         the time column's name, for each one's last row, or a later time at which all are alive.
@@ -94,6 +95,8 @@ class Fit(Predictions, HiddenStates):
         By default 1,000 under scoring, and every draw otherwise. Zero gives the estimate alone.
     random_seed : int
         By default a fit reuses its own draws, so contrasts are paired and results repeat.
+    progressbar : bool
+        Whether a long prediction shows its progress; by default it does.
 
     A list for ``start`` or ``end`` adds a leading dimension of that name; two are taken in pairs.
     """

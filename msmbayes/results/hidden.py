@@ -9,8 +9,10 @@ from msmbayes._types import Array, Seed
 from msmbayes.data.panel import Panel
 from msmbayes.errors import PredictionError
 from msmbayes.inference.protocol import Likelihood
+from msmbayes.prediction.caveats import check_range
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.predictor import Predictor
+from msmbayes.prediction.request import Options
 from msmbayes.terms.choices import Choices
 from msmbayes.terms.covariates import read_people
 
@@ -47,12 +49,16 @@ class HiddenStates:
         if not len(errors.pairs):
             raise PredictionError("The model has no misclassification=.")
         dims = ("true_state", "observed_state")
-        return self._choices(
-            "probability of the observed state", errors, dims, covariates, n_draws, random_seed
-        )
+        options: Options = {"n_draws": n_draws, "random_seed": random_seed}
+        return self._choices("probability of the observed state", errors, dims, covariates, options)
 
     def entry_distribution(
-        self, covariates: Any = None, *, n_draws: int | None = None, random_seed: Seed = None
+        self,
+        covariates: Any = None,
+        *,
+        n_draws: int | None = None,
+        random_seed: Seed = None,
+        intervals: str = "simulation",
     ) -> Estimate:
         """Estimate the probability of each true state at entry, where first rows are uncertain.
 
@@ -60,7 +66,7 @@ class HiddenStates:
         ----------
         covariates : mapping or pandas.DataFrame, optional
             Those of the model's ``entry`` formula.
-        n_draws, random_seed : int, optional
+        n_draws, random_seed, intervals
             See `Fit`.
 
         Returns
@@ -78,8 +84,7 @@ class HiddenStates:
             observation.entry,
             ("reference", "state"),
             covariates,
-            n_draws,
-            random_seed,
+            {"n_draws": n_draws, "random_seed": random_seed, "intervals": intervals},
         )
         point, draws = (
             a.isel(reference=observation.reference, drop=True) for a in (found.point, found.draws)
@@ -110,11 +115,11 @@ class HiddenStates:
         choices: Choices,
         dims: tuple[str, str],
         covariates: Any,
-        n_draws: int | None,
-        seed: Seed,
+        options: Options,
     ) -> Estimate:
         predictor, people = self._predictor, read_people(covariates, choices.variables, None)
-        stack = predictor.stack({"n_draws": n_draws, "random_seed": seed})
+        notes, _ = check_range(choices.variables, [people])
+        stack = predictor.stack(options)
         values = choices.probabilities(predictor.coefficients(stack), people)
         person = (
             np.asarray(people.index.to_flat_index())
@@ -122,4 +127,4 @@ class HiddenStates:
             else None
         )
         axes = {"person": person} | dict.fromkeys(dims, pd.Index(self.model.states).to_numpy())
-        return predictor.present(name, stack, values, axes, {}, [])
+        return predictor.present(name, stack, values, axes, {}, notes)

@@ -11,7 +11,8 @@ from msmbayes.errors import PredictionError, PredictionWarning
 from msmbayes.prediction import quantities
 from msmbayes.prediction.draws import read_seed
 from msmbayes.prediction.estimate import Estimate
-from msmbayes.prediction.predictor import Predictor, Quantity
+from msmbayes.prediction.predictor import Predictor
+from msmbayes.prediction.quantities import Quantity
 from msmbayes.prediction.request import Options, read_times
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.parameters import EFFECT, HAZARDS
@@ -40,7 +41,8 @@ class Predictions:
         -------
         Estimate
             With the dimension ``parameter``, for one unit of each covariate. Under scoring the
-            interval is exactly exp(estimate ± z × se). An ordinal fit gives its `odds_ratios`.
+            interval is exactly exp(estimate ± z × se), with t for z under clusters or strata. An
+            ordinal fit gives its `odds_ratios`.
         """
         predictor = self._predictor
         coordinates, uncertainty = predictor.coordinates, predictor.uncertainty
@@ -75,7 +77,9 @@ class Predictions:
             raise PredictionError("Only an OrdinalModel has odds ratios. Use hazard_ratios().")
         return self.hazard_ratios(n_draws=n_draws, random_seed=random_seed)
 
-    def hazard(self, times: Times, **options: Unpack[Options]) -> Estimate:
+    def hazard(
+        self, times: Times, *, at_risk_since: float | str | None = None, **options: Unpack[Options]
+    ) -> Estimate:
         """Estimate the hazard of each transition.
 
         For an ordinal model it is the probability of the move in one step, divided by the step.
@@ -84,6 +88,10 @@ class Predictions:
         ----------
         times : float or list of float
             Values of the time column. A clock's value is given as at the first of them.
+        at_risk_since : float or str, optional
+            A time, or a column of ``covariates``, at which people are in ``start_states`` and
+            clocks have their given values. Each then counts by their chance of still being in the
+            state that a transition leaves. Without it, ``average`` is the plain mean of hazards.
         **options
             ``covariates`` and the others that `Fit` lists.
 
@@ -92,17 +100,17 @@ class Predictions:
         Estimate
             With the dimensions ``transition`` and ``time``.
         """
-        return self._predictor.hazard(times, options)
+        return self._predictor.hazard(times, at_risk_since, options)
 
     def transition_probabilities(
-        self, start: Times | str, end: Times, **options: Unpack[Options]
+        self, start: Times | str, end: Times | str, **options: Unpack[Options]
     ) -> Estimate:
         """Estimate the probability of each state at ``end``, given each state at ``start``.
 
         Parameters
         ----------
-        start, end : float or list of float
-            Values of the time column.
+        start, end : float, list of float or str
+            Values of the time column, or a column of them in ``covariates``.
         **options
             ``covariates`` and the others that `Fit` lists.
 
@@ -116,14 +124,14 @@ class Predictions:
         )
 
     def state_occupancy(
-        self, start: Times | str, end: Times, **options: Unpack[Options]
+        self, start: Times | str, end: Times | str, **options: Unpack[Options]
     ) -> Estimate:
         """Estimate the share of those alive at ``start`` who are in each state at ``end``.
 
         Parameters
         ----------
-        start, end : float or list of float
-            Values of the time column.
+        start, end : float, list of float or str
+            Values of the time column, or a column of them in ``covariates``.
         **options
             ``start_states``, ``covariates`` and the others that `Fit` lists.
 
@@ -134,13 +142,15 @@ class Predictions:
         """
         return self._follow(quantities.state_occupancy(self._graph), start, _finite(end), options)
 
-    def survival(self, start: Times | str, end: Times, **options: Unpack[Options]) -> Estimate:
+    def survival(
+        self, start: Times | str, end: Times | str, **options: Unpack[Options]
+    ) -> Estimate:
         """Estimate the probability of being in a living state at ``end``.
 
         Parameters
         ----------
-        start, end : float or list of float
-            Values of the time column.
+        start, end : float, list of float or str
+            Values of the time column, or a column of them in ``covariates``.
         **options
             ``covariates`` and the others that `Fit` lists.
 
@@ -154,7 +164,7 @@ class Predictions:
     def time_in_state(
         self,
         start: Times | str,
-        end: Times,
+        end: Times | str,
         *,
         discount: float = 0.0,
         weights: Mapping[Any, float] | None = None,
@@ -164,8 +174,8 @@ class Predictions:
 
         Parameters
         ----------
-        start, end : float or list of float
-            Values of the time column.
+        start, end : float, list of float or str
+            Values of the time column, or a column of them in ``covariates``.
         discount : float
             A continuous rate: time t after the start counts exp(−discount × t). For 3.5% a year,
             pass ``np.log(1.035)``.
@@ -186,7 +196,7 @@ class Predictions:
     def life_expectancy(
         self,
         start: Times | str,
-        until: Times | None = None,
+        until: Times | str | None = None,
         *,
         discount: float = 0.0,
         weights: Mapping[Any, float] | None = None,
@@ -198,9 +208,9 @@ class Predictions:
 
         Parameters
         ----------
-        start : float or list of float
-            Values of the time column.
-        until : float, optional
+        start : float, list of float or str
+            Values of the time column, or a column of them in ``covariates``.
+        until : float, list of float or str, optional
             The time at which to stop. By default, when nobody is left.
         discount, weights
             As for `time_in_state`.
@@ -222,7 +232,7 @@ class Predictions:
         )
 
     def sojourn_time(
-        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+        self, start: Times | str, until: Times | str | None = None, **options: Unpack[Options]
     ) -> Estimate:
         """Estimate the mean time until someone in each state at ``start`` first leaves it.
 
@@ -241,7 +251,7 @@ class Predictions:
         return self._follow(quantities.sojourn_time(self._graph), start, until, options)
 
     def next_state_probabilities(
-        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+        self, start: Times | str, until: Times | str | None = None, **options: Unpack[Options]
     ) -> Estimate:
         """Estimate the probability that the first move after ``start`` leads to each state.
 
@@ -260,7 +270,7 @@ class Predictions:
         return self._follow(quantities.next_state_probabilities(self._graph), start, until, options)
 
     def reach_probability(
-        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+        self, start: Times | str, until: Times | str | None = None, **options: Unpack[Options]
     ) -> Estimate:
         """Estimate the probability of ever being in each state; one for the starting state.
 
@@ -279,7 +289,7 @@ class Predictions:
         return self._follow(quantities.reach_probability(self._graph), start, until, options)
 
     def time_to_reach(
-        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+        self, start: Times | str, until: Times | str | None = None, **options: Unpack[Options]
     ) -> Estimate:
         """Estimate the mean time from ``start`` to first reach each state, among those who do.
 
@@ -304,7 +314,7 @@ class Predictions:
         return Estimate(ratio.point, ratio.draws, times.name, times.notes, ratio._origin)
 
     def expected_visits(
-        self, start: Times | str, until: Times | None = None, **options: Unpack[Options]
+        self, start: Times | str, until: Times | str | None = None, **options: Unpack[Options]
     ) -> Estimate:
         """Estimate the mean number of entries into each state; being there at the start is none.
 
@@ -328,5 +338,5 @@ class Predictions:
         )
 
 
-def _finite(end: Any) -> Array:
-    return read_times(end, "end")
+def _finite(end: Any) -> Array | str:
+    return end if isinstance(end, str) else read_times(end, "end")

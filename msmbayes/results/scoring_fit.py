@@ -52,7 +52,8 @@ class ScoringFit(Fit):
     def __init__(self, model: "Model", scored: Scored) -> None:
         mode, spread = scored.mode, scored.covariance
         likelihood, coordinates = mode.objective.likelihood, mode.objective.coordinates
-        uncertainty = Uncertainty(mode.z, spread.root, spread.probes)
+        df = likelihood.survey.df() if spread.kind == "sandwich" else np.inf
+        uncertainty = Uncertainty(mode.z, spread.root, spread.probes, df=df)
         super().__init__(
             model,
             likelihood,
@@ -92,7 +93,8 @@ class ScoringFit(Fit):
     ) -> "BootstrapFit":
         """Refit to resamples of the subjects, and return a fit whose draws are the refits.
 
-        Under a survey design, clusters are resampled within its strata.
+        Under a survey design, clusters are resampled within its strata, and intervals are widened
+        to the t distribution.
 
         Parameters
         ----------
@@ -142,7 +144,8 @@ class ScoringFit(Fit):
         ]
         seeds = np.random.SeedSequence(entropy).spawn(n_resamples)
         refits = run_tasks(refit, seeds, executor, "Refitting", progressbar)
-        return BootstrapFit(self, [found for found in refits if found is not None], n_resamples)
+        kept = [found for found in refits if found is not None]
+        return BootstrapFit(self, kept, n_resamples, refit.survey.df())
 
     def plot_smoothing(self, ax: Any = None) -> Any:
         """Draw the penalised AIC against each spline's λ, with the others held at the fit's.
@@ -180,7 +183,7 @@ class ScoringFit(Fit):
         return (vectors / np.where(flat | (values <= 0), np.inf, values)) @ vectors.T
 
     def _limits(self, level: float) -> tuple[Any, Any]:
-        reach = normal_quantile(level) * self.se.replace([np.inf, 0], np.nan)
+        reach = normal_quantile(level, self._uncertainty.df) * self.se.replace([np.inf, 0], np.nan)
         return self._coordinates.table.limits(self.params.to_numpy(), reach.to_numpy())
 
     def _describe(
@@ -198,6 +201,8 @@ class ScoringFit(Fit):
         if len(self.smoothing):
             facts |= {"Penalised AIC": self.penalised_aic, "Smoothing": self._scored.rule}
         facts["Covariance"] = self.covariance
+        if np.isfinite(self._uncertainty.df):
+            facts["Design df, for t limits"] = int(self._uncertainty.df)
         return (
             "fitted by scoring",
             facts,
@@ -220,7 +225,11 @@ class BootstrapFit(ScoringFit):
     """
 
     def __init__(
-        self, fit: ScoringFit, refits: list[tuple[Array, Array | None]], n_resamples: int
+        self,
+        fit: ScoringFit,
+        refits: list[tuple[Array, Array | None]],
+        n_resamples: int,
+        _df: float = np.inf,
     ) -> None:
         if len(refits) < 2:
             raise ModelError(
@@ -230,7 +239,9 @@ class BootstrapFit(ScoringFit):
         self._errors = [errors for _, errors in refits if errors is not None]
         self._own_errors = delta_errors(self._mode) if self._errors else None
         sample, flat = np.array([z for z, _ in refits]), self._scored.covariance.flat
-        self._uncertainty = Uncertainty.from_sample(self._mode.z, sample, self._uncertainty.probes)
+        self._uncertainty = Uncertainty.from_sample(
+            self._mode.z, sample, self._uncertainty.probes, _df
+        )
         self._predictor = replace(self._predictor, uncertainty=self._uncertainty)
         self.refits = pd.DataFrame(self._coordinates.parameters(sample), columns=self.params.index)
         spread = (self.refits - self.params).cov().to_numpy(copy=True)
@@ -261,7 +272,8 @@ class BootstrapFit(ScoringFit):
 
     def _limits(self, level: float) -> tuple[Any, Any]:
         normal_quantile(level)
-        limits = quantiles(self.refits.to_numpy(), [0.5 - level / 2, 0.5 + level / 2])
+        draws = self._coordinates.parameters(self._draws(len(self.refits), None))
+        limits = quantiles(draws, [0.5 - level / 2, 0.5 + level / 2])
         if self._own_errors is not None:
             columns = (
                 self.params,

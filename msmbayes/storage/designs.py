@@ -1,5 +1,6 @@
 """Records of designs, and of the choices and regressions that are built on them."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, TypeAlias
@@ -115,12 +116,14 @@ def restore_choices(record: Record) -> Choices:
 
 def record_uncertainty(uncertainty: Uncertainty) -> Record:
     """Describe an estimate of the coordinates and its spread."""
-    return fields_of(uncertainty, "point root probes sample")
+    df = uncertainty.df if math.isfinite(uncertainty.df) else None
+    return fields_of(uncertainty, "point root probes sample") | {"df": df}
 
 
 def restore_uncertainty(record: Record) -> Uncertainty:
     """Undo `record_uncertainty`."""
-    return Uncertainty(record["point"], record["root"], record["probes"], record["sample"])
+    df = record.get("df") or math.inf
+    return Uncertainty(record["point"], record["root"], record["probes"], record["sample"], df)
 
 
 _DISTRIBUTION = "states params se _formula _counts _warnings"

@@ -13,7 +13,7 @@ from msmbayes.models.markov.process import MarkovProcess
 from msmbayes.models.markov.solver import require_defined
 from msmbayes.models.semi_markov.course import DURATION, Course, gauss, longest_panel
 from msmbayes.models.semi_markov.histories import HealthyAt, Roles
-from msmbayes.prediction.protocol import ENTRIES, PROBABILITY, TIME, Cases, Paths, Query
+from msmbayes.prediction.protocol import ENTRIES, OUTFLOW, PROBABILITY, TIME, Cases, Paths, Query
 
 _NODES, _WEIGHTS = gauss(6)
 # Integrates the polynomial through the nodes, from the start of a panel to each node.
@@ -138,14 +138,20 @@ class SemiMarkovProcess(MarkovProcess):
             return _add_up(stay.owner, stay.weight * fading[:, None])
 
         def carry_on(case: Array, onset: Array, shares: Array) -> tuple[Array, Array]:
-            """Return the probability of being ill at the end, and the time spent ill."""
+            """Return the probability of being ill at the end, or its outflow, and the time ill."""
             # Onsets that nobody lives to have are most of a long horizon.
             kept = (shares.max(axis=1) > 1e-14) | opens_run(case)
             case, onset, shares = case[kept], onset[kept], shares[kept]
             ill = self._stay(
                 course, weights, case, np.maximum(onset, start[case]), end[case], onset, level
             )
-            return _add_up(case, shares * ill.left), _add_up(
+            left = ill.left
+            if query.measure == OUTFLOW:
+                some = (shares > 0).any(axis=1)  # at the very start, nobody has yet fallen ill
+                matrix = course.at(case, end[case], np.where(some, onset, onset - 1))
+                require_defined(self.design, matrix)
+                left = left * np.exp(np.minimum(matrix @ weights[:, roles.transitions[2]], 200))
+            return _add_up(case, shares * left), _add_up(
                 case, shares * time_in(ill, case[ill.owner])
             )
 
@@ -181,9 +187,12 @@ class SemiMarkovProcess(MarkovProcess):
             if origin != roles.dead and not (query.one_move and origin == roles.well):
                 entries[roles.dead] = present[roles.dead]
                 timing[roles.dead] = time[roles.well] + time[roles.ill] - whole * alive
-            out[origin] = {PROBABILITY: present, TIME: time, ENTRIES: entries}.get(
-                query.measure, timing
-            )
+            out[origin] = {
+                PROBABILITY: present,
+                OUTFLOW: present,
+                TIME: time,
+                ENTRIES: entries,
+            }.get(query.measure, timing)
         return out[np.ix_(query.origins, query.states)].transpose(3, 2, 0, 1)
 
     def _course(self, cases: Cases) -> Course:

@@ -1,0 +1,175 @@
+"""One prediction's computation, and what has to be said about it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from msmbayes._messages import listed
+from msmbayes._types import Array
+from msmbayes.data.spelling import as_text
+from msmbayes.errors import PredictionError, PredictionWarning, _warn
+from msmbayes.prediction import caveats, quantities
+from msmbayes.prediction.batches import gather
+from msmbayes.prediction.draws import Stack
+from msmbayes.prediction.estimate import Estimate
+from msmbayes.prediction.protocol import Process
+from msmbayes.prediction.request import Request
+from msmbayes.prediction.spread import Origin
+from msmbayes.prediction.start_states import StateDistribution
+from msmbayes.prediction.starting import estimated_shares
+
+
+class Job:
+    """A request at each row of a stack. Making one gives the warnings that need no work."""
+
+    def __init__(
+        self, process: Process, request: Request, stack: Stack, coefficients: Array
+    ) -> None:
+        self._process, self._coefficients, self._accurate = process, coefficients, True
+        self.stack, self.origin = stack, Origin.of(stack)
+        design, cases, given = process.design, request.cases, request.start_states
+        own = given._variables if isinstance(given, StateDistribution) else {}
+        clocks = {process.time, *design.advancing} - (
+            {"duration"} if process.reads_duration else set()
+        )
+        variables = {n: v for n, v in (own | design.variables).items() if n not in clocks}
+        self.notes, self._far = caveats.check_range(variables, cases.periods)
+        self.notes += caveats.describe_held(process, cases)
+        if isinstance(given, StateDistribution):
+            self.notes += given._warnings + caveats.check_prevalence(process, cases, given.states)
+        elif isinstance(given, Estimate):
+            shares, notes = estimated_shares(given, process, request)
+            if stack.count:
+                self.origin, note = self.origin.joined(
+                    given._origin, (stack.count, len(shares) - 1)
+                )
+                notes += note
+            self.notes += notes
+            request = replace(request, start_states=stack.beside(shares[: 1 + stack.count]))
+        elif callable(given):  # each person's own, given their history
+            request = replace(request, start_states=given(coefficients))
+        self._request = request
+
+    def own_hazards(self) -> Array:
+        """Return (row, person, start, time, transition), where an average is a plain one."""
+        process, request, ends = self._process, self._request, self._request.ends
+        assert ends is not None
+        if (
+            process.reads_duration
+            and (request.cases.periods[0]["duration"] + ends.min(1) < 0).any()
+        ):
+            raise PredictionError(
+                "Some times lie before onset, as duration holds at the first of them. Put the "
+                "earliest first."
+            )
+        if request.shares is not None:
+            self.notes.append(
+                "This is the plain mean of the people's hazards, as if all were at risk at each "
+                "time. For the mean among those still at risk, give at_risk_since=."
+            )
+        return gather(
+            request,
+            lambda which: process.hazards(
+                self._coefficients, request.cases.take(which), ends[which]
+            ),
+            (len(self._coefficients), ends.shape[1], len(process.graph.edges)),
+        )
+
+    def hazards_at_risk(self) -> Array:
+        """Return the same, with each person counted by their chance of being at risk."""
+        parts = self.measure(quantities.at_risk(self._process.graph), self._request.ends)
+        flows, shares = np.split(parts[..., 0, :], 2, axis=-1)
+        self.notes.append(
+            "This is the hazard among those still at risk: a person counts by their chance of "
+            "being in the state that the transition leaves."
+            + " It is blank where nobody is."
+            * (not shares[0].all())
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return flows / shares
+
+    def measure(
+        self, quantity: quantities.Quantity, ends: Array | None, point: bool = False
+    ) -> Array:
+        """Return (row, person, start, end, origin, state), for every row or the estimate's."""
+        request, rows, query = self._request, slice(1 if point else None), quantity.queries[0]
+        coefficients = self._coefficients[rows]
+
+        def compute(which: Array) -> Array:
+            values, met = quantity.measure(
+                self._process,
+                coefficients,
+                request.cases.take(which),
+                None if ends is None else ends[which],
+                request.progressbar,
+            )
+            self._accurate &= met
+            if request.start_states is None:
+                return values
+            shares = self._start_shares(rows, which)
+            if (further := len(shares) - len(values)) > 0:  # see `Stack.beside`
+                values = np.concatenate([values, values[:1].repeat(further, axis=0)])
+            total = np.zeros_like(values[:, :, :, :1])
+            for place, origin in enumerate(query.origins):  # what has no weight may be infinite
+                weights = shares[:, :, origin, None, None]
+                total[:, :, :, 0] += weights * np.where(weights != 0, values[:, :, :, place], 0.0)
+            return total
+
+        given, legs = request.start_states, 1 if ends is None else ends.shape[1]
+        count = len(given[rows]) if isinstance(given, np.ndarray) and given.ndim == 3 else 0
+        shape = legs, len(query.origins), len(quantity.states or query.states)
+        return gather(request, compute, (max(count, len(coefficients)), *shape))
+
+    def _start_shares(self, rows: slice, which: Array) -> Array:
+        """Return the probability of starting in each state, as (row, case, state)."""
+        given, people = self._request.start_states, self._request.cases.periods[0]
+        if isinstance(given, np.ndarray):
+            return given[None, None] if given.ndim == 1 else given[rows, which % given.shape[1]]
+        assert isinstance(given, StateDistribution)
+        texts = [as_text(state) for state in self._process.graph.states]
+        found = given._probabilities(self.stack.rows[1][rows], people.take(which))
+        shares = np.zeros((*found.shape[:2], len(texts)))
+        shares[..., [texts.index(as_text(state)) for state in given.states]] = found
+        return shares
+
+    def _remedy(self, usual: str) -> str:
+        far = f"The likely cause is the value of {listed(self._far)}, far outside the data."
+        return far if self._far else usual
+
+    def _alarm(self, note: str) -> None:
+        self.notes.append(note)
+        _warn(note, PredictionWarning)
+
+    def check_endless(self, name: str, values: Array) -> None:
+        """Refuse an infinite estimate, and warn of infinite draws."""
+        endless = np.asarray(np.isinf(values).reshape(len(values), -1).any(axis=1))
+        draws = endless[1 + self.stack.probes :]
+        share = f"{draws.mean():.1%} of the draws" if len(draws) else ""
+        remedy = self._remedy("Give until=, such as the highest plausible age.")
+        if endless[0]:
+            raise PredictionError(
+                f"Survival never dies out, so the {name} is infinite: a hazard falls away with "
+                "time, or there is no way out. That holds at the estimate"
+                f"{share and ' and in '}{share}. {remedy}"
+            )
+        if draws.any():
+            self._alarm(
+                f"Survival never dies out in {share}, where the {name} is infinite, as is its "
+                f"standard error. {remedy}"
+            )
+
+    def conclude(self, share: float, what: str) -> None:
+        """Say that this share of the result lies outside the data's times, and if it is rough."""
+        extrapolation = caveats.describe_extrapolation(self._process, share, what)
+        if self._far:  # which comes first, as the likely cause of this too
+            self.notes += extrapolation
+        else:
+            self.notes[:0] = extrapolation
+            if share > caveats.MOSTLY_EXTRAPOLATED:
+                _warn(extrapolation[0], PredictionWarning)
+        if not self._accurate:
+            remedy = self._remedy("Write any jump in time with piecewise(), or give step=.")
+            self._alarm(
+                "The numerical solution did not reach its tolerance: a hazard changes too "
+                f"abruptly. {remedy}"
+            )
