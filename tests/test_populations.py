@@ -1,5 +1,7 @@
 """Predictions for populations: starting states, means, columns of times, and their cost."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +81,16 @@ def test_an_estimate_stands_for_its_regression(fit, intervals):
     shares = regression.probabilities({"age": 70}, intervals=intervals)
     a, b = (fit.time_to_reach(70, 90, start_states=s, **same) for s in (shares, regression))
     np.testing.assert_allclose(a.draws, b.draws, rtol=1e-4)
+
+
+@pytest.mark.parametrize("intervals", ["simulation", "delta"])
+def test_posterior_draws_of_the_prevalence_are_paired(intervals):
+    fit = mb.load(Path(__file__).parent / "saved" / "version-1" / "markov-nuts.nc")
+    same = X | {"intervals": intervals}
+    shares = fit.state_occupancy(65, 75, **WELL, **same)
+    late, early = (fit.survival(65, end, **WELL, **same) for end in (85, 75))
+    found = fit.survival(75, 85, start_states=shares, **same)
+    np.testing.assert_allclose(found.draws, (late / early).draws, atol=1e-4)
 
 
 def test_starting_shares_are_aligned_by_person_and_time(fit):

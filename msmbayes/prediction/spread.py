@@ -83,7 +83,7 @@ def standard_errors(draws: Array, origin: Origin) -> Array:
     if origin.df < _HEAVY and not origin.linear:
         lower, upper = quantiles(draws, stdtr(origin.df, [-1, 1]))
         with np.errstate(invalid="ignore"):
-            return np.where(np.isinf(upper), np.inf, (upper - lower) / 2)
+            return np.where(np.isinf(draws).any(axis=0), np.inf, (upper - lower) / 2)
 
     def deviation(block: Array) -> Array:
         return np.where(np.isinf(block).any(axis=0), np.inf, (block - block[0]).std(axis=0, ddof=1))
