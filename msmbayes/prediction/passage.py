@@ -9,7 +9,7 @@ from msmbayes.terms.graph import Graph
 _BATCH_SIZE = 100_000
 # A rate of dropping out that changes nothing, but gives every state a way out.
 _LOSS = 1e-150
-_MOST_JUMPS = 500
+_MOST_JUMPS = 100_000
 
 
 def first_arrivals(graph: Graph, hazards: Array, ends: Array | None, timed: bool) -> Array | None:
@@ -38,12 +38,16 @@ def _by(rates: Array, ends: Array, timed: bool) -> Array:
     pace = exits.max(axis=1, keepdims=True) + _LOSS
     jump = (rates + (pace - exits)[:, None] * np.eye(n)) / pace[:, None]
     arriving, found = np.eye(n) + 0 * jump, np.zeros((*ends.shape, n, n))
-    most = (expected := pace * ends).max()
-    for count in range(1, int(most + 8 * np.sqrt(most)) + n + 10):
+    expected = pace * ends
+    last = (expected + 8 * np.sqrt(expected)).max(axis=1) + n + 10
+    rows = np.arange(len(rates))
+    for count in range(1, int(last.max())):
+        if not (going := count < last[rows]).all():  # so a stiff draw holds up no other
+            rows, jump, arriving = rows[going], jump[going], arriving[going]
         arriving = jump @ arriving
         arriving[:, range(n), range(n)] = 0.0
-        weights = gammainc(count + timed, expected) * (count / pace) ** timed
-        found += weights[:, :, None, None] * arriving[:, None]
+        weights = gammainc(count + timed, expected[rows]) * (count / pace[rows]) ** timed
+        found[rows] += weights[:, :, None, None] * arriving[:, None]
     return found
 
 
