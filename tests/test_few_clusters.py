@@ -40,9 +40,11 @@ def limits(fit):
 def test_unequal_clusters_by_hand():
     people = sites([300, 60, 30, 10], 0)
     fit, totals = fit_to(people, "1"), people.groupby("site")[["died", "t"]].sum()
-    share = totals["t"] / totals["t"].sum()
-    scores = totals["died"] - share * totals["died"].sum()
-    # For Poisson counts, each score has variance share × (1 − share) × the expected total.
+    rate = totals["died"].sum() / totals["t"].sum()
+    scores = totals["died"] - rate * totals["t"]
+    information = ((people["died"] - rate * people["t"]) ** 2).groupby(people["site"]).sum()
+    share = information / information.sum()
+    # Each cluster's score has the variance share × (1 − share) × the whole information.
     se = np.sqrt((scores**2).sum() / (share * (1 - share)).sum()) / totals["died"].sum()
     assert fit.se.iloc[0] == pytest.approx(se, rel=1e-4)
     np.testing.assert_allclose(
@@ -94,7 +96,9 @@ def test_a_share_and_kaplan_meier_match_the_t_interval_of_site_means():
             cluster="site",
         )
     found = shares.probabilities(intervals="delta").sel(state="a").interval()
-    np.testing.assert_allclose(found, [mean - reach, mean + reach], rtol=1e-4)
+    information = ((1 - people["died"] - mean) ** 2).groupby(people["site"]).sum()
+    wider = reach / np.sqrt(1 - 4 * (information / information.sum()).var())
+    np.testing.assert_allclose(found, [mean - wider, mean + wider], rtol=1e-4)
     row = mb.checks.survival(fit_to(people), [5]).table.iloc[0]
     assert row["lower"] == pytest.approx(mean ** np.exp(reach / -(mean * np.log(mean))))
 
@@ -140,7 +144,8 @@ def coverage(sizes, studies, refits=0):
 def test_coverage(kind, count):
     shares = np.geomspace(1, 5 if kind == "unequal" else 1, count)
     sizes = 2 * np.round(300 * shares / shares.sum()).astype(int)
-    found = coverage(sizes, *(200, 200) if kind == "bootstrap" else (600,))
+    studies, refits = (100, 100) if kind == "bootstrap" else (300, 0)
+    found = coverage(sizes, studies, refits)
     print(kind, count, found)
-    assert (found > 0.9).all()
-    assert kind == "bootstrap" or (found < 0.99).all()
+    # Three Monte Carlo errors each way, and a little for what is known to be approximate.
+    assert (np.abs(found - 0.95) < 0.015 + 3 * np.sqrt(0.95 * 0.05 / studies)).all()

@@ -72,7 +72,7 @@ def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:
     With the information scaled to I, and D each cluster's share of it less its stratum's mean, the
     plain estimate has expectation I − ΣDD. It is divided by that.
     """
-    objective, (values, vectors) = mode.objective, mode.curvature
+    objective = mode.objective
     survey, coefficients = objective.likelihood.survey, objective.coordinates.coefficients
     variance, df, doubts = score_variance(mode), survey.df(), []
     if df < max(_FEW_DF, size := round(mode.edf.sum())):
@@ -86,17 +86,20 @@ def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:
             "distribution, and are wide and rough. If these few are all the groups of interest, "
             "make the column a covariate in place of cluster=."
         )
+    if df > _MANY_DF:
+        return variance, doubts
+    # Shares come from the subjects' outer products: those of the observed information are too
+    # noisy, and can be negative.
+    rows = np.vstack(list(objective.likelihood.subject_scores(coefficients(mode.z))))
+    weights = np.where(survey.weights > 0, survey.weights, 1.0)[:, None]
+    rows = rows @ coefficients.jacobian(mode.z).T / np.sqrt(weights)
+    values, vectors = np.linalg.eigh(rows.T @ rows + mode.penalty.matrix)
     values, vectors = values[values > FLAT], vectors[:, values > FLAT]
-    if df > _MANY_DF or not len(values):
+    if not len(values):
         return variance, doubts
     down, up = vectors / np.sqrt(values), vectors * np.sqrt(values)
-
-    def scores(z: Array) -> Array:
-        rows = np.vstack(list(objective.likelihood.subject_scores(coefficients(z))))
-        return survey.spread(rows) @ coefficients.jacobian(mode.z).T @ down
-
-    centre, nudge = scores(mode.z), 1e-4
-    shares = ((scores(mode.z + nudge * move) - centre) / nudge for move in down.T)
+    rows = rows @ down
+    shares = (survey.spread(rows * column[:, None]) for column in rows.T)
     lost, axes = np.linalg.eigh(sum(share.T @ share for share in shares))
     gone = lost > _ABSORBED  # the clusters' spread says nothing there, so the model's stands in
     factors = np.where(gone, 0.0, 1 / np.sqrt(1 - np.minimum(lost, _ABSORBED)))
@@ -110,7 +113,8 @@ def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:
             "intervals may be too narrow. Drop terms that set a few clusters apart from the rest, "
             "or gather more clusters."
         )
-    return stretch @ variance @ stretch.T + up[:, gone] @ up[:, gone].T, doubts
+    alone = up[:, gone] @ down[:, gone].T
+    return stretch @ variance @ stretch.T + alone @ mode.observed @ alone.T, doubts
 
 
 def _flat_directions(mode: Mode) -> Array:
