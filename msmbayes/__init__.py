@@ -27,7 +27,7 @@ from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
 from msmbayes.storage.fits import load
 from msmbayes.summary import Summary
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BootstrapFit",

@@ -17,6 +17,7 @@ import cloudpickle  # type: ignore[import-untyped]
 from formulaic.errors import DataMismatchWarning
 
 import msmbayes
+from msmbayes._messages import quoted
 from msmbayes._progress import muted, progress
 from msmbayes._threads import serial_blas, using_cores
 from msmbayes.errors import ModelError, MsmBayesError, MsmBayesWarning
@@ -164,7 +165,7 @@ class _Pool:
         elif not isinstance(executor, futures.Executor):
             raise ModelError(
                 "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4), "
-                f"or a Dask client; not {executor!r}."
+                f"or a Dask client; not {quoted(executor)}."
             )
         if dask is not None:
             self._lost += (dask.KilledWorker, dask.comm.CommClosedError)  # type: ignore[assignment]

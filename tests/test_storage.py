@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from saved.make import report
-from studies import ALL, CONSTANT, STATES, panel_of
+from saved.make import PEOPLE, report
+from studies import ALL, CONSTANT, STATES, TRUTH, panel_of, study
 
 import msmbayes as mb
 from msmbayes.storage import container
@@ -67,6 +67,20 @@ def test_fits_of_every_release_open(saved, path):
 
         assert len(az.summary(fit.idata, var_names="params")) == len(fit.params)
     assert repr(again(fit, path)) == repr(fit)
+
+
+@pytest.mark.parametrize("version", range(1, container.VERSION + 1))
+def test_a_saved_formula_keeps_the_meaning_that_it_was_fitted_with(version, path):
+    fit = mb.load(Path(__file__).parent / "saved" / f"version-{version}" / "formulas-rowless.nc")
+    rows = study(120, TRUTH, seed=5)
+    # In format 1, exp10(x) was the tenth power, and both columns had the first one's scale.
+    power, own = (0.5**10, rows["score"]) if version == 1 else (10**0.5, np.cos(rows["id"]))
+    slopes = fit.params.filter(like="well->ill").to_numpy()
+    columns = [1, power, (1 - rows["score"].mean()) / rows["score"].std(), -own.mean() / own.std()]
+    for loaded in fit, again(fit, path):
+        hazard = loaded.hazard(70, covariates=PEOPLE["formulas"], n_draws=0).point[0, 0]
+        assert np.log(hazard) == pytest.approx(slopes @ columns)
+        assert ("tenth power" in repr(loaded)) == (version == 1)
 
 
 @pytest.mark.parametrize("data", [False, True])
@@ -187,10 +201,10 @@ def test_other_clusters_are_refused_but_not_other_names_for_them(frame, path, ro
     def grouped(groups):
         return panel_of(frame.assign(group=groups), **{role: "group"})
 
-    again(mb.MarkovModel(grouped(frame["id"] % 8), {ALL: "1"}).fit(), path).save(path)
-    assert mb.load(path, panel=grouped(-(frame["id"] % 8))).model.panel.n_subjects > 0
+    again(mb.MarkovModel(grouped(frame["id"] % 16), {ALL: "1"}).fit(), path).save(path)
+    assert mb.load(path, panel=grouped(-(frame["id"] % 16))).model.panel.n_subjects > 0
     with pytest.raises(mb.DataError, match="other clusters or strata"):
-        mb.load(path, panel=grouped(frame["id"] // 2 % 8))
+        mb.load(path, panel=grouped(frame["id"] // 2 % 16))
 
 
 def test_another_panel_is_refused(fit, frame, path):

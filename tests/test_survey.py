@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from studies import ALL, CONSTANT, GOMPERTZ, panel_of, small
 
 import msmbayes as mb
@@ -171,3 +172,14 @@ def test_bad_designs(weighted, change, message):
             panel_of(weighted.assign(**change), weights="w", cluster="psu", strata="stratum"),
             CONSTANT,
         )
+
+
+def test_the_test_of_duration_uses_the_designs_degrees_of_freedom():
+    frame = mb.datasets.stroke_like(360).to_frame()
+    frame = frame.assign(site=frame["id"] % 12)
+    declared = mb.datasets.stroke_like(50)
+    roles = {"time": declared.time, "exact": declared.exact, "censored": declared.censored}
+    panel = mb.Panel(frame, subject="id", state="state", cluster="site", **roles)
+    fit = mb.SemiMarkovModel(panel, {"1->2, 1->3": "1", "2->3": "duration"}, healthy_at=40).fit()
+    ratio = fit.params["2->3: duration"] / fit.se["2->3: duration"]
+    assert mb.checks.markov_assumption(fit).p_value == pytest.approx(2 * stats.t.sf(abs(ratio), 11))

@@ -207,6 +207,7 @@ def test_a_column_answers_to_its_own_spelling(frame, tmp_path):
         fit.save(tmp_path / "fit.nc", data=True)
         for other in fit, mb.load(tmp_path / "fit.nc"):
             assert log_hazard(other, {bmi: 2}) == log_hazard(other, {"bmi": 2}) == expected
+            assert other.start_distribution(bmi).probabilities({bmi: 2}).point.size == 2
             assert other.hazard(70, covariates=pd.DataFrame({bmi: [2]})).point.size == 4
             assert model_with(other.simulate(random_seed=0), "pspline(Age) + BMI").parameter_names
 

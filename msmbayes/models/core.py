@@ -190,7 +190,12 @@ class Core:
         living = [state for state in graph.states if state not in graph.absorbing]
         frame = panel._frame.take(first.position[alive])
         return StateDistribution._from_evidence(
-            frame, formula, living, evidence[alive][:, graph.living], panel._design
+            frame,
+            formula,
+            living,
+            evidence[alive][:, graph.living],
+            panel._design,
+            panel._spellings,
         )
 
     def _history(

@@ -44,6 +44,7 @@ def extend_history(
         raise PredictionError(
             "history must be a DataFrame or a Panel, with the fitted panel's columns."
         )
+    frame = frame.rename(columns={k: v for k, v in panel._spellings.items() if v not in frame})
     if panel.subject not in frame and (others := [n for n in frame if n not in panel._frame]):
         raise PredictionError(
             f"history has no column {quoted(panel.subject)}, so it would be one person's, but it "

@@ -16,7 +16,7 @@ from msmbayes.errors import DataError, DataWarning, ModelError, _warn
 from msmbayes.models.intervals import Evidence, Intervals, Needs
 from msmbayes.prediction.request import read_by_state
 from msmbayes.terms.choices import Choices
-from msmbayes.terms.covariates import Variable, without_unused_levels
+from msmbayes.terms.covariates import Variable, read_formula, without_unused_levels
 from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph, parse_key
 from msmbayes.terms.parameters import AT_ENTRY, ERRORS, Parameters
@@ -87,7 +87,9 @@ def _read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
             if (pair := (living[move[0]], living[move[1]])) in errors:
                 raise ModelError(f"misclassification names {move[0]}->{move[1]} twice.")
             errors[pair] = (
-                float(value) if is_number(value) else parse_formula(value, panel._frame.columns)
+                float(value)
+                if is_number(value)
+                else read_formula(value, panel._frame, panel._spellings)
             )
     for text, state in living.items():
         if sum(v for (true, _), v in errors.items() if true == state and isinstance(v, float)) >= 1:
@@ -98,7 +100,7 @@ def _read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
 def _read_entry(given: Any, panel: Panel, graph: Graph) -> Syntax | Array | None:
     """Read a model's ``entry``: a formula, or a probability for each state."""
     if given is None or isinstance(given, str):
-        return None if given is None else parse_formula(given, panel._frame.columns)
+        return None if given is None else read_formula(given, panel._frame, panel._spellings)
     shares = np.nan_to_num(read_by_state(given, graph.states, "entry", ModelError))
     if (shares < 0).any() or abs(shares.sum() - 1) > 1e-6 or not shares[graph.living].any():
         raise ModelError(

@@ -1,6 +1,7 @@
 """The distribution of the starting state: a multinomial regression (van den Hout et al., eq. 5)."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -22,9 +23,14 @@ from msmbayes.prediction.draws import Stack, Uncertainty
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.spread import Origin
 from msmbayes.summary import Summary
-from msmbayes.terms.covariates import Variable, read_covariate, read_people, without_unused_levels
+from msmbayes.terms.covariates import (
+    Variable,
+    read_covariate,
+    read_formula,
+    read_people,
+    without_unused_levels,
+)
 from msmbayes.terms.design import Assignment, Design
-from msmbayes.terms.syntax import parse_formula
 
 
 class _Multinomial:
@@ -123,10 +129,11 @@ class StateDistribution:
         states: Sequence[Any],
         evidence: Array,
         design: dict[str, str],
+        spellings: dict[str, str],
     ) -> "StateDistribution":
         """Fit to the likelihood of each row's data under each state, which may be hidden."""
         distribution = cls.__new__(cls)
-        distribution._learn(frame, formula, states, evidence, design)
+        distribution._learn(frame, formula, states, evidence, design, spellings)
         return distribution
 
     def _learn(
@@ -136,8 +143,9 @@ class StateDistribution:
         states: Sequence[Any],
         evidence: Array,
         design: dict[str, str],
+        spellings: dict[str, str] | None = None,
     ) -> None:
-        syntax = parse_formula(formula, frame.columns)
+        syntax = read_formula(formula, frame, spellings)
         columns = {
             name: read_covariate(require_column(frame, name, "the formula"))
             for name in syntax.variables
@@ -158,7 +166,11 @@ class StateDistribution:
         present = np.flatnonzero(evidence.any(axis=0))
         self.states, self._formula = tuple(states[i] for i in present.tolist()), formula
         self._counts = evidence.sum(axis=0)[present]
-        self._variables = {name: Variable.learn(data[name], False) for name in columns}
+        own = {name: spelling for spelling, name in syntax.spellings.items()}
+        self._variables = {
+            name: replace(Variable.learn(data[name], False), spelling=own.get(name))
+            for name in columns
+        }
         self._design: Design | None = None
         self.params, self.se = pd.Series(dtype=float), pd.Series(dtype=float)
         self._uncertainty = Uncertainty(np.empty(0), np.empty((0, 0)), np.empty((0, 0)))

@@ -15,9 +15,7 @@ import numpy as np
 from msmbayes._types import Array
 from msmbayes.errors import StorageError
 
-FORMAT, VERSION = "msmbayes fit", 1
-#: For each earlier version, what turns its record into that of the next.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+FORMAT, VERSION = "msmbayes fit", 2
 
 _GROUP, _DOCUMENT = "record", "document"
 # No honest file unpacks to more than this many times its size.

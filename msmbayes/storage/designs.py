@@ -122,7 +122,7 @@ def record_uncertainty(uncertainty: Uncertainty) -> Record:
 
 def restore_uncertainty(record: Record) -> Uncertainty:
     """Undo `record_uncertainty`."""
-    df = record.get("df") or math.inf
+    df = record["df"] or math.inf
     return Uncertainty(record["point"], record["root"], record["probes"], record["sample"], df)
 
 

@@ -33,6 +33,7 @@ from msmbayes.storage.designs import (
     restore_uncertainty,
     set_fields,
 )
+from msmbayes.storage.migrations import MIGRATIONS
 from msmbayes.storage.models import record_model, restore_model, restore_panel
 from msmbayes.storage.values import Encoder, decode
 
@@ -99,7 +100,7 @@ def load(path: str | os.PathLike[str], *, panel: Panel | None = None) -> Any:
     try:
         record = decode(document, arrays)
         for earlier in range(version, container.VERSION):
-            record = container.MIGRATIONS[earlier](record)
+            record = MIGRATIONS[earlier](record)
         fit = _restore(record)
     except StorageError:
         raise

@@ -29,6 +29,7 @@ NUTS = {
 }
 PEOPLE = {
     "markov": {"x": 1, "score": 0.3, "region": "south"},
+    "formulas": {"x": 0.5, "CD4+": 1.0, "CD4-": 0.0},
     "hidden": {},
     "semi": {},
     "ordinal": {"duration": 9.0, "hba1c": 12.0},
@@ -67,8 +68,18 @@ def models():
     return {"markov": markov, "hidden": hidden, "semi": semi, "ordinal": ordinal}
 
 
+def formulas():
+    """Return a fit with clusters, and with terms whose meaning depends on the format version."""
+    frame = study(120, TRUTH, seed=5)
+    frame = frame.assign(**{"CD4+": frame["score"], "CD4-": np.cos(frame["id"])})
+    panel = panel_of(frame.assign(site=frame["id"] % 15), cluster="site")
+    hazards = {ALL: "1", "well->ill": "exp10(x) + scale(`CD4+`) + scale(`CD4-`)"}
+    return mb.MarkovModel(panel, hazards).fit()
+
+
 def fits():
     """Yield the name of each kind of fit, and one such fit."""
+    yield "formulas-rowless", formulas()
     for name, model in models().items():
         fit = model.fit(smoothing="reml")
         fit.start_distribution("1")
