@@ -1,6 +1,7 @@
 """Multi-state survival models for interval-censored panel data."""
 
 from msmbayes import checks, datasets
+from msmbayes._version import __version__ as __version__
 from msmbayes.checks.comparison import compare
 from msmbayes.data.files.readers import read_panel, read_table
 from msmbayes.data.panel import Panel
@@ -26,8 +27,6 @@ from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
 from msmbayes.storage.fits import load
 from msmbayes.summary import Summary
-
-__version__ = "0.3.0"
 
 __all__ = [
     "BootstrapFit",

@@ -16,10 +16,10 @@ from typing import Any, TypeVar
 import cloudpickle  # type: ignore[import-untyped]
 from formulaic.errors import DataMismatchWarning
 
-import msmbayes
 from msmbayes._messages import quoted
 from msmbayes._progress import muted, progress
 from msmbayes._threads import serial_blas, using_cores
+from msmbayes._version import __version__
 from msmbayes.errors import ModelError, MsmBayesError, MsmBayesWarning
 
 Item = TypeVar("Item")
@@ -140,9 +140,9 @@ def _pack(task: Callable[[Any], Any]) -> bytes:
 
 def _run_batch(task: Any, items: Sequence[Any], version: str) -> tuple[list[Any], float]:
     """Return the results, and the seconds that each took. This runs on a worker."""
-    if version != msmbayes.__version__:
+    if version != __version__:
         raise MsmBayesError(
-            f"A worker has msmbayes {msmbayes.__version__}, and this process {version}. Install "
+            f"A worker has msmbayes {__version__}, and this process {version}. Install "
             "the same version everywhere."
         )
     task, began = pickle.loads(task) if isinstance(task, bytes) else task, time.perf_counter()
@@ -193,7 +193,7 @@ class _Pool:
 
     def submit(self, shared: Any, items: Sequence[Any]) -> futures.Future[Any]:
         with self._usable():
-            return self._executor.submit(_run_batch, shared, items, msmbayes.__version__)
+            return self._executor.submit(_run_batch, shared, items, __version__)
 
     def result(self, future: futures.Future[Any]) -> tuple[list[Any], float]:
         try:

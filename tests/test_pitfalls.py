@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from studies import ALL, CONSTANT, GOMPERTZ, TRUTH, panel_of, study
 
 import msmbayes as mb
-from msmbayes.models import chunks as chunking
+from msmbayes.specs import chunks as chunking
 
 
 def test_life_expectancy_lets_people_age(frame):

@@ -14,9 +14,9 @@ from msmbayes.checks.base import Check, require_fit, warn_of_bounds
 from msmbayes.inference.objective import invert
 from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.scoring import FLAT
-from msmbayes.models.intervals import Intervals
 from msmbayes.prediction.request import read_times
 from msmbayes.results.fit import Fit
+from msmbayes.specs.intervals import Intervals
 
 
 def transitions(

@@ -12,9 +12,9 @@ from msmbayes._types import Array, Seed
 from msmbayes.checks.base import Check, require_fit
 from msmbayes.checks.curves import product_limit, read_times_since_entry
 from msmbayes.errors import ModelError
-from msmbayes.models.intervals import Intervals
-from msmbayes.models.semi_markov.course import DURATION
+from msmbayes.models.semi_markov.covariate_paths import DURATION
 from msmbayes.results.fit import Fit
+from msmbayes.specs.intervals import Intervals
 
 
 def markov_assumption(fit: Fit) -> Check:

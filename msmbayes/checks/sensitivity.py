@@ -73,7 +73,7 @@ def grid(fit: Fit) -> Check:
         ``shift`` in standard errors.
     """
     require_fit(fit)
-    mode, coordinates, finer = fit._mode, fit._coordinates, fit._likelihood.smoother()
+    mode, coordinates, finer = fit._mode, fit._coordinates, fit._likelihood.finer()
     own = other = mode
     notes = ["Nothing is approximated between known times, so the likelihood is exact."]
     if finer is not None:

@@ -4,15 +4,45 @@ from typing import Any
 
 import numpy as np
 
-from msmbayes._messages import counted, quoted
+from msmbayes._messages import concerning, counted, quoted
 from msmbayes._types import Array
-from msmbayes.data.rows import VISIT, Rows
+from msmbayes.data.panel_data import PanelData
+from msmbayes.data.rows import CONTINUOUS, VISIT, Rows
 from msmbayes.errors import DataError
 
 # Fewer cases than this show nothing either way.
 _ENOUGH = 10
 # And more than this show nothing new.
 _SAMPLE = 50_000
+
+
+def check_panel(panel: PanelData) -> list[str]:
+    """Refuse rows that no model could use, and word the warnings about the rest."""
+    rows, incomplete = panel.described, panel.incomplete
+    if not len(rows.starts):
+        raise DataError(
+            "No subject has two rows with a time and a state, so there is nothing to model. "
+            f"Check that column {quoted(panel.subject)} identifies subjects, with a row per visit."
+        )
+    panel.require_dated_deaths(panel.final)
+    watched = panel.rows.subject[panel.rows.scheme == CONTINUOUS]
+    if len(gaps := incomplete[np.isin(incomplete.subject, watched)]):
+        raise DataError(
+            "A continuously observed history has a row with no time or no state: "
+            f"{panel.where(gaps.position)}. Fill it in; or remove it, and give the next row "
+            "the scheme 'exact' or 'visit' in a scheme= column."
+        )
+    for clock in panel.clocks:
+        slope, _ = pace(panel.rows, panel.numbers(clock)[panel.rows.position])
+        require_running(clock, slope, quoted(panel.time))
+    warnings = dated_moves(rows, len(panel.codes.states)) + unseen_survivors(rows, panel.final)
+    if len(far := rows.position[outlying_follow_up(rows)]):
+        warnings.append(
+            f"The follow-up of {counted(len(far), 'subject')} is over four times as long as "
+            "anyone else's. Look for a mistyped time, or for a code such as 999 or 1900-01-01 "
+            f"to declare in missing=.{concerning(panel.where(far, 5))}"
+        )
+    return warnings
 
 
 def dated_moves(rows: Rows, n_states: int) -> list[str]:

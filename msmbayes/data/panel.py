@@ -8,11 +8,8 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import (
-    concerning,
     counted,
-    joined,
     listed,
-    quoted,
     require_choice,
     require_count,
 )
@@ -20,10 +17,11 @@ from msmbayes._runs import opens_run
 from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
 from msmbayes.data.dates import Calendar
-from msmbayes.data.describe import describe, state_table
-from msmbayes.data.labels import encode_states
+from msmbayes.data.describe import describe, distributions, state_table
+from msmbayes.data.labels import StateCodes, encode_states
 from msmbayes.data.layouts.constructors import Constructors
-from msmbayes.data.rows import CONTINUOUS, Rows, encode_subjects, numbers, require_column
+from msmbayes.data.panel_data import ROLES, Declaration, PanelData
+from msmbayes.data.rows import Rows, encode_subjects, require_column
 from msmbayes.data.schemes import read_known, read_scheme, resolve_schemes
 from msmbayes.data.spelling import as_list
 from msmbayes.data.table import Table
@@ -124,7 +122,7 @@ class Panel(Constructors):
         time_name: str | None = None,
     ) -> None:
         table = Table.of(frame)
-        self._frame = frame = table.frame
+        frame = table.frame
         self.subject, self.time, self.state = subject, time, state
         clocks = [] if clocks is None else as_list(clocks)
         numeric = [subject, time, birth, known, weights, *clocks]
@@ -143,93 +141,85 @@ class Panel(Constructors):
         if every_entry_dated not in (None, True, False):
             raise DataError("every_entry_dated must be True or False.")
         self.every_entry_dated = every_entry_dated
-        optional = {
-            "known": known,
-            "scheme": scheme,
-            "weights": weights,
-            "cluster": cluster,
-            "strata": strata,
-        }
-        self._columns = {role: name for role, name in optional.items() if name is not None}
-        extra = {
-            role: require_column(frame, name, f"{role}=") for role, name in self._columns.items()
-        }
+        optional = zip(ROLES, (known, scheme, weights, cluster, strata), strict=True)
+        given = {role: name for role, name in optional if name is not None}
+        extra = {role: require_column(frame, name, f"{role}=") for role, name in given.items()}
 
-        who, self._subjects = encode_subjects(columns[0])
+        who, subjects = encode_subjects(columns[0])
         calendar = Calendar(unit, dayfirst, date_format, placeholder_days)
         times = timescale.read_times(columns[1::2], birth, calendar)
         named = table.name_states([state], {"exact": exact, "states": states, "censored": censored})
-        self._codes, code = encode_states(columns[2], **named)
-        if self._codes.respelled:
-            frame[state] = np.array([*self._codes.labels, None], dtype=object)[code]
-            table.notes.append(self._codes.describe_respelling(state))
-        when = self._set_time(table, times, who, code >= 0, birth, time_name)
-        self.unit, self._origin, self._notes = times.unit, table.origin, table.notes + times.notes
-        self._spellings = table.spellings
-        how = (
-            read_scheme(extra["scheme"]) if "scheme" in extra else np.full(len(frame), -1, np.int8)
+        codes, code = encode_states(columns[2], **named)
+        if codes.respelled:
+            frame[state] = np.array([*codes.labels, None], dtype=object)[code]
+            table.notes.append(codes.describe_respelling(state))
+        born = None
+        if birth is not None:
+            born = birth, timescale.per_subject(times.columns[1].days, who, subjects, birth)
+        when, origin = timescale.measure(
+            times, times.columns[0].days, code >= 0, who, subjects, born
         )
-        sure = read_known(extra["known"]) if "known" in extra else np.zeros(len(frame), bool)
+        if origin or time_name is not None or frame[time].dtype.kind not in "iuf":
+            self.time = timescale.store_time(table, time, when, origin, time_name)
+        self.unit = times.unit
+        how = read_scheme(extra["scheme"]) if "scheme" in extra else np.full(len(who), -1, np.int8)
+        sure = read_known(extra["known"]) if "known" in extra else np.zeros(len(who), bool)
         rows = Rows(np.arange(len(frame)), who, when, code, how, sure).sorted()
         complete = (rows.code >= 0) & ~np.isnan(rows.time)
-        self._incomplete, rows = rows[~complete], rows[complete]
+        incomplete, rows = rows[~complete], rows[complete]
 
         again = ~(rows.first | rows.changed | opens_run(rows.time))
         # A model checks that each duplicate agrees with its twin in the covariates it uses.
-        self._twins = rows.position[np.flatnonzero(again) - np.array([[1], [0]])]
-        self._rows = rows = resolve_schemes(rows[~again], self._codes)
-        # Only a model knows which states are absorbing. Until then: dated ones that nobody leaves.
-        self._final = self._codes.only(self._codes.exact) | np.isin(
-            np.arange(len(self._codes.labels)), rows.code[rows.dated]
+        twins = rows.position[np.flatnonzero(again) - np.array([[1], [0]])]
+        rows = resolve_schemes(rows[~again], codes)
+        self._data = data = PanelData(
+            subject=subject,
+            time=self.time,
+            state=state,
+            codes=codes,
+            clocks=self.clocks,
+            every_entry_dated=every_entry_dated,
+            unit=times.unit,
+            origin=table.origin,
+            roles=given,
+            columns=list(frame.columns),
+            spellings=table.spellings,
+            frame=frame,
+            subjects=subjects,
+            rows=rows,
+            incomplete=incomplete,
+            twins=twins,
+            final=_final_codes(rows, codes),
+            warnings=table.warnings + times.warnings,
+            notes=table.notes + times.notes,
         )
-        left = np.zeros(len(self._final), dtype=bool)
-        left[rows.code[np.flatnonzero(rows.changed) - 1]] = True
-        # A code that may stand for a state that someone leaves is no death either.
-        self._final &= ~(left | self._codes.members(self.states) @ left[: len(self.states)])
-        self._described = rows[~rows.repeats(self._final)]
-        if not len(self._described.starts):
-            raise DataError(
-                f"No subject has two rows with a time and a state, so there is nothing to model. "
-                f"Check that column {quoted(subject)} identifies subjects, with a row per visit."
-            )
-        self._require_dated_deaths(self._final)
-        self._require_whole_histories()
-        self._require_running_clocks()
-        self._warnings = table.warnings + times.warnings
-        self._warnings += diagnostics.dated_moves(self._described, len(self.states))
-        self._warnings += diagnostics.unseen_survivors(self._described, self._final)
-        if len(far := self._described.position[diagnostics.outlying_follow_up(self._described)]):
-            self._warnings.append(
-                f"The follow-up of {counted(len(far), 'subject')} is over four times as long as "
-                "anyone else's. Look for a mistyped time, or for a code such as 999 or 1900-01-01 "
-                f"to declare in missing=.{concerning(self._where(far, 5))}"
-            )
-        for message in self._warnings:
+        data.warnings.extend(diagnostics.check_panel(data))
+        for message in data.warnings:
             _warn(message, DataWarning)
 
     @property
     def states(self) -> tuple[Any, ...]:
         """The states, without the censored codes."""
-        return self._codes.states
+        return self._data.codes.states
 
     @property
     def exact(self) -> tuple[Any, ...]:
         """The states whose time of entry is known."""
-        return self._codes.exact
+        return self._data.codes.exact
 
     @property
     def censored(self) -> dict[Any, tuple[Any, ...]]:
         """Each censored code, with the states it may stand for."""
-        return dict(self._codes.censored)
+        return dict(self._data.codes.censored)
 
     @property
     def n_subjects(self) -> int:
         """The number of subjects."""
-        return len(self._subjects)
+        return len(self._data.subjects)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a copy of the data, with the rows as they were given and time as a number."""
-        return self._frame.copy()
+        return self._data.frame.copy()
 
     def state_table(self) -> pd.DataFrame:
         """Count the pairs of states seen in successive rows of a subject.
@@ -239,7 +229,7 @@ class Panel(Constructors):
         pandas.DataFrame
             The earlier state in rows and the later one in columns.
         """
-        return state_table(self._described, self._codes)
+        return state_table(self._data.described, self._data.codes)
 
     def summary(self) -> Summary:
         """Describe subjects, visits, intervals, ages, person-time and how follow-up ends.
@@ -249,13 +239,14 @@ class Panel(Constructors):
         Summary
             It repeats any warning about the data.
         """
-        for message in self._warnings:
+        data, rows = self._data, self._data.described
+        for message in data.warnings:
             _warn(message, DataWarning)
-        facts, tables = describe(self._described, self._codes, self._ages())
-        facts["Time"] = timescale.describe_scale(self.time, self.unit, self._origin)
-        facts["Rows with no time or state"] = len(self._incomplete)
-        facts["Repeated rows"] = len(self._frame) - len(self._incomplete) - len(self._described)
-        return Summary("Panel", facts, tables, self._warnings, self._notes)
+        facts, tables = describe(rows, data.codes, data.ages(rows))
+        facts["Time"] = timescale.describe_scale(data.time, data.unit, data.origin)
+        facts["Rows with no time or state"] = len(data.incomplete)
+        facts["Repeated rows"] = len(data.frame) - len(data.incomplete) - len(rows)
+        return Summary("Panel", facts, tables, data.warnings, data.notes)
 
     def plot(
         self,
@@ -284,99 +275,69 @@ class Panel(Constructors):
         require_choice("kind", kind, ["trajectories", "histograms"], DataError)
         require_count("n_subjects", n_subjects, 1, DataError)
         if kind == "histograms":
-            return plot_histograms(self, ax)
-        return plot_trajectories(self, ax, n_subjects, np.random.default_rng(random_seed))
+            rows = self._data.described
+            return plot_histograms(distributions(rows, self._data.ages(rows)), ax)
+        return plot_trajectories(self._data, ax, n_subjects, np.random.default_rng(random_seed))
 
     def __repr__(self) -> str:
+        rows = counted(len(self._data.frame), "row")
         return (
-            f"<Panel: {counted(self.n_subjects, 'subject')}, {counted(len(self._frame), 'row')}, "
+            f"<Panel: {counted(self.n_subjects, 'subject')}, {rows}, "
             f"states {listed(self.states)}; exact: {listed(self.exact)}>"
         )
 
-    @property
-    def _design(self) -> dict[str, str]:
-        """The keywords of the survey design that were given."""
-        return {
-            r: name for r, name in self._columns.items() if r in ("weights", "cluster", "strata")
-        }
 
-    def _like(self, frame: pd.DataFrame, **changes: Any) -> "Panel":
-        """Declare other rows as these are, without repeating the warnings."""
-        keywords: dict[str, Any] = {
-            "subject": self.subject,
-            "time": self.time,
-            "state": self.state,
-            "exact": "all" if self._codes.all_exact else self.exact,
-            "states": self.states,
-            "censored": self.censored,
-            "clocks": self.clocks,
-            "every_entry_dated": self.every_entry_dated,
-            "unit": self.unit,
-            "date_format": False,
-        }
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
-            keywords.update(self._columns | changes)
-            panel = Panel(frame, **keywords)
-        panel._origin, panel._spellings = self._origin, self._spellings
-        return panel
+def data_of(panel: Panel) -> PanelData:
+    """Return what a panel holds."""
+    return panel._data
 
-    def _set_time(
-        self, table: Table, times: timescale.Times, who: Array, seen: Array, birth: Any, name: Any
-    ) -> Array:
-        """Return each row's time, and see that the frame holds it as a number."""
-        born = None
-        if birth is not None:
-            born = birth, timescale.per_subject(times.columns[1].days, who, self._subjects, birth)
-        time = times.columns[0].days
-        when, origin = timescale.measure(times, time, seen, who, self._subjects, born)
-        if origin or name is not None or self._frame[self.time].dtype.kind not in "iuf":
-            self.time = timescale.store_time(table, self.time, when, origin, name)
-        return when
 
-    def _ages(self) -> dict[str, Array]:
-        return {
-            name: self._numbers(name)[self._described.position]
-            for name in (self.time, *self.clocks)
-        }
+def declared_as(declared: Declaration, frame: pd.DataFrame, **changes: Any) -> Panel:
+    """Declare other rows as a panel's were, without repeating its warnings."""
+    table, codes = Table.of(frame), declared.codes
+    table.origin, table.spellings = declared.origin, declared.spellings
+    keywords: dict[str, Any] = {
+        "subject": declared.subject,
+        "time": declared.time,
+        "state": declared.state,
+        "exact": "all" if codes.all_exact else codes.exact,
+        "states": codes.states,
+        "censored": codes.censored,
+        "clocks": declared.clocks,
+        "every_entry_dated": declared.every_entry_dated,
+        "unit": declared.unit,
+        "date_format": False,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return Panel(table, **keywords | declared.roles | changes)
 
-    def _numbers(self, name: str) -> Array:
-        return numbers(self._frame[name])
 
-    def _where(self, positions: Array, most: int = 20) -> str:
-        """Name the subjects and rows at these positions of the frame."""
-        subjects = self._frame[self.subject].iloc[positions]
-        shown = subjects.unique()[:most]
-        texts = []
-        for label in shown:
-            rows = subjects.index[(subjects == label).to_numpy()]
-            texts.append(f"{quoted(label)} (row{'s' * (len(rows) > 1)} {listed(rows, 6)})")
-        rest = subjects.nunique() - len(shown)
-        text = joined(texts, most) + (f" and {rest:,} more" if rest else "")
-        return f"subject{'s' * (len(shown) > 1)} {text}"
+def _final_codes(rows: Rows, codes: StateCodes) -> Array:
+    """Mark the dated codes that nobody leaves."""
+    final = codes.only(codes.exact) | np.isin(np.arange(len(codes.labels)), rows.code[rows.dated])
+    left = np.zeros(len(final), dtype=bool)
+    left[rows.code[np.flatnonzero(rows.changed) - 1]] = True
+    # A code that may stand for a state that someone leaves is no death either.
+    return final & ~(left | codes.members(codes.states) @ left[: len(codes.states)])
 
-    def _require_dated_deaths(self, absorbing: Array) -> None:
-        undated = self._incomplete[np.append(absorbing, False)[self._incomplete.code]]
-        undated = undated[~np.isin(undated.subject, self._rows.subject[absorbing[self._rows.code]])]
-        if len(undated):
-            raise DataError(
-                f"{counted(len(undated), 'death')} with no time in column {quoted(self.time)}: "
-                f"{self._where(undated.position)}. Leaving deaths out would make life look longer. "
-                "Fill in the dates, or a best estimate such as the middle of the period in which "
-                "each fell. Or give the time by which each was known, and mark those rows 'visit' "
-                "in a scheme= column."
-            )
 
-    def _require_whole_histories(self) -> None:
-        watched = self._rows.subject[self._rows.scheme == CONTINUOUS]
-        if len(gaps := self._incomplete[np.isin(self._incomplete.subject, watched)]):
-            raise DataError(
-                "A continuously observed history has a row with no time or no state: "
-                f"{self._where(gaps.position)}. Fill it in; or remove it, and give the next row "
-                "the scheme 'exact' or 'visit' in a scheme= column."
-            )
-
-    def _require_running_clocks(self) -> None:
-        for clock in self.clocks:
-            slope, _ = diagnostics.pace(self._rows, self._numbers(clock)[self._rows.position])
-            diagnostics.require_running(clock, slope, quoted(self.time))
+for _name in (
+    "frame",
+    "codes",
+    "rows",
+    "incomplete",
+    "twins",
+    "final",
+    "warnings",
+    "subjects",
+    "spellings",
+    "origin",
+    "numbers",
+    "where",
+    "require_dated_deaths",
+):
+    setattr(Panel, f"_{_name}", property(lambda self, name=_name: getattr(self._data, name)))
+Panel._design = property(lambda self: self._data.survey_columns)
+Panel._columns = property(lambda self: self._data.roles)
+Panel._like = lambda self, frame, **changes: declared_as(self._data, frame, **changes)

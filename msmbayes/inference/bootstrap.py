@@ -11,7 +11,7 @@ from msmbayes.data.survey import Survey
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import RIDGE, definite
 from msmbayes.inference.penalised import Search
-from msmbayes.inference.protocol import Likelihood
+from msmbayes.inference.protocol import Likelihood, reimputed
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import Mode, maximise
 from msmbayes.inference.smoothing import Criterion
@@ -49,7 +49,7 @@ class Refit:
             quick = maximise(objective, mode.smoothing, mode.z, self.curvature)
             # Near the estimate, the grid that served it serves the refit.
             near = quick.converged and np.abs(quick.z - mode.z).max(initial=0) < 3
-            if near and likelihood.updated(coordinates.coefficients(quick.z)) is None:
+            if near and reimputed(likelihood, coordinates.coefficients(quick.z)) is None:
                 return quick
         smoothing = mode.smoothing[:, None].tolist() if self.smoothing is None else self.smoothing
         try:

@@ -70,7 +70,9 @@ def fit_by_nuts(
             break
         posterior = posterior.refined()
     idata["posterior"] = _label(group(idata, "posterior"), posterior.priors, z, scales)
-    return _conclude(posterior, idata, z, error, log_likelihood, chains * draws, target_accept)
+    return _conclude(
+        posterior, problem.subjects, idata, z, error, log_likelihood, chains * draws, target_accept
+    )
 
 
 def adopt_draws(problem: Problem, idata: Any, log_likelihood: bool | None) -> Sampled:
@@ -103,6 +105,7 @@ def adopt_draws(problem: Problem, idata: Any, log_likelihood: bool | None) -> Sa
     groups["posterior"] = groups["posterior"].isel(parameter=coordinates.free)
     found = _conclude(
         posterior,
+        problem.subjects,
         inference_data(groups),
         z,
         _grid_shift(posterior, z),
@@ -124,6 +127,7 @@ def _grid_shift(posterior: Posterior, z: Array) -> float:
 
 def _conclude(
     posterior: Posterior,
+    subjects: pd.Index,
     idata: Any,
     z: Array,
     grid_shift: float,
@@ -145,7 +149,6 @@ def _conclude(
             f"{grid_shift:.2g} SDs. A hazard changes too abruptly. Write any jump in time with "
             "piecewise(), tighten the prior on a spline's scale, or impose a grid."
         )
-    subjects = posterior.likelihood.subjects
     if log_likelihood is None and len(flat) * len(subjects) > _MAX_STORED_VALUES:
         warnings.append(
             f"Each subject's log-likelihood, which LOO needs, was left out of idata: it would take "

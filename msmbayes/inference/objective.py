@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from msmbayes._types import Array
-from msmbayes.inference.protocol import Curved, Evaluation, Likelihood
+from msmbayes.inference.protocol import Curved, Evaluation, Likelihood, gradients
 from msmbayes.terms.parameters import Coordinates, Map
 
 #: Curvature that is added where there may be none; it stands for a standard error of 10,000.
@@ -118,7 +118,7 @@ class Objective:
     def bends(self, z: Array, at: Evaluation, steps: Array) -> Array:
         """Return how much the gradient falls over each of these steps (rows), in one pass."""
         coefficients, points = self.coordinates.coefficients, z + steps
-        slopes = self.likelihood.gradients(coefficients(points))
+        slopes = gradients(self.likelihood, coefficients(points))
         slopes[~np.isfinite(slopes)] = 0.0  # at a cliff, where no fit counts as converged
         moved = [coefficients.jacobian(p) @ slope for p, slope in zip(points, slopes, strict=True)]
         return at.gradient - np.reshape(moved, steps.shape)

@@ -10,7 +10,7 @@ from msmbayes._messages import listed, require_choice, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.inference.covariance import KINDS, Covariance, estimate_covariance
 from msmbayes.inference.objective import Objective, Penalty
-from msmbayes.inference.protocol import Likelihood, Problem
+from msmbayes.inference.protocol import Likelihood, Problem, grid_of
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS, Mode, confirm, maximise
 from msmbayes.inference.smoothing import (
@@ -47,7 +47,7 @@ class Search:
         objective, z = Objective(likelihood, self.coordinates, self.prior), self.start
         smoothing = np.full(len(self.coordinates.splines), FIRST_GUESS)
         if earlier:
-            spikes = likelihood.overlooked(self.coordinates.coefficients(earlier.z))
+            spikes = grid_of(likelihood).missed_hazard(self.coordinates.coefficients(earlier.z))
             if objective.evaluate(earlier.z).value - spikes > objective.evaluate(z).value:
                 z, smoothing = earlier.z, earlier.smoothing
         if isinstance(self.smoothing, Criterion):

@@ -1,9 +1,14 @@
-"""What a model must supply to be fitted."""
+"""What a model must supply to be fitted.
+
+`Likelihood` is all that fitting needs. The other protocols are for the models that have more to
+offer, and the functions below them give the plain answer for those that do not.
+"""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -45,6 +50,38 @@ class Compiled(NamedTuple):
     calls: Sequence[Sequence[Any]]
 
 
+class Likelihood(Protocol):
+    """A log-likelihood as a function of the coefficients. It carries the survey's weights."""
+
+    survey: Survey
+
+    def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
+        """Return the total, −∞ where it cannot be computed, with its gradient, and M on request."""
+
+    def subject_values(self, coefficients: Array) -> Array:
+        """Return each subject's log-likelihood."""
+
+    def subject_scores(self, coefficients: Array) -> Iterator[Array]:
+        """Yield each subject's score, as rows, a run of subjects at a time."""
+
+    def reweighted(self, counts: Array) -> "Likelihood":
+        """Return the likelihood with each subject counted this many times."""
+
+    def compiled(self) -> Compiled:
+        """Return the same computation in the form that the Op takes."""
+
+
+class Refinable(Protocol):
+    """A likelihood that approximates the smooth model, on a grid that can be halved."""
+
+    level: int  # how often it has been
+    max_halvings: int  # how often it can afford to be
+    refined: Likelihood | None  # the next finer, or None if none is wanted
+
+    def missed_hazard(self, coefficients: Array) -> float:
+        """Estimate the log-likelihood that is gained only because spikes fall between nodes."""
+
+
 class Curved(Protocol):
     """A likelihood that, if its ``has_curvature`` is true, knows a quick way to its Hessian."""
 
@@ -52,39 +89,8 @@ class Curved(Protocol):
         """Return minus the Hessian."""
 
 
-class Likelihood(Protocol):
-    """A log-likelihood as a function of the coefficients.
-
-    Scoring needs only ``survey``, ``max_halvings``, `evaluate`, `gradients`, `subject_scores`,
-    `refined` and `updated`. Values and scores carry the survey weights.
-    """
-
-    subjects: pd.Index
-    survey: Survey
-    max_halvings: int  # how often it can afford to be refined
-
-    @property
-    def level(self) -> int:
-        """How often it has been."""
-
-    def require_defined(self) -> None:
-        """Refuse now a term that cannot be evaluated where the first subjects need it."""
-
-    def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
-        """Return the total, −∞ where it cannot be computed, with its gradient, and M on request."""
-
-    def gradients(self, coefficients: Array) -> Array:
-        """Return the gradient at each row of coefficients, in one pass through the data."""
-
-    def subject_scores(self, coefficients: Array) -> Iterator[Array]:
-        """Yield each subject's score, as rows, a run of subjects at a time."""
-
-    @property
-    def refined(self) -> "Likelihood | None":
-        """A closer approximation to the smooth model, or None if none is wanted."""
-
-    def subject_values(self, coefficients: Array) -> Array:
-        """Return each subject's log-likelihood."""
+class Decodable(Protocol):
+    """A likelihood in which the true state at each row can be inferred."""
 
     def state_probabilities(self, coefficients: Array) -> Array:
         """Return each row's true state given the rows so far and given all, as (2, row, state)."""
@@ -92,37 +98,33 @@ class Likelihood(Protocol):
     def row_matrices(self, coefficients: Array) -> Array:
         """Return log P(true state, what is seen | the state before), as (row, from, to)."""
 
-    def compiled(self) -> Compiled:
-        """Return the same computation in the form that the Op takes."""
 
-    def overlooked(self, coefficients: Array) -> float:
-        """Estimate the log-likelihood that is gained only because spikes fall between nodes."""
+_EXACT = SimpleNamespace(level=0, max_halvings=0, refined=None, missed_hazard=lambda _: 0.0)
 
-    def updated(self, coefficients: Array) -> "Likelihood | None":
-        """Impute again whatever this likelihood imputes; None if that changes nothing."""
 
-    def smoother(self) -> "Likelihood | None":
-        """Return a closer approximation, even if none was wanted; None if this is exact."""
+def grid_of(likelihood: Likelihood) -> Refinable:
+    """Return a likelihood as one that can be refined; any other is exact."""
+    return cast(Refinable, likelihood if hasattr(likelihood, "max_halvings") else _EXACT)
 
-    def reweighted(self, counts: Array) -> "Likelihood":
-        """Return the likelihood with each subject counted this many times."""
 
-    def of(self, data: Any) -> "Likelihood":
-        """Return the same likelihood for other intervals."""
+def reimputed(likelihood: Likelihood, coefficients: Array) -> Likelihood | None:
+    """Impute again whatever a likelihood imputes; None if that changes nothing."""
+    return likelihood.reimputed(coefficients) if hasattr(likelihood, "reimputed") else None
 
-    @property
-    def approximation(self) -> Hashable:
-        """Equal for likelihoods whose values compare; None if exact, and so comparable with any."""
 
-    def describe(self) -> dict[str, str]:
-        """Say which approximation this is."""
+def gradients(likelihood: Likelihood, coefficients: Array) -> Array:
+    """Return the gradient at each row of coefficients, in one pass if the likelihood can."""
+    if hasattr(likelihood, "gradients"):
+        return likelihood.gradients(coefficients)
+    return np.array([likelihood.evaluate(row).gradient for row in coefficients])
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A likelihood with its parameters, and crude values of the intercepts."""
+    """A likelihood with its parameters, crude values of the intercepts, and its subjects."""
 
     likelihood: Likelihood
     parameters: Parameters
     starts: Array  # one for each intercept
     prior_centres: Array  # the same, but pooled, so that a prior leans little on the data
+    subjects: pd.Index

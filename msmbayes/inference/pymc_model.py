@@ -14,7 +14,7 @@ from msmbayes.errors import ModelError
 from msmbayes.inference.ops import log_likelihood
 from msmbayes.inference.penalised import Search, climb, default_starts
 from msmbayes.inference.priors import Prior, Priors, build_priors, half_normal_sd
-from msmbayes.inference.protocol import Likelihood, Problem
+from msmbayes.inference.protocol import Likelihood, Problem, grid_of, reimputed
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.inference.whitening import Whitening
@@ -27,7 +27,7 @@ GRID_TOLERANCE = 0.1
 
 def grid_error(likelihood: Likelihood, coefficients: Array) -> Array:
     """Return what a finer grid adds to the log-likelihood at each of these draws."""
-    finer = likelihood.refined
+    finer = grid_of(likelihood).refined
     if finer is None:
         return np.zeros(len(coefficients))
     with np.errstate(invalid="ignore"):
@@ -56,8 +56,8 @@ class Posterior:
         coordinates = chosen.coordinates
         if not len(coordinates):
             raise ModelError("Every parameter is fixed, so there is nothing to sample.")
-        if problem.likelihood.updated(
-            coordinates.coefficients(coordinates.start(problem.starts, {}))
+        if reimputed(
+            problem.likelihood, coordinates.coefficients(coordinates.start(problem.starts, {}))
         ):
             raise ModelError(
                 "An imputation has no posterior. For NUTS, use left_censoring='integrate'."
@@ -73,7 +73,7 @@ class Posterior:
         rng = np.random.default_rng(0)
         nearby = [posterior.start(rng) for _ in range(12)]
         z, _ = posterior.draws({name: np.array([p[name] for p in nearby]) for name in nearby[0]})
-        for _ in range(problem.likelihood.max_halvings // 2):
+        for _ in range(grid_of(problem.likelihood).max_halvings // 2):
             errors = grid_error(posterior.likelihood, coordinates.coefficients(z))
             if np.median(np.abs(errors - np.median(errors))) <= GRID_TOLERANCE / 4:
                 break
@@ -82,7 +82,7 @@ class Posterior:
 
     def refined(self) -> "Posterior":
         """Return the posterior on the next finer grid."""
-        return replace(self, likelihood=self.likelihood.refined or self.likelihood)
+        return replace(self, likelihood=grid_of(self.likelihood).refined or self.likelihood)
 
     @property
     def _bounded(self) -> list[int]:
@@ -172,7 +172,7 @@ class Posterior:
             pm.Potential("prior", pt.as_tensor(log_prior))
             coefficients = _apply(coordinates.coefficients, z)
             pm.Potential("likelihood", log_likelihood(self.likelihood.compiled(), coefficients))
-            pm.Data("grid_level", self.likelihood.level)  # so that draws say which grid made them
+            pm.Data("grid_level", grid_of(self.likelihood).level)  # which grid made the draws
             pm.Deterministic("params", _apply(coordinates.parameters, z), dims="parameter")
             if splines:
                 pm.Deterministic("spline_scale", stacked[0], dims="spline")

@@ -8,7 +8,7 @@ import numpy as np
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.inference.objective import Objective
-from msmbayes.inference.protocol import Evaluation, Likelihood
+from msmbayes.inference.protocol import Evaluation, Likelihood, grid_of, reimputed
 from msmbayes.inference.scoring import FLAT, Mode
 
 # A halving removes about 15/16 of the error, and no less than half of it at a Weibull's origin, so
@@ -94,8 +94,8 @@ def fit_until_settled(
     # A grid's error grows with the rates, and a fit can feed on it; so start again on a finer one.
     finer = mode.objective.likelihood
     for _ in range(_FRESH_HALVINGS):
-        finer = finer.refined or finer
-    if mode.objective.likelihood.level < finer.level <= _FRESH_HALVINGS + 1:
+        finer = grid_of(finer).refined or finer
+    if grid_of(mode.objective.likelihood).level < grid_of(finer).level <= _FRESH_HALVINGS + 1:
         other, warnings = _refine(fit, finer, 2, afresh)
         if other.converged and not other.objective.runaway(other.z):
             return other, [
@@ -118,14 +118,15 @@ def _refine(
     afresh: bool,
 ) -> tuple[Mode, list[str]]:
     mode, warnings = _impute(fit, fit(likelihood, None))
-    halvings, most = 0, min(most or likelihood.max_halvings, likelihood.max_halvings)
+    affordable = grid_of(likelihood).max_halvings
+    halvings, most = 0, min(most or affordable, affordable)
     large, near, before = len(likelihood.survey.weights) >= _LARGE and not afresh, None, 0.0
-    while not mode.ran_off and (finer := mode.objective.likelihood.refined) is not None:
+    while not mode.ran_off and (finer := grid_of(mode.objective.likelihood).refined) is not None:
         if near is None:  # otherwise the coarser grid's serves as well
             curvature, spikes = mode.curvature, np.inf
         if spikes:  # a finer grid overlooks less
             coefficients = mode.objective.coordinates.coefficients(mode.z)
-            spikes = mode.objective.likelihood.overlooked(coefficients)
+            spikes = grid_of(mode.objective.likelihood).missed_hazard(coefficients)
         objective = replace(mode.objective, likelihood=finer)
         deviance, shift = discrepancy(mode, at := objective.evaluate(mode.z), curvature, spikes)
         if deviance <= _DEVIANCE and shift <= _SHIFT:
@@ -160,7 +161,9 @@ def _impute(fit: Callable[[Likelihood, Mode | None], Mode], mode: Mode) -> tuple
     """Alternate imputing and fitting, until that settles or goes round in a cycle."""
     seen: list[Array] = []
     while mode.converged:
-        other = mode.objective.likelihood.updated(mode.objective.coordinates.coefficients(mode.z))
+        other = reimputed(
+            mode.objective.likelihood, mode.objective.coordinates.coefficients(mode.z)
+        )
         if other is None:
             break
         repeats = [np.abs(z - mode.z).sum() < 1e-5 for z in seen]
@@ -181,14 +184,14 @@ def _impute(fit: Callable[[Likelihood, Mode | None], Mode], mode: Mode) -> tuple
 
 def settle(likelihood: Likelihood, coefficients: Array) -> tuple[Likelihood, Array, bool]:
     """Find the grid for given coefficients: it, each subject's value, and whether it settled."""
-    likelihood = likelihood.updated(coefficients) or likelihood
+    likelihood = reimputed(likelihood, coefficients) or likelihood
     values = likelihood.subject_values(coefficients)
-    for _ in range(likelihood.max_halvings + 1):
-        finer = likelihood.refined
+    for _ in range(grid_of(likelihood).max_halvings + 1):
+        finer = (grid := grid_of(likelihood)).refined
         if finer is None or not np.isfinite(values).all():
             return likelihood, values, True
         finer_values = finer.subject_values(coefficients)
-        change = abs(finer_values.sum() - values.sum()) + likelihood.overlooked(coefficients)
+        change = abs(finer_values.sum() - values.sum()) + grid.missed_hazard(coefficients)
         if 2 * change <= _DEVIANCE:
             return likelihood, values, True
         likelihood, values = finer, finer_values

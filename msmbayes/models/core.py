@@ -15,14 +15,14 @@ from msmbayes.data.spelling import as_text
 from msmbayes.errors import DataError, FitWarning, _warn
 from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.refinement import settle
-from msmbayes.models.decoding import extend_history, most_likely_path
-from msmbayes.models.intervals import Intervals, build_intervals
-from msmbayes.models.observation import Observation
 from msmbayes.models.outline import Outline, without_rows
-from msmbayes.models.simulator import Simulator
-from msmbayes.models.starts import crude_log_rates
 from msmbayes.prediction.protocol import Process
 from msmbayes.prediction.start_states import StateDistribution
+from msmbayes.specs.decoding import extend_history, most_likely_path
+from msmbayes.specs.intervals import Intervals, build_intervals
+from msmbayes.specs.observation import Observation
+from msmbayes.specs.simulator import Simulator
+from msmbayes.specs.starts import crude_log_rates
 from msmbayes.terms.covariates import read_people
 from msmbayes.terms.parameters import Parameters
 
@@ -55,6 +55,7 @@ class Core:
             self._parameters,
             np.append(starts, observation.starts),
             np.append(pooled, observation.prior_centres),
+            data.subjects,
         )
         self._rows = data, problem, Simulator(panel, data, self._process, observation)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataError
-from msmbayes.models.intervals import Intervals, Needs
+from msmbayes.specs.intervals import Intervals, Needs
 from msmbayes.terms.covariates import Variable
 
 

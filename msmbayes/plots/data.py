@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from msmbayes.data.describe import distributions
-from msmbayes.data.panel import Panel
 from msmbayes.plots.style import GREY, colour, label, legend, panels, text
 
 
-def plot_trajectories(panel: Panel, ax: Any, count: int, rng: np.random.Generator) -> Any:
+def plot_trajectories(panel: Any, ax: Any, count: int, rng: np.random.Generator) -> Any:
     """Draw a line for each of some subjects, with a mark for the state seen at each visit."""
-    rows, labels = panel._described, panel._codes.labels
+    rows, labels = panel.described, panel.codes.labels
     entry = rows.time[rows.first]
     chosen = rng.choice(len(entry), min(count, len(entry)), replace=False)
     chosen = chosen[np.lexsort((rows.time[rows.last][chosen], entry[chosen]))]
@@ -30,8 +28,8 @@ def plot_trajectories(panel: Panel, ax: Any, count: int, rng: np.random.Generato
     )
     for code, name in enumerate(labels):
         if (seen := (y >= 0) & (rows.code == code)).any():
-            censored = code >= len(panel.states)
-            marker = "|" if censored else "X" if panel._final[code] else "os^Dv<>p"[code % 8]
+            censored = code >= len(panel.codes.states)
+            marker = "|" if censored else "X" if panel.final[code] else "os^Dv<>p"[code % 8]
             shade = GREY if censored else colour(code)
             axis.plot(
                 rows.time[seen],
@@ -47,11 +45,9 @@ def plot_trajectories(panel: Panel, ax: Any, count: int, rng: np.random.Generato
     return label([axis], text(panel.time), f"{len(chosen)} of {len(entry):,} subjects")
 
 
-def plot_histograms(panel: Panel, ax: Any) -> Any:
+def plot_histograms(spreads: dict[str, Any], ax: Any) -> Any:
     """Draw the distributions that the panel's summary tabulates."""
-    spreads = {
-        n: v[np.isfinite(v)] for n, v in distributions(panel._described, panel._ages()).items()
-    }
+    spreads = {n: v[np.isfinite(v)] for n, v in spreads.items()}
     # A value that everyone shares, such as entry at time zero, has no distribution to show.
     spreads = {
         n: v

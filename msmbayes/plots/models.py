@@ -8,10 +8,9 @@ import pandas as pd
 from matplotlib.patches import FancyArrowPatch
 
 from msmbayes.plots.style import GREY, arrow, colour, label, legend, panels, text
-from msmbayes.terms.graph import Graph
 
 
-def plot_diagram(graph: Graph, ax: Any) -> Any:
+def plot_diagram(graph: Any, ax: Any) -> Any:
     """Draw living states in a row, absorbing ones below, and an arrow for each transition."""
     (axis,) = panels(ax, 1, height=3.4)
     living, place = np.flatnonzero(graph.living), np.zeros((len(graph.states), 2))

@@ -36,8 +36,6 @@ from msmbayes.terms.design import Assignment, Design
 class _Multinomial:
     """As much of `inference.protocol.Likelihood` as scoring needs."""
 
-    refined, max_halvings = None, 0
-
     def __init__(
         self, design: Design, frame: pd.DataFrame, evidence: Array, survey: Survey
     ) -> None:
@@ -59,12 +57,6 @@ class _Multinomial:
         (values, scores), weights = self._rows(coefficients), self.survey.weights
         products = scores.T * weights @ scores if information else None
         return Evaluation(float(weights @ values), weights @ scores, products)
-
-    def gradients(self, coefficients: Array) -> Array:
-        return np.array([self.evaluate(row).gradient for row in coefficients])
-
-    def updated(self, coefficients: Array) -> None:
-        return None
 
     def subject_scores(self, coefficients: Array) -> Iterator[Array]:
         yield self._rows(coefficients)[1] * self.survey.weights[:, None]
@@ -188,6 +180,7 @@ class StateDistribution:
                 design.parameters,
                 odds,
                 odds,
+                data.index,
             )
         )
         self._coordinates = scored.mode.objective.coordinates

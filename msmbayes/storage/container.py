@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from msmbayes._types import Array
+from msmbayes._version import __version__
 from msmbayes.errors import StorageError
 
 FORMAT, VERSION = "msmbayes fit", 2
@@ -63,8 +64,6 @@ def _undisturbed(function: Callable[..., Any], *arguments: Any) -> Any:
 def _build(document: Any, arrays: dict[str, Array], shown: Any) -> bytes:
     """Lay out the file in memory, since HDF5 does not survive a write that fails."""
     import h5netcdf
-
-    from msmbayes import __version__
 
     text, stream = json.dumps(document, allow_nan=False).encode("ascii"), io.BytesIO()
     with h5netcdf.File(stream, "w") as file:

@@ -15,7 +15,7 @@ from msmbayes.errors import DataError, DataWarning, MsmBayesError, StorageError,
 from msmbayes.inference.covariance import Covariance
 from msmbayes.inference.objective import Objective, Penalty
 from msmbayes.inference.penalised import Scored
-from msmbayes.inference.protocol import Evaluation, Likelihood
+from msmbayes.inference.protocol import Evaluation, Likelihood, reimputed
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.models.base import Model
@@ -181,7 +181,7 @@ def _impersonal(groups: dict[str, Any]) -> dict[str, Any]:
 def _checks(fit: Fit) -> Record:
     if isinstance(fit._likelihood, _Absent):
         return fit._likelihood.checks
-    likelihood = fit._likelihood.updated(fit._coefficients) or fit._likelihood
+    likelihood = reimputed(fit._likelihood, fit._coefficients) or fit._likelihood
     return _fingerprint(likelihood, fit._coefficients)
 
 
@@ -215,7 +215,7 @@ def _attach(model: Model, panel: Panel, level: int, coefficients: Any) -> Likeli
         warnings.simplefilter("ignore", DataWarning)  # the fit holds those that were given
         model._attach(panel, model._intervals_of(panel))
     likelihood = model._likelihood_of(model._data, level) if level else model._problem.likelihood
-    return likelihood.updated(coefficients) or likelihood
+    return reimputed(likelihood, coefficients) or likelihood
 
 
 def _require_same_design(declared: Panel, panel: Any) -> None:

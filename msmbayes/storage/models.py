@@ -6,13 +6,12 @@ from typing import Any
 import pandas as pd
 
 from msmbayes.data.panel import Panel
+from msmbayes.data.table import Table
 from msmbayes.errors import DataWarning, StorageError
 from msmbayes.kernels.piece import METHODS
 from msmbayes.models.base import Model
-from msmbayes.models.intervals import Needs
 from msmbayes.models.markov.model import MarkovModel
 from msmbayes.models.markov.packing import Structure
-from msmbayes.models.observation import Observation
 from msmbayes.models.ordinal.model import OrdinalModel
 from msmbayes.models.ordinal.steps import Steps, StepStructure
 from msmbayes.models.outline import Outline
@@ -20,6 +19,8 @@ from msmbayes.models.semi_markov.histories import HealthyAt, Roles
 from msmbayes.models.semi_markov.likelihood import Settings
 from msmbayes.models.semi_markov.model import SemiMarkovModel
 from msmbayes.models.semi_markov.terms import Quadrature
+from msmbayes.specs.intervals import Needs
+from msmbayes.specs.observation import Observation
 from msmbayes.storage.designs import (
     Record,
     fields_of,
@@ -151,6 +152,6 @@ def restore_panel(record: Record, frame: pd.DataFrame | None) -> Panel:
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the fit holds those that were given
-        panel = Panel(frame, date_format=False, **keywords)
-    panel._origin, panel._spellings = record["origin"], record["spellings"]
+        table = Table(frame.copy(), origin=record["origin"], spellings=record["spellings"])
+        panel = Panel(table, date_format=False, **keywords)
     return panel

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from msmbayes._messages import concerning, listed, quoted
-from msmbayes.data.files.request import Request
+from msmbayes.data.files.options import FileOptions
 from msmbayes.data.numerals import respelled, typed
 from msmbayes.data.spelling import plain
 from msmbayes.data.table import Table
@@ -65,28 +65,28 @@ def _twins(texts: list[str]) -> list[str]:
     return next((sorted(own) for own in spellings.values() if len(own) > 1), [])
 
 
-def _stays_text(cells: _Cells, request: Request, table: Table) -> bool:
+def _stays_text(cells: _Cells, options: FileOptions, table: Table) -> bool:
     """Tell whether a column of numerals would lose something as numbers."""
     name, texts = cells.name, cells.texts
-    if request.holds_states(name) and any("," in t and t in request.codes for t in texts):
+    if options.holds_states(name) and any("," in t and t in options.codes for t in texts):
         return True  # a censored code such as "1,2"
     if all(map(_MONTH.fullmatch, texts)) and any(text[0] == "0" for text in texts):
         return True
-    if request.holds_times(name) and "," not in {*cells.marks, request.decimal}:
+    if options.holds_times(name) and "," not in {*cells.marks, options.decimal}:
         return 2 * sum(bool(_DATE_LIKE.fullmatch(text)) for text in texts) > len(cells.values)
     digits = all(map(str.isdecimal, texts))
     if digits and max(map(len, texts), default=0) > 15:  # more than a float keeps
         return True
-    if request.may_identify(name) and (twins := _twins(texts)):
-        if digits or request.is_group(name):
+    if options.may_identify(name) and (twins := _twins(texts)):
+        if digits or options.is_group(name):
             return True
-        if not request.wanted and not cells.words:  # 24.5 and 24.50 may well be measurements
+        if not options.wanted and not cells.words:  # 24.5 and 24.50 may well be measurements
             table.warnings.append(
                 f"Column {quoted(name)} is read as numbers, which makes some of its different "
                 f"texts equal. If they are identifiers, give identifiers=[{quoted(name)}]."
                 + concerning(f"values such as {listed(twins[:3])}")
             )
-    if digits and any(t[0] == "0" and t[1:] for t in texts) and not request.holds_states(name):
+    if digits and any(t[0] == "0" and t[1:] for t in texts) and not options.holds_states(name):
         table.notes.append(
             f"Column {quoted(name)} has leading zeros, but is read as numbers. If they are codes, "
             "put it inside C() in a formula."
@@ -100,7 +100,7 @@ def _looks_ticked(texts: list[str]) -> bool:
 
 
 def _decimal_mark(
-    cells: _Cells, marks: set[str], request: Request, sep: str | None, table: Table
+    cells: _Cells, marks: set[str], options: FileOptions, sep: str | None, table: Table
 ) -> str | None:
     """Return a column's decimal mark, or None to leave it as text. ``marks`` are the file's."""
     own, name, unclear = cells.marks, quoted(cells.name), cells.unclear
@@ -113,8 +113,8 @@ def _decimal_mark(
         return None
     if own or not unclear:
         return None if len(own) > 1 else min(own, default=".")
-    if request.decimal:
-        return request.decimal
+    if options.decimal:
+        return options.decimal
     points = any("." in text for text in unclear)
     if len(marks) != 1 and points and (sep == ";" or marks):
         raise DataError(
@@ -137,19 +137,19 @@ def _decimal_mark(
 
 
 def measurements(
-    header: list[str], rows: list[list[str]], request: Request, sep: str
+    header: list[str], rows: list[list[str]], options: FileOptions, sep: str
 ) -> tuple[str, set[int]]:
     """Return a decimal mark, and the columns whose first rows show that they are plain numbers.
 
     These have the most different values, and pandas reads them many times faster.
     """
-    for mark in ".," if sep != "," and request.decimal != "." else ".":
+    for mark in ".," if sep != "," and options.decimal != "." else ".":
         short, long = (re.compile(rf"-?\d+[{mark}]\d{n}").fullmatch for n in ("{1,2}", "{5,}"))
         found = {
             place
             for place, name in enumerate(header)
-            if not (request.is_identifier(name) or request.holds_states(name))
-            for fits in [long if request.may_identify(name) or request.holds_times(name) else short]
+            if not (options.is_identifier(name) or options.holds_states(name))
+            for fits in [long if options.may_identify(name) or options.holds_times(name) else short]
             if any(fits(row[place]) or long(row[place]) for row in rows[:20] if place < len(row))
         }
         if found:
@@ -158,7 +158,7 @@ def measurements(
 
 
 def give_types(
-    table: Table, names: list[str], request: Request, sep: str | None, seen: Collection[str]
+    table: Table, names: list[str], options: FileOptions, sep: str | None, seen: Collection[str]
 ) -> None:
     """Type the columns of a frame, which are numbered as ``names`` is.
 
@@ -166,18 +166,18 @@ def give_types(
     """
     frame, figures, marks = dict(table.frame.items()), {}, set(seen)
     for place, column in table.frame.items():
-        if request.is_identifier(names[place]):
+        if options.is_identifier(names[place]):
             frame[place] = _identifiers(column)
         elif column.dtype.kind != "O":
             continue
         elif 2 * (cells := _Cells(names[place], column)).words > len(cells.values):
             frame[place] = typed(cells.values, cells.positions)
-        elif not _stays_text(cells, request, table):
+        elif not _stays_text(cells, options, table):
             figures[place] = cells
             marks |= cells.marks
-    if request.decimal or (sep == "," and "." in marks):
-        marks = {request.decimal or "."}
+    if options.decimal or (sep == "," and "." in marks):
+        marks = {options.decimal or "."}
     for place, cells in figures.items():
-        if mark := _decimal_mark(cells, marks, request, sep, table):
+        if mark := _decimal_mark(cells, marks, options, sep, table):
             frame[place] = cells.numbers(mark)
     table.frame = pd.DataFrame(frame, table.frame.index, copy=False).infer_objects()

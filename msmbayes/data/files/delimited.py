@@ -16,7 +16,7 @@ import pandas as pd
 from msmbayes._messages import concerning, counted, listed, quoted
 from msmbayes.data.files import tidy
 from msmbayes.data.files.columns import measurements
-from msmbayes.data.files.request import Request
+from msmbayes.data.files.options import FileOptions
 from msmbayes.data.numerals import GAPS
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
@@ -40,17 +40,17 @@ def open_bytes(path: str) -> IO[bytes]:
     return opener(path, "rb")
 
 
-def read_delimited(request: Request) -> Table:
+def read_delimited(options: FileOptions) -> Table:
     """Read a table of separated values."""
-    with open_bytes(request.path) as file:
+    with open_bytes(options.path) as file:
         content = file.read()
     table = Table(pd.DataFrame())
-    encoding = request.encoding or _find_encoding(content, table)
+    encoding = options.encoding or _find_encoding(content, table)
     try:
-        _read(request, content, encoding, table)
+        _read(options, content, encoding, table)
     except UnicodeError as error:
         raise DataError(
-            f"{request.path} is not {encoding} text. Name its encoding, as in {_OTHER_ENCODINGS}"
+            f"{options.path} is not {encoding} text. Name its encoding, as in {_OTHER_ENCODINGS}"
         ) from error
     return table
 
@@ -75,7 +75,7 @@ def _find_encoding(content: bytes, table: Table) -> str:
     return codecs.lookup(encoding).name
 
 
-def _find_separator(lines: list[str], request: Request) -> str:
+def _find_separator(lines: list[str], options: FileOptions) -> str:
     from clevercsv import Sniffer
 
     # Spaces stand inside titles, dates and labels, so they yield to a mark that seldom does.
@@ -83,7 +83,7 @@ def _find_separator(lines: list[str], request: Request) -> str:
     sample = "".join(lines)[:30_000].replace("\0", "")
     dialect = Sniffer().sniff(sample, delimiters=list(",;\t|" if marked else _SEPARATORS))
     if dialect is None:
-        raise DataError(f"The separator of {request.path} is unclear. Give it, as in sep=','.")
+        raise DataError(f"The separator of {options.path} is unclear. Give it, as in sep=','.")
     return dialect.delimiter or ","
 
 
@@ -92,32 +92,32 @@ def _reader(lines: Iterable[str], sep: str) -> Any:
     return csv.reader(lines, delimiter=sep, skipinitialspace=True)
 
 
-def _read(request: Request, content: bytes, encoding: str, table: Table) -> None:
+def _read(options: FileOptions, content: bytes, encoding: str, table: Table) -> None:
     def opened(skipped: int) -> io.TextIOWrapper:
         file = io.TextIOWrapper(io.BytesIO(content), encoding)
         for _ in zip(range(skipped), file, strict=False):
             pass
         return file
 
-    skipped = request.skip_rows or 0
+    skipped = options.skip_rows or 0
     lines = [line.lstrip("\ufeff") for line in itertools.islice(opened(skipped), tidy.HEAD)]
     if not any(map(str.strip, lines)):
-        raise DataError(f"{request.path} is empty. Export the data again, or check skip_rows=.")
-    sep = request.sep or _find_separator(lines, request)
-    if request.sep is None and sep != ",":
+        raise DataError(f"{options.path} is empty. Export the data again, or check skip_rows=.")
+    sep = options.sep or _find_separator(lines, options)
+    if options.sep is None and sep != ",":
         table.notes.append(
             f"Cells are taken to be separated by {_SEPARATORS[sep]}; sep= overrides that."
         )
     reader = _reader(lines, sep)
     rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
-    place = 0 if request.skip_rows is not None else tidy.find_header(rows, request.wanted)[0]
+    place = 0 if options.skip_rows is not None else tidy.find_header(rows, options.wanted)[0]
     above, below = skipped + ends[place], [r for r in rows[place + 1 :] if any(map(str.strip, r))]
     if any(map(str.strip, lines[: ends[place] - 1])):
         table.notes.append(f"The header was found on line {above}; skip_rows= overrides that.")
     header = _fit_header(rows[place], below, table)
     try:
-        _check_lengths(_reader(opened(above), sep), len(header), header[-1], above, request, table)
-        decimal, measured = measurements(header, below, request, sep)
+        _check_lengths(_reader(opened(above), sep), len(header), header[-1], above, options, table)
+        decimal, measured = measurements(header, below, options, sep)
         table.frame = pd.read_csv(
             opened(above),
             sep=r"\s+" if sep == " " else sep,
@@ -133,13 +133,13 @@ def _read(request: Request, content: bytes, encoding: str, table: Table) -> None
         )
     except (pd.errors.ParserError, csv.Error) as error:
         raise DataError(
-            f"{request.path} cannot be read as values separated by "
+            f"{options.path} cannot be read as values separated by "
             f"{_SEPARATORS.get(sep, quoted(sep))} ({str(error).strip()}). Look for an unclosed "
             "quote, or check sep= and skip_rows=."
         ) from error
     if b'"' in content:
         table.warnings += _swallowed_rows(table.frame, header, sep)
-    tidy.tidy(table, header, request, sep, {decimal} if measured else set())
+    tidy.tidy(table, header, options, sep, {decimal} if measured else set())
 
 
 def _fit_header(header: list[str], rows: list[list[str]], table: Table) -> list[str]:
@@ -157,14 +157,14 @@ def _fit_header(header: list[str], rows: list[list[str]], table: Table) -> list[
 
 
 def _check_lengths(
-    reader: Any, width: int, last: str, above: int, request: Request, table: Table
+    reader: Any, width: int, last: str, above: int, options: FileOptions, table: Table
 ) -> None:
     """Refuse a line with too many cells, and warn of one with too few, which pandas would pad."""
     short = None
     for row in reader:
         if len(row) > width:
             raise DataError(
-                f"Line {above + reader.line_num:,} of {request.path} has "
+                f"Line {above + reader.line_num:,} of {options.path} has "
                 f"{counted(len(row), 'cell')} ({listed(row, 8)}), but the header has {width}. Put "
                 "quotes around values that hold the separator, or check sep= and skip_rows=."
             )
@@ -174,7 +174,7 @@ def _check_lengths(
         table.warnings.append(
             f"Line {short:,} of the file has fewer cells than the header, and is read with gaps at "
             "its end, as is any other such line. If a cell is missing further left, or the file is "
-            f"cut short, correct it.{concerning(request.path)}"
+            f"cut short, correct it.{concerning(options.path)}"
         )
 
 

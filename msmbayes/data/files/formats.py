@@ -15,8 +15,8 @@ import pandas as pd
 from msmbayes._messages import counted, joined, listed, quoted, suggestion
 from msmbayes.data.files import tidy
 from msmbayes.data.files.delimited import open_bytes, read_delimited
+from msmbayes.data.files.options import FileOptions
 from msmbayes.data.files.r_objects import r_frames
-from msmbayes.data.files.request import Request
 from msmbayes.data.files.stored_dates import stored_dates
 from msmbayes.data.spelling import as_text, fold, name_key, plain
 from msmbayes.data.table import Table, without_arrow
@@ -53,53 +53,53 @@ _OPTIONS = {
 }
 
 
-def read_file(request: Request) -> Table:
+def read_file(options: FileOptions) -> Table:
     """Read the table in a file of any known format."""
-    if Path(request.path).is_dir():
+    if Path(options.path).is_dir():
         raise DataError(
-            f"{request.path} is a folder. Name one file; or, for a partitioned Parquet data set, "
+            f"{options.path} is a folder. Name one file; or, for a partitioned Parquet data set, "
             "pass pandas.read_parquet(folder) to Panel."
         )
-    open(request.path, "rb").close()  # a file that is not there raises Python's own error
-    with _reading(request, "compressed"), open_bytes(request.path) as file:
+    open(options.path, "rb").close()  # a file that is not there raises Python's own error
+    with _reading(options, "compressed"), open_bytes(options.path) as file:
         start = file.read(64)
     if start.startswith(b"ARROW1"):
         raise DataError(
-            f"{request.path} is a Feather or Arrow file, which is not read here. Pass "
+            f"{options.path} is a Feather or Arrow file, which is not read here. Pass "
             "pandas.read_feather(path) to Panel."
         )
     kind = next((k for k, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
-    options = dict.fromkeys(name for names in _OPTIONS.values() for name in names)
-    if idle := [n for n in options if getattr(request, n) is not None and n not in _OPTIONS[kind]]:
+    every = dict.fromkeys(name for names in _OPTIONS.values() for name in names)
+    if idle := [n for n in every if getattr(options, n) is not None and n not in _OPTIONS[kind]]:
         raise DataError(
-            f"{idle[0]}= does not apply to {kind} files like {request.path}. Remove it."
+            f"{idle[0]}= does not apply to {kind} files like {options.path}. Remove it."
         )
     if kind == "text":
-        suffix = Path(request.path).suffix.lower()
+        suffix = Path(options.path).suffix.lower()
         claimed = [k for k, suffixes in _SUFFIXES.items() if suffix in suffixes]
         if claimed and not re.search(rb"[,;\t|]", start):
             raise DataError(
-                f"{request.path} is empty, damaged or not in {claimed[0]} format. Export it again."
+                f"{options.path} is empty, damaged or not in {claimed[0]} format. Export it again."
             )
-    readers: dict[str, Callable[[Request], Table]] = {
+    readers: dict[str, Callable[[FileOptions], Table]] = {
         "text": read_delimited,
         "Excel": _read_excel,
         "Parquet": _read_parquet,
         "R": _read_r,
     }
-    with _reading(request, kind):
-        return readers[kind](request) if kind in readers else _read_statistical(request, kind)
+    with _reading(options, kind):
+        return readers[kind](options) if kind in readers else _read_statistical(options, kind)
 
 
 @contextlib.contextmanager
-def _reading(request: Request, kind: str) -> Iterator[None]:
+def _reading(options: FileOptions, kind: str) -> Iterator[None]:
     try:
         yield
     except (MsmBayesError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise DataError(
-            f"{request.path} cannot be read as {kind} data ({type(error).__name__}: {error}). It "
+            f"{options.path} cannot be read as {kind} data ({type(error).__name__}: {error}). It "
             "may be damaged, protected by a password, or an archive that needs unpacking. Export "
             "it again, or read it yourself and pass the frame to Panel."
             + " If it also holds fitted models, save the frame alone with saveRDS()."
@@ -117,42 +117,42 @@ def _library(name: str, kind: str) -> Any:
         ) from error
 
 
-def _choose(request: Request, hits: Mapping[str, int], noun: str) -> str:
+def _choose(options: FileOptions, hits: Mapping[str, int], noun: str) -> str:
     """Pick the table that was asked for, or the only one that has the wanted columns."""
     names = list(hits)
     if not names:
-        raise DataError(f"{request.path} holds no {noun} with data.")
-    if request.table is not None:
-        found = [n for n in names if n == request.table]
-        found = found or [n for n in names if fold(n) == fold(request.table)]
+        raise DataError(f"{options.path} holds no {noun} with data.")
+    if options.table is not None:
+        found = [n for n in names if n == options.table]
+        found = found or [n for n in names if fold(n) == fold(options.table)]
         if not found:
             raise DataError(
-                f"{request.path} has no {noun} {quoted(request.table)}."
-                f"{suggestion(request.table, names)} It has {listed(names)}."
+                f"{options.path} has no {noun} {quoted(options.table)}."
+                f"{suggestion(options.table, names)} It has {listed(names)}."
             )
         return found[0]
     best = [name for name in names if hits[name] == max(hits.values())]
     if len(best) > 1:
         raise DataError(
-            f"{request.path} has more than one {noun} that could be meant: {listed(best)}. Choose "
+            f"{options.path} has more than one {noun} that could be meant: {listed(best)}. Choose "
             f"one, as in table={quoted(best[0])}."
         )
     return best[0]
 
 
-def _read_excel(request: Request) -> Table:
-    library, skipped = _library("python_calamine", "Excel"), request.skip_rows
+def _read_excel(options: FileOptions) -> Table:
+    library, skipped = _library("python_calamine", "Excel"), options.skip_rows
     sheets, headers, hits = {}, {}, {}
-    with open_bytes(request.path) as file:
+    with open_bytes(options.path) as file:
         book = library.CalamineWorkbook.from_filelike(io.BytesIO(content := file.read()))
     for name in book.sheet_names:
         sheet = book.get_sheet_by_name(name)
         rows = sheet.to_python(skip_empty_area=False, nrows=(skipped or 0) + tidy.HEAD)
         if rows := rows[skipped:]:
-            place, found = tidy.find_header(rows if skipped is None else rows[:1], request.wanted)
+            place, found = tidy.find_header(rows if skipped is None else rows[:1], options.wanted)
             sheets[name], headers[name] = sheet, place + (skipped or 0)
             hits[name] = found + (sheet.width > 2)  # a sheet of notes is narrower
-    name = _choose(request, hits, "sheet")
+    name = _choose(options, hits, "sheet")
     cells = sheets[name].to_python(skip_empty_area=False)
     # python-calamine returns a formula's error as an empty cell, where fastexcel lists it.
     reader = _library("fastexcel", "Excel").read_excel(content)
@@ -162,65 +162,67 @@ def _read_excel(request: Request) -> Table:
         cells[row][column + sheets[name].start[1]] = tidy.ERROR
     header, *rows = cells[headers[name] :]
     table = Table(pd.DataFrame(rows, columns=range(len(header)), dtype=object))
-    if (len(hits) > 1 and request.table is None) or (headers[name] and skipped is None):
+    if (len(hits) > 1 and options.table is None) or (headers[name] and skipped is None):
         table.notes.append(
             f"The header was found on row {headers[name] + 1} of the sheet {quoted(name)}; "
             "skip_rows= and table= override that."
         )
-    tidy.tidy(table, header, request)
+    tidy.tidy(table, header, options)
     return _finish(table)
 
 
-def _read_parquet(request: Request) -> Table:
+def _read_parquet(options: FileOptions) -> Table:
     _library("pyarrow", "Parquet")
-    with open_bytes(request.path) as file:
+    with open_bytes(options.path) as file:
         frame = pd.read_parquet(file, engine="pyarrow")
     named = [name for name in frame.index.names if name is not None and name not in frame]
     return _finish(Table.of(without_arrow(frame.reset_index(named) if named else frame)))
 
 
-def _read_statistical(request: Request, kind: str) -> Table:
+def _read_statistical(options: FileOptions, kind: str) -> Table:
     library = _library("pyreadstat", kind)
     reader = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat"}.get(kind)
-    options = {"encoding": request.encoding} | ({"user_missing": True} if kind == "SPSS" else {})
+    settings = {"encoding": options.encoding} | ({"user_missing": True} if kind == "SPSS" else {})
 
     def read(**more: Any) -> tuple[pd.DataFrame, Any]:
         # The library knows few date formats, and fails on codes for gaps among dates.
-        with open_bytes(request.path) as file:
+        with open_bytes(options.path) as file:
             function = getattr(library, reader or "read_xport")
-            return function(file, disable_datetime_conversion=True, **options, **more)
+            return function(file, disable_datetime_conversion=True, **settings, **more)
 
     frame, meta = read()
     numeric = [name for name, kept in meta.readstat_variable_types.items() if kept != "string"]
     for name in numeric:  # integers with gaps come as objects
         frame[name] = pd.to_numeric(frame[name])
     labels = dict(meta.variable_value_labels)
-    if request.catalog is not None:
-        formats = library.read_sas7bcat(request.catalog, encoding=request.encoding)[1].value_labels
+    if options.catalog is not None:
+        formats = library.read_sas7bcat(options.catalog, encoding=options.encoding)[1].value_labels
         formats = {name.upper(): found for name, found in formats.items()}
         for name, form in meta.original_variable_types.items():
             if (key := re.sub(r"[\d.]*$", "", form or "").upper()) in formats:
                 labels[name] = formats[key]
     table = Table(frame, {name: _distinct(found) for name, found in labels.items()})
-    for name in filter(request.is_death, frame.columns) if kind in ("Stata", "SAS") else ():
+    for name in filter(options.is_death, frame.columns) if kind in ("Stata", "SAS") else ():
         tags, about = read(usecols=[name], user_missing=True)
         gaps = tags[name][frame[name].isna()]
         gaps = gaps.where(gaps.map(type).isin([str]))  # it garbles plain ones among integers
         _warn_of_deaths(table, name, gaps, about.variable_value_labels.get(name, {}))
     for name, ranges in meta.missing_ranges.items():
-        _blank_declared(table, name, [(ends["lo"], ends["hi"]) for ends in ranges], request)
+        _blank_declared(table, name, [(ends["lo"], ends["hi"]) for ends in ranges], options)
     for name in numeric:
         if convert := stored_dates(kind.split()[0], meta.original_variable_types[name] or ""):
             table.stored[name] = convert
     return _finish(table)
 
 
-def _blank_declared(table: Table, name: str, gaps: list[tuple[Any, Any]], request: Request) -> None:
+def _blank_declared(
+    table: Table, name: str, gaps: list[tuple[Any, Any]], options: FileOptions
+) -> None:
     """Blank what the file declares missing, but for codes that the user gives a meaning to."""
     column, labels = table.frame[name], table.labels.get(name, {})
     if column.dtype.kind not in "iuf" and not all(isinstance(low, str) for low, _ in gaps):
         return
-    meant = set(map(fold, request.codes)) if request.holds_states(name) else ()
+    meant = set(map(fold, options.codes)) if options.holds_states(name) else ()
     lost = [
         value
         for value in column.dropna().unique()
@@ -228,7 +230,7 @@ def _blank_declared(table: Table, name: str, gaps: list[tuple[Any, Any]], reques
         and fold(value) not in meant
         and fold(labels.get(plain(value), value)) not in meant
     ]
-    if request.is_death(name):
+    if options.is_death(name):
         _warn_of_deaths(table, name, column[column.isin(lost) | column.isna()], labels)
     table.frame[name] = column.mask(column.isin(lost))
 
@@ -256,22 +258,22 @@ def _distinct(labels: Mapping[Any, Any]) -> dict[Any, str]:
     return {c: t if counts[fold(t)] == 1 else f"{t} ({c})" for c, t in texts.items()}
 
 
-def _read_r(request: Request) -> Table:
-    with open_bytes(request.path) as file:
-        frames = r_frames(_library("rdata", "R"), file.read(), request.encoding)
-    keys = set(map(name_key, request.wanted))
+def _read_r(options: FileOptions) -> Table:
+    with open_bytes(options.path) as file:
+        frames = r_frames(_library("rdata", "R"), file.read(), options.encoding)
+    keys = set(map(name_key, options.wanted))
     hits = {name: len(keys & set(map(name_key, f.columns))) for name, f in frames.items()}
-    columns = frames[chosen := _choose(request, hits, "data frame")].columns
+    columns = frames[chosen := _choose(options, hits, "data frame")].columns
     table = Table(pd.DataFrame({name: column.values for name, column in columns.items()}))
-    if len(frames) > 1 and request.table is None:
+    if len(frames) > 1 and options.table is None:
         table.notes.append(f"The data frame {quoted(chosen)} was read; table= overrides that.")
     for name, column in columns.items():
         if column.labels:
             table.labels[name] = _distinct(column.labels)
-        if column.tags is not None and request.is_death(name):
+        if column.tags is not None and options.is_death(name):
             _warn_of_deaths(table, name, pd.Series(column.tags), {})
         if column.gaps:
-            _blank_declared(table, name, column.gaps, request)
+            _blank_declared(table, name, column.gaps, options)
     return _finish(table)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from msmbayes._messages import quoted, require_choice, require_count, suggestion
 from msmbayes.data.files.formats import read_file
-from msmbayes.data.files.request import Request
+from msmbayes.data.files.options import FileOptions
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import require_column
 from msmbayes.data.spelling import as_list, is_pattern
@@ -73,7 +73,7 @@ def read_panel(
     _require_keywords(builders, layout, keywords)
     named = [name for key in _COLUMNS for name in as_list(keywords.get(key))]
     censored = keywords.get("censored")
-    request = Request(
+    options = FileOptions(
         _path(path),
         wanted=[n for n in [subject, *named] if isinstance(n, str) and not is_pattern(n)],
         subject=subject,
@@ -84,7 +84,7 @@ def read_panel(
         times=[name for key in _TIMES for name in as_list(keywords.get(key))],
         **_options(sep, decimal, encoding, skip_rows, table, catalog),
     )
-    return builders[layout](_read(request, value_labels), subject=subject, **keywords)
+    return builders[layout](_read(options, value_labels), subject=subject, **keywords)
 
 
 def _require_keywords(
@@ -167,9 +167,9 @@ def read_table(
     DataError
         If the file cannot be read, or could be read in two ways.
     """
-    options = _options(sep, decimal, encoding, skip_rows, table, catalog)
+    given = _options(sep, decimal, encoding, skip_rows, table, catalog)
     named = [] if identifiers is None else as_list(identifiers)
-    found = _read(Request(_path(path), identifiers=named, **options), value_labels)
+    found = _read(FileOptions(_path(path), identifiers=named, **given), value_labels)
     found.match(named)
     named = [require_column(found.frame, name, "identifiers=").name for name in named]
     found.blank(missing, named)
@@ -179,10 +179,10 @@ def read_table(
     return found.release()
 
 
-def _read(request: Request, value_labels: bool) -> Table:
-    found = read_file(request)
+def _read(options: FileOptions, value_labels: bool) -> Table:
+    found = read_file(options)
     if not len(found.frame):
-        raise DataError(f"{request.path} has a header but no rows of data.")
+        raise DataError(f"{options.path} has a header but no rows of data.")
     if not value_labels:
         found.labels.clear()
     return found

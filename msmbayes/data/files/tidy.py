@@ -11,7 +11,7 @@ import pandas as pd
 from msmbayes._messages import concerning, counted, listed, quoted
 from msmbayes.data.date_text import holds_dates
 from msmbayes.data.files.columns import give_types
-from msmbayes.data.files.request import Request
+from msmbayes.data.files.options import FileOptions
 from msmbayes.data.numerals import GAPS, is_numeral
 from msmbayes.data.spelling import as_text, name_key
 from msmbayes.data.table import Table
@@ -104,14 +104,14 @@ def _stripped(column: pd.Series) -> tuple[pd.Series, bool]:
     return column, not _ERRORS.isdisjoint(cells.values())
 
 
-def _without_errors(column: pd.Series, name: str, request: Request, table: Table) -> pd.Series:
+def _without_errors(column: pd.Series, name: str, options: FileOptions, table: Table) -> pd.Series:
     """Make gaps of a spreadsheet's errors, and say so: an empty date of death means survival."""
     failed = column.isin(_ERRORS)
     # A model counts the rows that gaps in its covariates cost it.
-    (table.warnings if request.is_named(name) else table.notes).append(
+    (table.warnings if options.is_named(name) else table.notes).append(
         f"Column {quoted(name)} has a spreadsheet's errors, such as #VALUE!, in "
         f"{counted(failed.sum(), 'cell')}. They are read as empty"
-        f"{', and so as survival' * request.is_death(name)}. Correct them, or empty those that "
+        f"{', and so as survival' * options.is_death(name)}. Correct them, or empty those that "
         f"mark gaps.{concerning(f'rows {listed(column.index[failed])}')}"
     )
     return column.mask(failed)
@@ -120,7 +120,7 @@ def _without_errors(column: pd.Series, name: str, request: Request, table: Table
 def tidy(
     table: Table,
     header: Sequence[Any],
-    request: Request,
+    options: FileOptions,
     sep: str | None = None,
     marks: Collection[str] = (),
 ) -> None:
@@ -130,7 +130,7 @@ def tidy(
         name, failed = names[place], False
         if column.dtype.kind == "O":  # so that a row of spaces counts as empty
             column, failed = _stripped(column)
-        column = _without_errors(column, name, request, table) if failed else column
+        column = _without_errors(column, name, options, table) if failed else column
         namesakes = (
             [columns[p] for p in columns if names[p] == name] if name in names[:place] else []
         )
@@ -138,5 +138,5 @@ def tidy(
             columns[place] = column
     table.frame = pd.DataFrame(columns, table.frame.index, copy=False)
     _trim(table)
-    give_types(table, names, request, sep, marks)
+    give_types(table, names, options, sep, marks)
     table.frame.columns = pd.Index([names[p] or f"Unnamed: {p}" for p in table.frame.columns])

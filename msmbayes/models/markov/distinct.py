@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._types import Array
-from msmbayes.models.intervals import Intervals
+from msmbayes.specs.intervals import Intervals
 from msmbayes.terms.grid import Grid
 
 # Past this share of distinct intervals, the saving would not pay for a second layout.

@@ -15,11 +15,11 @@ from msmbayes._types import Array
 from msmbayes.inference.protocol import Compiled, Evaluation, add_up
 from msmbayes.kernels.lanes import LANES
 from msmbayes.kernels.likelihood import GRADIENT, SCORES, STATES, VALUES, Chunk, forward_backward
-from msmbayes.models.chunks import Chunks, divide
-from msmbayes.models.intervals import Intervals
 from msmbayes.models.markov.curvature import chunk_curvature
 from msmbayes.models.markov.distinct import find_distinct
 from msmbayes.models.markov.packing import Packed, Structure, merge, pack
+from msmbayes.specs.chunks import Chunks, divide
+from msmbayes.specs.intervals import Intervals
 from msmbayes.terms.graph import Graph
 
 # A rate is past measuring if it would make this many moves in each of this share of the intervals.
@@ -192,12 +192,9 @@ class MarkovLikelihood:
     @cached_property
     def refined(self) -> "MarkovLikelihood | None":
         """The likelihood with each step halved, if the grid is automatic."""
-        return self.smoother() if self.grid.kind == "auto" else None
+        return self.finer() if self.grid.kind == "auto" else None
 
-    def updated(self, coefficients: Array) -> None:
-        """Impute nothing."""
-
-    def smoother(self) -> "MarkovLikelihood | None":
+    def finer(self) -> "MarkovLikelihood | None":
         """Return the likelihood on the automatic grid, or the next finer; None if this is exact."""
         if (grid := self.grid.refined()) is None:
             return None
@@ -220,7 +217,7 @@ class MarkovLikelihood:
         """Equal for likelihoods whose values compare."""
         return self.grid.signature
 
-    def overlooked(self, coefficients: Array) -> float:
+    def missed_hazard(self, coefficients: Array) -> float:
         """Estimate the integral of any hazard that soars between an interval's end and a node.
 
         Two grids can both miss such a spike, and so agree, while a fit feeds on it.

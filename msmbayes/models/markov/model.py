@@ -9,13 +9,13 @@ from msmbayes.data.panel import Panel
 from msmbayes.errors import DataError
 from msmbayes.kernels.piece import METHODS
 from msmbayes.models.base import Model
-from msmbayes.models.hazards import read_hazards
-from msmbayes.models.intervals import Intervals, build_intervals
 from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.packing import Structure
 from msmbayes.models.markov.process import MarkovProcess
-from msmbayes.models.observation import Observation, read_observation
 from msmbayes.models.outline import Outline
+from msmbayes.specs.hazards import read_hazards
+from msmbayes.specs.intervals import Intervals, build_intervals
+from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.terms.grid import Grid
 
 

@@ -25,8 +25,8 @@ from msmbayes.kernels.likelihood import (
     Chunk,
     forward_backward,
 )
-from msmbayes.models.intervals import Intervals
-from msmbayes.models.observation import Observation
+from msmbayes.specs.intervals import Intervals
+from msmbayes.specs.observation import Observation
 from msmbayes.terms.bases import Piecewise
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import Grid, ranks

@@ -9,10 +9,10 @@ from msmbayes._limits import MAX_INTERVAL_PIECES, MAX_MOVES, MAX_PIECES
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.kernels.paths import simulate_paths
-from msmbayes.models.chunks import divide
 from msmbayes.models.markov.solver import Solver, require_defined
 from msmbayes.models.markov.systems import System
 from msmbayes.prediction.protocol import Cases, Paths, Query
+from msmbayes.specs.chunks import divide
 from msmbayes.terms.bases import PSpline
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph

@@ -13,10 +13,7 @@ from msmbayes._types import Array
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataWarning, ModelError, _warn
 from msmbayes.models.base import Model
-from msmbayes.models.hazards import require_panel
-from msmbayes.models.intervals import Intervals, build_intervals
 from msmbayes.models.markov.likelihood import MarkovLikelihood
-from msmbayes.models.observation import Observation, read_observation
 from msmbayes.models.ordinal.process import OrdinalProcess
 from msmbayes.models.ordinal.screening import screen
 from msmbayes.models.ordinal.slopes import read_slopes
@@ -24,6 +21,9 @@ from msmbayes.models.ordinal.steps import Steps, StepStructure
 from msmbayes.models.ordinal.thresholds import OrdinalParameters
 from msmbayes.models.ordinal.validation import require_enough_steps
 from msmbayes.models.outline import Outline
+from msmbayes.specs.hazards import require_panel
+from msmbayes.specs.intervals import Intervals, build_intervals
+from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph, parse_key
 from msmbayes.terms.grid import describe_rounding

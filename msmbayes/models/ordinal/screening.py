@@ -14,8 +14,8 @@ from msmbayes._threads import serial_blas
 from msmbayes.data.spelling import as_list
 from msmbayes.errors import DataWarning, FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import Scored, fit_by_scoring
-from msmbayes.models.intervals import build_intervals
 from msmbayes.models.ordinal.slopes import read_slopes
+from msmbayes.specs.intervals import build_intervals
 from msmbayes.terms.design import Assignment
 
 if TYPE_CHECKING:

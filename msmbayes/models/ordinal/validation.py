@@ -8,8 +8,8 @@ from msmbayes._types import Array
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import CONTINUOUS
 from msmbayes.errors import DataError, ModelError
-from msmbayes.models.intervals import Intervals
 from msmbayes.models.ordinal.steps import StepStructure
+from msmbayes.specs.intervals import Intervals
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import count_steps
 

@@ -9,8 +9,8 @@ from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.data.rows import CONTINUOUS
 from msmbayes.errors import DataError, ModelError
-from msmbayes.models.intervals import Intervals
-from msmbayes.models.semi_markov.course import Course
+from msmbayes.models.semi_markov.covariate_paths import CovariatePaths
+from msmbayes.specs.intervals import Intervals
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph
 
@@ -136,10 +136,12 @@ class Histories:
         )
 
 
-def course_of(data: Intervals, design: Design, time: str) -> Course:
+def covariate_paths(data: Intervals, design: Design, time: str) -> CovariatePaths:
     """Return subjects' periods of constant covariates."""
     opens = data.rows.first.copy()
     for name in data.frame.columns.difference(design.advancing):
         values = data.frame[name].array
         opens[1:] |= np.asarray(values[1:] != values[:-1])
-    return Course(design, time, data.frame[opens], data.rows.subject[opens], data.rows.time[opens])
+    return CovariatePaths(
+        design, time, data.frame[opens], data.rows.subject[opens], data.rows.time[opens]
+    )

@@ -4,12 +4,12 @@ import numpy as np
 from scipy.special import exprel
 
 from msmbayes._types import Array
-from msmbayes.models.semi_markov.course import DURATION, Course
+from msmbayes.models.semi_markov.covariate_paths import DURATION, CovariatePaths
 from msmbayes.models.semi_markov.histories import Roles
 
 
 def expected_onsets(
-    course: Course,
+    paths: CovariatePaths,
     roles: Roles,
     coefficients: Array,
     who: Array,
@@ -18,9 +18,9 @@ def expected_onsets(
     step: float,
 ) -> Array:
     """Return each of these subjects' onset, from hazards held in pieces of this length."""
-    design, onsets = course.design, np.empty(len(who))
+    design, onsets = paths.design, np.empty(len(who))
     weights = design.weights(coefficients[None])[:, roles.transitions, 0]
-    frame = course.rows(who, healthy, healthy)
+    frame = paths.rows(who, healthy, healthy)
     # Subjects with the same covariates share their pieces' hazards.
     for members in frame.groupby(list(frame.columns), observed=True).indices.values():
         spans = (entry - healthy)[members]

@@ -14,12 +14,12 @@ from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.protocol import Compiled, Evaluation, add_up
 from msmbayes.kernels.onset import Terms, sum_over_onsets
-from msmbayes.models.chunks import Chunks, divide
-from msmbayes.models.intervals import Intervals
-from msmbayes.models.semi_markov.course import Course
-from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles, course_of
+from msmbayes.models.semi_markov.covariate_paths import CovariatePaths
+from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles, covariate_paths
 from msmbayes.models.semi_markov.imputation import expected_onsets
 from msmbayes.models.semi_markov.terms import Quadrature, lay_out
+from msmbayes.specs.chunks import Chunks, divide
+from msmbayes.specs.intervals import Intervals
 from msmbayes.terms.design import Design
 
 Result = TypeVar("Result")
@@ -41,9 +41,9 @@ class Settings:
 
 
 def _lay_out(
-    course: Course, cases: Histories, settings: Settings, imputed: Array | None, who: Array
+    paths: CovariatePaths, cases: Histories, settings: Settings, imputed: Array | None, who: Array
 ) -> tuple[Array, Terms]:
-    return who, lay_out(course, cases, settings.roles, settings.rule, who, imputed)
+    return who, lay_out(paths, cases, settings.roles, settings.rule, who, imputed)
 
 
 class SemiMarkovLikelihood:
@@ -54,7 +54,7 @@ class SemiMarkovLikelihood:
     def __init__(self, data: Intervals, settings: Settings, imputed: Array | None = None) -> None:
         self._data, self._settings = data, settings
         self.subjects, self.survey, self._weights = data.subjects, data.survey, data.survey.weights
-        self._course = course_of(data, settings.design, settings.time)
+        self._paths = covariate_paths(data, settings.design, settings.time)
         self._cases = cases = Histories.of(data, settings.roles, settings.healthy_at)
         self._imputes = settings.impute and bool((cases.prevalent & (cases.low < cases.high)).any())
         # The paper's first fit leaves out those who are ill at entry.
@@ -62,7 +62,7 @@ class SemiMarkovLikelihood:
             np.full(len(self.subjects), np.nan) if self._imputes and imputed is None else imputed
         )
         # The guess is generous, and laying out a chunk has a high fixed cost.
-        self._costs = settings.rule.cost(self._course, cases) * len(settings.design.labels) / 7
+        self._costs = settings.rule.cost(self._paths, cases) * len(settings.design.labels) / 7
         # The ill at entry have chunks of their own, since only theirs change with the imputation.
         self._well, self._ill = self._chunks(~cases.prevalent), self._chunks(cases.prevalent)
 
@@ -70,7 +70,7 @@ class SemiMarkovLikelihood:
         who, settings = np.flatnonzero(marked), self._settings
         return Chunks(
             divide(who, self._costs[who]) if len(who) else [],
-            partial(_lay_out, self._course, self._cases, settings, self._imputed),
+            partial(_lay_out, self._paths, self._cases, settings, self._imputed),
         )
 
     def _map(self, function: Callable[[Array, Terms], Result]) -> Iterator[Result]:
@@ -149,14 +149,14 @@ class SemiMarkovLikelihood:
     @cached_property
     def refined(self) -> "SemiMarkovLikelihood | None":
         """The likelihood with each panel halved, unless the user chose a resolution."""
-        return None if self._settings.rule.imposed else self.smoother()
+        return None if self._settings.rule.imposed else self.finer()
 
-    def smoother(self) -> "SemiMarkovLikelihood":
+    def finer(self) -> "SemiMarkovLikelihood":
         """Return the likelihood with Gauss rules, or with finer ones."""
         rule = self._settings.rule
         return self._with(Quadrature(0 if rule.imposed else rule.level + 1))
 
-    def updated(self, coefficients: Array) -> "SemiMarkovLikelihood | None":
+    def reimputed(self, coefficients: Array) -> "SemiMarkovLikelihood | None":
         """Impute the onsets before entry again; None if they stay as they are."""
         settings, who = self._settings, np.flatnonzero(self._cases.prevalent)
         if self._imputed is None:
@@ -166,7 +166,7 @@ class SemiMarkovLikelihood:
         other = self._copy()
         other._imputed = self._imputed.copy()
         other._imputed[who] = expected_onsets(
-            self._course,
+            self._paths,
             settings.roles,
             coefficients,
             who,
@@ -197,10 +197,10 @@ class SemiMarkovLikelihood:
             return rule.grid, rule.onset_step, self._imputes
         return ("auto", 0.0) if self._settings.design.smooth else None
 
-    def overlooked(self, coefficients: Array) -> float:
+    def missed_hazard(self, coefficients: Array) -> float:
         """Estimate the integral of any hazard that soars between entry, or onset, and a node."""
-        course, cases, roles = self._course, self._cases, self._settings.roles
-        weights, total = course.design.weights(coefficients[None])[..., 0], 0.0
+        paths, cases, roles = self._paths, self._cases, self._settings.roles
+        weights, total = paths.design.weights(coefficients[None])[..., 0], 0.0
         for who, start, transitions in (
             (np.flatnonzero(~cases.prevalent), cases.entry, roles.transitions[:2]),
             (
@@ -211,11 +211,11 @@ class SemiMarkovLikelihood:
         ):
             if not len(who):
                 continue
-            panels = course.panels(
+            panels = paths.panels(
                 who, start[who], cases.exit[who], start[who], self._settings.rule.level
             )
             first = np.flatnonzero(opens_run(panels.owner))
-            matrix = panels.matrix(course.design, np.array([0, 0.07]))
+            matrix = panels.matrix(paths.design, np.array([0, 0.07]))
             matrix[np.isinf(matrix)] = np.nan  # an origin, which halving deals with
             logs = (matrix @ weights[:, transitions]).reshape(len(panels.owner), 2, -1)[first]
             panel, which = np.nonzero(logs[:, 0] - logs[:, 1] > 1)

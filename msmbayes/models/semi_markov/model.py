@@ -10,15 +10,15 @@ from msmbayes._messages import is_number, listed, quoted, require_choice
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataError, ModelError
 from msmbayes.models.base import Model
-from msmbayes.models.hazards import read_hazards
-from msmbayes.models.intervals import Intervals, Needs, build_intervals
-from msmbayes.models.observation import Observation
 from msmbayes.models.outline import Outline
-from msmbayes.models.semi_markov.course import DURATION
+from msmbayes.models.semi_markov.covariate_paths import DURATION
 from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles
 from msmbayes.models.semi_markov.likelihood import SemiMarkovLikelihood, Settings
 from msmbayes.models.semi_markov.process import SemiMarkovProcess
 from msmbayes.models.semi_markov.terms import Quadrature
+from msmbayes.specs.hazards import read_hazards
+from msmbayes.specs.intervals import Intervals, Needs, build_intervals
+from msmbayes.specs.observation import Observation
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph

@@ -11,7 +11,12 @@ from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.models.markov.process import MarkovProcess
 from msmbayes.models.markov.solver import require_defined
-from msmbayes.models.semi_markov.course import DURATION, Course, gauss, longest_panel
+from msmbayes.models.semi_markov.covariate_paths import (
+    DURATION,
+    CovariatePaths,
+    gauss,
+    longest_panel,
+)
 from msmbayes.models.semi_markov.histories import HealthyAt, Roles
 from msmbayes.prediction.protocol import ENTRIES, OUTFLOW, PROBABILITY, TIME, Cases, Paths, Query
 
@@ -51,7 +56,7 @@ class SemiMarkovProcess(MarkovProcess):
 
     def _stay(
         self,
-        course: Course,
+        paths: CovariatePaths,
         weights: Array,
         person: Array,
         low: Array,
@@ -67,7 +72,7 @@ class SemiMarkovProcess(MarkovProcess):
         stay, leg = np.nonzero((marks[:-1] < (high - low)[:, None]) | (marks[:-1] == 0))
         begin, end = low[stay] + marks[leg], np.minimum(low[stay] + marks[leg + 1], high[stay])
         since = np.broadcast_to(onset, low.shape)[stay]
-        panels = course.panels(
+        panels = paths.panels(
             person[stay], begin, end, since, level, np.maximum(shortest, marks[leg] / 4)
         )
         matrix = panels.matrix(self.design, _NODES)
@@ -94,29 +99,35 @@ class SemiMarkovProcess(MarkovProcess):
         )
 
     def _falling_ill(
-        self, course: Course, weights: Array, person: Array, low: Array, high: Array, level: int
+        self,
+        paths: CovariatePaths,
+        weights: Array,
+        person: Array,
+        low: Array,
+        high: Array,
+        level: int,
     ) -> tuple[_Stay, Array]:
         """Follow the well; also return the probability of onset at each node."""
-        well = self._stay(course, weights, person, low, high, -np.inf, level)
+        well = self._stay(paths, weights, person, low, high, -np.inf, level)
         return well, well.weight * well.rates[:, 0]
 
     def _past_onsets(
-        self, course: Course, weights: Array, start: Array, level: int
+        self, paths: CovariatePaths, weights: Array, start: Array, level: int
     ) -> tuple[Array, Array, Array]:
         """Return nodes (person, time) for the onset of those who are ill now, and their shares."""
         person = np.arange(len(start))
         healthy_at = self.healthy_at
-        past = None if healthy_at is None else healthy_at.elapsed(course.rows(person, start, start))
+        past = None if healthy_at is None else healthy_at.elapsed(paths.rows(person, start, start))
         if past is None or (past <= 0).any():
             raise PredictionError(
                 "To average over the time already spent ill, the model needs a healthy_at= before "
                 "the start. Or give duration=."
             )
-        well, onsets = self._falling_ill(course, weights, person, start - past, start, level)
+        well, onsets = self._falling_ill(paths, weights, person, start - past, start, level)
         onsets = (
             onsets
             * self._stay(
-                course, weights, well.owner, well.time, start[well.owner], well.time, level
+                paths, weights, well.owner, well.time, start[well.owner], well.time, level
             ).left
         )
         return (
@@ -126,11 +137,17 @@ class SemiMarkovProcess(MarkovProcess):
         )
 
     def _measure(
-        self, course: Course, weights: Array, query: Query, duration: Array, ends: Array, level: int
+        self,
+        paths: CovariatePaths,
+        weights: Array,
+        query: Query,
+        duration: Array,
+        ends: Array,
+        level: int,
     ) -> Array:
         """Return (draw, case, origin, state) up to one end for each case."""
         roles, person = self.roles, np.arange(len(ends))
-        start = course.frame[self.time].to_numpy()[np.searchsorted(course.person, person)]
+        start = paths.frame[self.time].to_numpy()[np.searchsorted(paths.person, person)]
         end, out = start + ends, np.zeros((3, 3, len(ends), weights.shape[-1]))
 
         def time_in(stay: _Stay, case: Array, discount: float = query.discount) -> Array:
@@ -143,12 +160,12 @@ class SemiMarkovProcess(MarkovProcess):
             kept = (shares.max(axis=1) > 1e-14) | opens_run(case)
             case, onset, shares = case[kept], onset[kept], shares[kept]
             ill = self._stay(
-                course, weights, case, np.maximum(onset, start[case]), end[case], onset, level
+                paths, weights, case, np.maximum(onset, start[case]), end[case], onset, level
             )
             left = ill.left
             if query.measure == OUTFLOW:
                 some = (shares > 0).any(axis=1)  # at the very start, nobody has yet fallen ill
-                matrix = course.at(case, end[case], np.where(some, onset, onset - 1))
+                matrix = paths.at(case, end[case], np.where(some, onset, onset - 1))
                 require_defined(self.design, matrix)
                 left = left * np.exp(np.minimum(matrix @ weights[:, roles.transitions[2]], 200))
             return _add_up(case, shares * left), _add_up(
@@ -161,7 +178,7 @@ class SemiMarkovProcess(MarkovProcess):
         for origin in query.origins:
             present, time, entries, timing = np.zeros((4, 3, *out.shape[2:]))
             if origin == roles.well:
-                well, onsets = self._falling_ill(course, weights, person, start, end, level)
+                well, onsets = self._falling_ill(paths, weights, person, start, end, level)
                 present[origin], time[origin] = well.left, time_in(well, well.owner)
                 entries[roles.ill] = _add_up(well.owner, onsets)
                 timing[roles.ill] = _add_up(
@@ -173,7 +190,7 @@ class SemiMarkovProcess(MarkovProcess):
                     present[roles.ill], time[roles.ill] = carry_on(well.owner, well.time, onsets)
             elif origin == roles.ill and self.reads_duration and np.isnan(duration).any():
                 present[origin], time[origin] = carry_on(
-                    *self._past_onsets(course, weights, start, level)
+                    *self._past_onsets(paths, weights, start, level)
                 )
             elif origin == roles.ill:
                 present[origin], time[origin] = carry_on(
@@ -195,24 +212,26 @@ class SemiMarkovProcess(MarkovProcess):
             }.get(query.measure, timing)
         return out[np.ix_(query.origins, query.states)].transpose(3, 2, 0, 1)
 
-    def _course(self, cases: Cases) -> Course:
+    def _paths(self, cases: Cases) -> CovariatePaths:
         """Interleave the cases' periods; each keeps the time and clocks of the start."""
         count, periods = len(cases), len(cases.periods)
         frame = pd.concat(cases.periods).take(
             (np.arange(count)[:, None] + count * np.arange(periods)).ravel()
         )
         begins = np.tile(np.append(-np.inf, cases.changes), count)
-        return Course(self.design, self.time, frame, np.arange(count).repeat(periods), begins)
+        return CovariatePaths(
+            self.design, self.time, frame, np.arange(count).repeat(periods), begins
+        )
 
     def _until(
         self, coefficients: Array, cases: Cases, query: Query, ends: Array
     ) -> tuple[Array, bool]:
         """Measure with panels that are fine enough for the estimate, a few draws at a time."""
-        course, frame = self._course(cases), cases.periods[0]
+        paths, frame = self._paths(cases), cases.periods[0]
         duration = frame[DURATION].to_numpy() if DURATION in frame else np.full(len(cases), np.nan)
 
         def run(draws: Array, level: int) -> Array:
-            return self._measure(course, self.design.weights(draws), query, duration, ends, level)
+            return self._measure(paths, self.design.weights(draws), query, duration, ends, level)
 
         level, last, accurate = 0, run(coefficients[:1], 0), False
         while not accurate and level < _MAX_HALVINGS:
@@ -267,9 +286,9 @@ class SemiMarkovProcess(MarkovProcess):
     ) -> Array:
         """Draw one of the quadrature's onsets for each row, a subject who is ill at ``entry``."""
         who = np.arange(len(entry))
-        course = Course(self.design, self.time, frame, who, entry)
+        paths = CovariatePaths(self.design, self.time, frame, who, entry)
         weights = self.design.weights(coefficients[None])
-        person, nodes, shares = self._past_onsets(course, weights, entry, 0)
+        person, nodes, shares = self._past_onsets(paths, weights, entry, 0)
         drawn = np.searchsorted(np.cumsum(shares[:, 0]), who + rng.random(len(who)))
         # Rounding in the running total must not pick a neighbour's node.
         first, stop = np.searchsorted(person, who), np.searchsorted(person, who, "right")
@@ -297,18 +316,18 @@ class SemiMarkovProcess(MarkovProcess):
         keep = opens_run(well.subject)
         onset = np.full(len(first), np.inf)
         onset[well.subject[keep]] = np.where(well.state[keep] == roles.ill, well.time[keep], np.inf)
-        course = Course(self.design, self.time, frame, subject, times)
+        paths = CovariatePaths(self.design, self.time, frame, subject, times)
         prevalent = np.flatnonzero(first == roles.ill)
         onset[prevalent] = entry = times[np.searchsorted(subject, prevalent)]
         if len(prevalent) and self.reads_duration:
-            at_entry = course.rows(prevalent, entry, 0.0)
+            at_entry = paths.rows(prevalent, entry, 0.0)
             onset[prevalent] = self._draw_past_onsets(coefficients, at_entry, entry, rng)
 
         begin = np.maximum(times, onset[subject])
         used = np.flatnonzero(begin < times + lengths)
         moves = [Paths(*(array[keep] for array in well))]
         if len(used):
-            rows = course.rows(subject[used], begin[used], onset[subject[used]], used)
+            rows = paths.rows(subject[used], begin[used], onset[subject[used]], used)
             who, numbered = np.unique(subject[used], return_inverse=True)
             ill = super().simulate(
                 coefficients,

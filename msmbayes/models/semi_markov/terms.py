@@ -9,7 +9,7 @@ from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.kernels.onset import ILL, ILL_BEFORE, ILL_DEATH, ONSET, WELL, WELL_DEATH, Terms
-from msmbayes.models.semi_markov.course import Course, gauss, longest_panel
+from msmbayes.models.semi_markov.covariate_paths import CovariatePaths, gauss, longest_panel
 from msmbayes.models.semi_markov.histories import Histories, Roles
 from msmbayes.terms.grid import Spans, ranks
 
@@ -31,7 +31,7 @@ class Quadrature:
         return bool(self.grid or self.onset_step)
 
     def over_onset(
-        self, course: Course, person: Array, low: Array, high: Array, ends: list[Array]
+        self, paths: CovariatePaths, person: Array, low: Array, high: Array, ends: list[Array]
     ) -> tuple[Array, Array, Array]:
         """Return the window of each node, its time and its weight."""
         if self.onset_step is not None:  # the composite Simpson rule
@@ -45,8 +45,8 @@ class Quadrature:
                 low[window] + share * width,
                 width / 3 * np.where(outer, 1, 2 + 2 * (rank % 2)),
             )
-        window, low, high = course.onset_breaks(low, high, ends, self.level)
-        panels = course.panels(person[window], low, high, -np.inf, self.level)
+        window, low, high = paths.onset_breaks(low, high, ends, self.level)
+        panels = paths.panels(person[window], low, high, -np.inf, self.level)
         return (
             window[panels.owner].repeat(4),
             panels.times(_NODES).ravel(),
@@ -55,7 +55,7 @@ class Quadrature:
 
     def over_time(
         self,
-        course: Course,
+        paths: CovariatePaths,
         person: Array,
         low: Array,
         high: Array,
@@ -64,14 +64,14 @@ class Quadrature:
     ) -> tuple[Array, Array, Array]:
         """Return the integral of each point, its weight and its row of the design matrix."""
         if self.grid is None:
-            panels = course.panels(person, low, high, onset, self.level)
+            panels = paths.panels(person, low, high, onset, self.level)
             return (
                 panels.owner.repeat(4),
                 np.outer(panels.length, _WEIGHTS).ravel(),
-                panels.matrix(course.design, _NODES),
+                panels.matrix(paths.design, _NODES),
             )
         # Pieces are counted from the anchor, and hold the hazards at their left end.
-        panels = course.stretches(person, low, high, onset)
+        panels = paths.stretches(person, low, high, onset)
         offset = np.zeros(len(panels.frame))
         offset[panels.spans.row] = panels.start - anchor[panels.owner]
         _counts(high - low, self.grid)
@@ -85,7 +85,7 @@ class Quadrature:
         return (
             owner,
             spans.high - spans.low,
-            course.design.matrix(panels.frame, spans.row, at, spans.middle),
+            paths.design.matrix(panels.frame, spans.row, at, spans.middle),
         )
 
     def held(self, time: Array, anchor: Array) -> Array:
@@ -98,9 +98,9 @@ class Quadrature:
             - np.maximum(np.ceil((time - anchor) / self.grid - 1e-9) - 1, 0) * self.grid
         )
 
-    def cost(self, course: Course, cases: Histories) -> Array:
+    def cost(self, paths: CovariatePaths, cases: Histories) -> Array:
         """Guess each subject's number of points."""
-        panel = longest_panel(course.design, course.time) / 4 / 2**self.level
+        panel = longest_panel(paths.design, paths.time) / 4 / 2**self.level
         inner = (cases.exit - cases.low) / (self.grid or panel) + 8 * 2**self.level
         return inner * ((cases.high - cases.low) / (self.onset_step or panel) + 4 * 2**self.level)
 
@@ -115,7 +115,7 @@ def _counts(lengths: Array, step: float) -> Array:
 
 
 def lay_out(
-    course: Course,
+    paths: CovariatePaths,
     cases: Histories,
     roles: Roles,
     rule: Quadrature,
@@ -137,7 +137,7 @@ def lay_out(
     window, nodes, widths = np.empty(0, np.int64), np.empty(0), np.empty(0)
     if len(wide):
         window, nodes, widths = rule.over_onset(
-            course, wide, low[wide], high[wide], [exit[wide], np.maximum(entry, high)[wide]]
+            paths, wide, low[wide], high[wide], [exit[wide], np.maximum(entry, high)[wide]]
         )
     person, time = (
         np.concatenate([wide[window], single, never]),
@@ -159,7 +159,7 @@ def lay_out(
     ):
         if len(own := np.flatnonzero(marked)):
             owner, lengths, matrix = rule.over_time(
-                course, person[own], start[own], stop[own], onset[own], anchor[own]
+                paths, person[own], start[own], stop[own], onset[own], anchor[own]
             )
             parts.append((own[owner], np.full(len(owner), kind), lengths, matrix))
     died = cases.died[person]
@@ -176,10 +176,10 @@ def lay_out(
                     own,
                     np.full(len(own), kind),
                     np.ones(len(own)),
-                    course.at(person[own], when[own], onset, held),
+                    paths.at(person[own], when[own], onset, held),
                 )
             )
-    design = course.design
+    design = paths.design
     empty = (
         np.empty(0, np.int64),
         np.empty(0, np.int64),

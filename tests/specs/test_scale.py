@@ -14,8 +14,8 @@ from studies import ALL, GOMPERTZ, TRUTH, panel_of, study
 import msmbayes as mb
 from msmbayes.inference import refinement
 from msmbayes.inference.objective import Objective
-from msmbayes.models import chunks
 from msmbayes.models.markov import distinct
+from msmbayes.specs import chunks
 
 MOVES = "1->2, 1->3, 2->3"
 

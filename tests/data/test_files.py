@@ -20,7 +20,7 @@ from studies import STATES, TRUTH, panel_of, study
 
 import msmbayes as mb
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "files"
 ROLES = {"subject": "id", "time": "age", "state": "state", "exact": ["dead"]}
 CODES = {"well": 1, "ill": 2, "dead": 3}
 NAMES = {code: name for name, code in CODES.items()}

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from saved.make import PEOPLE, report
+from storage.saved.make import PEOPLE, report
 from studies import ALL, CONSTANT, STATES, TRUTH, panel_of, study
 
 import msmbayes as mb
@@ -73,10 +73,12 @@ def test_fits_of_every_release_open(saved, path):
 def test_a_saved_formula_keeps_the_meaning_that_it_was_fitted_with(version, path):
     fit = mb.load(Path(__file__).parent / "saved" / f"version-{version}" / "formulas-rowless.nc")
     rows = study(120, TRUTH, seed=5)
-    # In format 1, exp10(x) was the tenth power, and both columns had the first one's scale.
-    power, own = (0.5**10, rows["score"]) if version == 1 else (10**0.5, np.cos(rows["id"]))
+    rows = rows[rows.duplicated("id", keep=False)]
+    # In format 1, exp10(x) was the tenth power, and both columns had the scale of one of them.
+    minus = np.cos(rows["id"])
+    power, plus = (0.5**10, minus) if version == 1 else (10**0.5, rows["score"])
     slopes = fit.params.filter(like="well->ill").to_numpy()
-    columns = [1, power, (1 - rows["score"].mean()) / rows["score"].std(), -own.mean() / own.std()]
+    columns = [1, power, (1 - plus.mean()) / plus.std(), -minus.mean() / minus.std()]
     for loaded in fit, again(fit, path):
         hazard = loaded.hazard(70, covariates=PEOPLE["formulas"], n_draws=0).point[0, 0]
         assert np.log(hazard) == pytest.approx(slopes @ columns)

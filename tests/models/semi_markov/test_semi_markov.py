@@ -352,7 +352,7 @@ def test_simulation_refits_and_passes_its_checks(semi):
 
 def test_imputed_onset_is_the_expected_one(stroke, semi):
     model = mb.SemiMarkovModel(stroke, HAZARDS, healthy_at=40, left_censoring="impute", grid=0.25)
-    imputed = model._problem.likelihood.updated(
+    imputed = model._problem.likelihood.reimputed(
         model._problem.parameters.coefficients(TRUTH)
     )._imputed
     entry = stroke.to_frame().groupby("id")["age"].min().to_numpy()
@@ -382,13 +382,13 @@ def test_a_cycle_is_stopped(monkeypatch):
     model = mb.SemiMarkovModel(
         mb.datasets.stroke_like(300), HAZARDS, healthy_at=40, left_censoring="impute"
     )
-    real, turn = SemiMarkovLikelihood.updated, iter(range(1000))
+    real, turn = SemiMarkovLikelihood.reimputed, iter(range(1000))
 
     def seesaw(self, _):
         gamma = [-0.1, 0.0][next(turn) % 2]
         return real(self, model._problem.parameters.coefficients(TRUTH | {"2->3: duration": gamma}))
 
-    monkeypatch.setattr(SemiMarkovLikelihood, "updated", seesaw)
+    monkeypatch.setattr(SemiMarkovLikelihood, "reimputed", seesaw)
     with pytest.warns(mb.FitWarning, match="went round in a cycle"):
         assert model.fit().converged
     assert next(turn) < 12

@@ -53,7 +53,7 @@ class Panels:
 
 
 @dataclass(frozen=True)
-class Course:
+class CovariatePaths:
     """Each person's periods of constant covariates. The first also holds before it begins."""
 
     design: Design

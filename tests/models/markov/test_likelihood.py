@@ -21,7 +21,7 @@ from studies import (
 )
 
 import msmbayes as mb
-from msmbayes.models import chunks as chunking
+from msmbayes.specs import chunks as chunking
 
 RATES = gompertz(TRUTH)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from msmbayes._types import Array
-from msmbayes.models.intervals import Intervals
+from msmbayes.specs.intervals import Intervals
 from msmbayes.terms.graph import Graph
 
 

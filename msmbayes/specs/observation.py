@@ -13,8 +13,8 @@ from msmbayes.data.panel import Panel
 from msmbayes.data.rows import CONTINUOUS
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import DataError, DataWarning, ModelError, _warn
-from msmbayes.models.intervals import Evidence, Intervals, Needs
 from msmbayes.prediction.request import read_by_state
+from msmbayes.specs.intervals import Evidence, Intervals, Needs
 from msmbayes.terms.choices import Choices
 from msmbayes.terms.covariates import Variable, read_formula, without_unused_levels
 from msmbayes.terms.design import Assignment, Design

@@ -11,10 +11,10 @@ from msmbayes._types import Array
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
 from msmbayes.errors import DataWarning, _warn
-from msmbayes.models.intervals import Intervals
-from msmbayes.models.observation import Observation
 from msmbayes.prediction.protocol import Paths, Process
 from msmbayes.prediction.schedule import Schedule, last_before, regular_schedule, study_schedule
+from msmbayes.specs.intervals import Intervals
+from msmbayes.specs.observation import Observation
 from msmbayes.terms.grid import describe_rounding
 
 

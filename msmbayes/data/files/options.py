@@ -8,7 +8,7 @@ from msmbayes.data.spelling import name_key, wave_of
 
 
 @dataclass(frozen=True)
-class Request:
+class FileOptions:
     """What the user said about a file, and the columns that they expect in it."""
 
     path: str

@@ -16,7 +16,7 @@ from msmbayes.data.rows import VISIT, Rows, require_column
 from msmbayes.data.schemes import bridge
 from msmbayes.data.survey import Survey, read_weights
 from msmbayes.errors import DataError, DataWarning, _warn
-from msmbayes.models import validation
+from msmbayes.specs import validation
 from msmbayes.terms.covariates import Variable, read_covariate
 from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph

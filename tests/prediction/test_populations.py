@@ -86,7 +86,7 @@ def test_an_estimate_stands_for_its_regression(fit, intervals):
 @pytest.mark.parametrize("intervals", ["simulation", "delta"])
 @pytest.mark.filterwarnings("ignore:The fit did not converge")  # its chains are very short
 def test_posterior_draws_of_the_prevalence_are_paired(intervals):
-    fit = mb.load(Path(__file__).parent / "saved" / "version-1" / "markov-nuts.nc")
+    fit = mb.load(Path(__file__).parents[1] / "storage" / "saved" / "version-1" / "markov-nuts.nc")
     same = {"covariates": {"x": 1, "region": "west", "score": 0}, "intervals": intervals}
     shares = fit.state_occupancy(65, 75, **WELL, **same)
     late, early = (fit.survival(65, end, **WELL, **same) for end in (85, 75))

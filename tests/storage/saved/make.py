@@ -1,7 +1,7 @@
 """Write a small saved fit of each kind, and what it reports, for the current format version.
 
-Usage: python tests/saved/make.py. Run it once when the version is raised. It never replaces a
-file: every later release must open those that are here, which hold simulated data.
+Usage: python tests/storage/saved/make.py. Run it once when the version is raised. It never
+replaces a file: every later release must open those that are here, which hold simulated data.
 """
 
 import json
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-sys.path.insert(0, str(Path(__file__).parent.parent))
+sys.path.insert(0, str(Path(__file__).parents[2]))
 from studies import ALL, TRUTH, panel_of, study
 
 import msmbayes as mb

@@ -1,0 +1,3 @@
+"""The version, which saved fits and workers are checked against."""
+
+__version__ = "0.3.0"
