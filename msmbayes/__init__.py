@@ -16,6 +16,7 @@ from msmbayes.errors import (
     PredictionWarning,
     StorageError,
 )
+from msmbayes.models.loading import load
 from msmbayes.models.markov.model import MarkovModel
 from msmbayes.models.ordinal.model import OrdinalModel
 from msmbayes.models.semi_markov.model import SemiMarkovModel
@@ -25,7 +26,6 @@ from msmbayes.pymc_ops import transition_matrices
 from msmbayes.results.fit import Fit
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
-from msmbayes.storage.fits import load
 from msmbayes.summary import Summary
 
 __all__ = [

@@ -142,12 +142,12 @@ def test_tiny_tasks_go_in_batches():
 
 
 def test_caches_are_not_sent(rich_fit):
-    likelihood = rich_fit._likelihood
+    likelihood = rich_fit._fitted.likelihood
     sent = pickle.loads(_pack(likelihood))
-    assert likelihood._totals._kept
-    assert not sent._totals._kept
+    assert likelihood._totals.kept
+    assert not sent._totals.kept
     assert len(_pack(likelihood)) < len(pickle.dumps(likelihood))
-    assert sent.evaluate(rich_fit._coefficients).value == rich_fit.loglik
+    assert sent.evaluate(rich_fit._fitted.result.coefficients).value == rich_fit.loglik
 
 
 def test_an_interrupt_cancels_what_is_waiting():

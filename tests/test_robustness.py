@@ -67,7 +67,7 @@ def exercise(seed):
     str(fit.summary())
     person = {
         name: panel.to_frame()[name].dropna().iloc[0]
-        for name in model._data.variables
+        for name in model._study.data.variables
         if name != "age"
     }
     str(fit.hazard_ratios())

@@ -7,8 +7,10 @@ import pandas as pd
 
 from msmbayes.data.diagnostics import only_bounds
 from msmbayes.errors import DataWarning, FitWarning, ModelError, _warn
-from msmbayes.models.base import Model
-from msmbayes.results.fit import Fit
+from msmbayes.models.base import Model, study_of
+from msmbayes.results.fit import Fit, fitted_of
+from msmbayes.specs.fitted import Fitted
+from msmbayes.specs.study import Study
 from msmbayes.summary import Summary, excerpt
 
 _BOUNDS = (
@@ -42,12 +44,8 @@ class Check:
         **details: Any,
     ) -> None:
         self._kind, self._title, self._details = kind, title, details
-        self.table, self.facts, self.notes, self.p_value = (
-            table,
-            dict(facts or {}),
-            list(notes),
-            p_value,
-        )
+        self.table, self.facts = table, dict(facts or {})
+        self.notes, self.p_value = list(notes), p_value
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the check.
@@ -80,17 +78,25 @@ class Check:
         return self._summary()._repr_html_()
 
 
-def require_fit(fit: Any) -> None:
-    """Refuse what is not a fit, and warn of one that did not converge."""
+def require_fit(fit: Any) -> Fitted[Any]:
+    """Return what a fit holds; refuse anything else, and warn if it did not converge."""
     if not isinstance(fit, Fit):
         raise ModelError(f"This takes a fit, from model.fit(), not {type(fit).__name__}.")
     if not fit.converged:
         _warn("The fit did not converge, so this result must not be used.", FitWarning)
+    return fitted_of(fit)
 
 
-def warn_of_bounds(model: Model) -> list[str]:
+def require_model(model: Any, name: str) -> Study:
+    """Return what a model holds, for the check of this name; refuse anything else."""
+    if not isinstance(model, Model):
+        raise ModelError(f"{name} takes a model, such as fit.model, not {type(model).__name__}.")
+    return study_of(model)
+
+
+def warn_of_bounds(study: Study) -> list[str]:
     """Warn if simulated studies cannot copy the visits; return any warning, for the notes."""
-    data, living = model._data, model._process.graph.living
+    data, living = study.data, study.spec.graph.living
     if not only_bounds(data.rows, (data.members.sum(axis=1) == 1) & (data.members @ living)):
         return []
     _warn(_BOUNDS, DataWarning)

@@ -10,12 +10,14 @@ from scipy.special import chdtrc
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.checks.base import require_fit
+from msmbayes.data.panel import data_of
 from msmbayes.data.rows import SCHEMES
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import FitWarning, ModelError, _warn
-from msmbayes.results.fit import Fit
+from msmbayes.inference.result import ScoringResult
+from msmbayes.results.fit import Fit, fitted_of
 from msmbayes.results.nuts_fit import NutsFit
-from msmbayes.results.scoring_fit import ScoringFit
+from msmbayes.specs.fitted import Fitted
 from msmbayes.terms.parameters import HAZARDS, Map
 
 _BLOCK = 20_000
@@ -53,19 +55,17 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
         raise ModelError(
             "compare takes a mapping from names to fits: {'constant': a, 'gompertz': b}."
         )
-    for fit in fits.values():
-        require_fit(fit)
-    _require_comparable(fits)
-    scoring = {name: fit for name, fit in fits.items() if isinstance(fit, ScoringFit)}
+    held = {name: require_fit(fit) for name, fit in fits.items()}
+    _require_comparable(held)
     sampled = {name: fit for name, fit in fits.items() if isinstance(fit, NutsFit)}
-    if scoring and sampled:
-        return _side_by_side(fits)
-    return _by_aic(scoring) if scoring else _by_loo(sampled)
+    if not sampled:
+        return _by_aic(held)
+    return _by_loo(sampled) if len(sampled) == len(fits) else _side_by_side(held)
 
 
-def _observations(fit: Fit) -> tuple[list[str], Array, Array, Array]:
+def _observations(fit: Fitted[Any]) -> tuple[list[str], Array, Array, Array]:
     """Return what the likelihood is a probability of: subjects, their rows, lengths and states."""
-    data, codes = fit.model._data, fit.model.panel._codes
+    data, codes = fit.data, data_of(fit.study.panel).codes
     members = codes.members(codes.states)
     texts = [
         repr(sorted(as_text(s) for s, inside in zip(codes.states, row, strict=True) if inside))
@@ -73,7 +73,9 @@ def _observations(fit: Fit) -> tuple[list[str], Array, Array, Array]:
     ]
     barred = repr(
         sorted(
-            as_text(s) for s, marked in zip(fit.model.states, data.barred, strict=True) if marked
+            as_text(s)
+            for s, marked in zip(fit.spec.graph.states, data.barred, strict=True)
+            if marked
         )
     )
     states = (
@@ -83,12 +85,12 @@ def _observations(fit: Fit) -> tuple[list[str], Array, Array, Array]:
     return list(map(as_text, data.subjects)), data.rows.subject, data.rows.lengths, states
 
 
-def _same_step(a: Fit, b: Fit) -> bool:
-    steps = [fit.model._process.step or 0.0 for fit in (a, b)]
+def _same_step(a: Fitted[Any], b: Fitted[Any]) -> bool:
+    steps = [fit.spec.process.step or 0.0 for fit in (a, b)]
     return bool(np.isclose(steps[0], steps[1], rtol=1e-9, atol=0))
 
 
-def _require_comparable(fits: Mapping[Any, Fit]) -> None:
+def _require_comparable(fits: Mapping[Any, Fitted[Any]]) -> None:
     (first, reference), *others = fits.items()
     subjects, rows, lengths, states = _observations(reference)
     for name, fit in others:
@@ -106,7 +108,7 @@ def _require_comparable(fits: Mapping[Any, Fit]) -> None:
                 f"The rows of {quoted(first)} and {quoted(name)} differ in their states, the unit "
                 "of time or exact=, so their likelihoods do not compare. Fit both to one Panel."
             )
-        ours, theirs = reference.model._data, fit.model._data
+        ours, theirs = reference.data, fit.data
         if not np.array_equal(ours.modelled, theirs.modelled):
             raise ModelError(
                 f"Of {quoted(first)} and {quoted(name)}, one models first observations that the "
@@ -126,10 +128,10 @@ def _require_comparable(fits: Mapping[Any, Fit]) -> None:
                 f"{quoted(first)} and {quoted(name)} have different survey designs, so they do "
                 "not compare."
             )
-    grids = {name: kind for name, fit in fits.items() if (kind := fit._likelihood.approximation)}
+    grids = {name: kind for name, fit in fits.items() if (kind := fit.likelihood.approximation)}
     if len(set(grids.values())) > 1:
         described = [
-            f"{quoted(name)} ({', '.join(fits[name]._likelihood.describe().values())})"
+            f"{quoted(name)} ({', '.join(fits[name].likelihood.describe().values())})"
             for name in grids
         ]
         raise ModelError(
@@ -139,27 +141,28 @@ def _require_comparable(fits: Mapping[Any, Fit]) -> None:
         )
 
 
-def _side_by_side(fits: Mapping[Any, Fit]) -> pd.DataFrame:
-    if len({frozenset(fit.params.index) for fit in fits.values()}) > 1:
+def _side_by_side(fits: Mapping[Any, Fitted[Any]]) -> pd.DataFrame:
+    if len({frozenset(fit.result.params.index) for fit in fits.values()}) > 1:
         raise ModelError(
             "Scoring and NUTS fits compare only side by side, for one model. To rank models, fit "
             "them all by the same method."
         )
     return pd.concat(
-        {name: pd.concat([fit.params, fit.se], axis=1) for name, fit in fits.items()}, axis=1
+        {name: pd.concat([fit.result.params, fit.result.se], axis=1) for name, fit in fits.items()},
+        axis=1,
     )
 
 
-def _by_aic(fits: Mapping[Any, ScoringFit]) -> pd.DataFrame:
+def _by_aic(fits: Mapping[Any, Fitted[ScoringResult]]) -> pd.DataFrame:
     table = pd.DataFrame(
         [
             [
-                len(f._coordinates),
-                f.edf,
-                -2 * f.loglik,
-                f.aic,
-                -2 * f.penalised_loglik,
-                f.penalised_aic,
+                len(f.result.coordinates),
+                f.result.edf,
+                -2 * f.result.loglik,
+                f.result.aic,
+                -2 * f.result.penalised_loglik,
+                f.result.penalised_aic,
             ]
             for f in fits.values()
         ],
@@ -170,9 +173,9 @@ def _by_aic(fits: Mapping[Any, ScoringFit]) -> pd.DataFrame:
     regular = {
         n: f
         for n, f in fits.items()
-        if f.converged
-        and not (f.weak or len(f.smoothing) or f._likelihood.survey.columns)
-        and not f._coordinates.describe_bounds(f._uncertainty.point)
+        if f.result.converged
+        and not (f.result.weak or len(f.result.smoothing) or f.likelihood.survey.columns)
+        and not f.result.coordinates.describe_bounds(f.result.uncertainty.point)
     }
     tests = []
     for name, fit in fits.items():
@@ -180,8 +183,11 @@ def _by_aic(fits: Mapping[Any, ScoringFit]) -> pd.DataFrame:
         if not inside:
             tests.append([None, np.nan, np.nan, np.nan])
             continue
-        against = max(inside, key=lambda n: (fits[n].edf, fits[n].loglik))
-        ratio, extra = 2 * (fit.loglik - fits[against].loglik), round(fit.edf - fits[against].edf)
+        against = max(inside, key=lambda n: (fits[n].result.edf, fits[n].result.loglik))
+        ratio, extra = (
+            2 * (fit.result.loglik - fits[against].result.loglik),
+            round(fit.result.edf - fits[against].result.edf),
+        )
         if ratio < -0.2:
             _warn(
                 f"{quoted(name)} fits worse than its special case {quoted(against)}, so it stopped "
@@ -192,14 +198,14 @@ def _by_aic(fits: Mapping[Any, ScoringFit]) -> pd.DataFrame:
     return table.join(pd.DataFrame(tests, table.index, ["against", "lr", "df", "p_value"]))
 
 
-def _observes_alike(small: Fit, large: Fit) -> bool:
+def _observes_alike(small: Fitted[Any], large: Fitted[Any]) -> bool:
     """Tell whether two models have the same errors and entry, but for terms that one adds."""
 
-    def outline(fit: Fit) -> tuple[Any, set[str], dict[str, float]]:
-        observation, table = fit.model._observation, fit._coordinates.table
+    def observed(fit: Fitted[Any]) -> tuple[Any, set[str], dict[str, float]]:
+        observation, table = fit.spec.observation, fit.result.coordinates.table
         choices = [
             {
-                (as_text(fit.model.states[a]), as_text(fit.model.states[b])): p
+                (as_text(fit.spec.graph.states[a]), as_text(fit.spec.graph.states[b])): p
                 for (a, b), p in zip(c.pairs, c.fixed, strict=True)
             }
             for c in (observation.errors, observation.entry)
@@ -208,51 +214,58 @@ def _observes_alike(small: Fit, large: Fit) -> bool:
             name for name, part in zip(table.names, table.parts, strict=True) if part != HAZARDS
         }
         held = {
-            table.names[i]: v for i, v in fit._coordinates.fixed.items() if table.names[i] in names
+            table.names[i]: v
+            for i, v in fit.result.coordinates.fixed.items()
+            if table.names[i] in names
         }
-        return (choices, fit.model._data.prone.tobytes()), names, held
+        return (choices, fit.data.prone.tobytes()), names, held
 
-    (ours, names, held), (theirs, more, still_held) = outline(small), outline(large)
+    (ours, names, held), (theirs, more, still_held) = observed(small), observed(large)
     return bool(ours == theirs and names <= more and still_held.items() <= held.items())
 
 
-def _is_nested(small: Fit, large: Fit) -> bool:
+def _is_nested(small: Fitted[Any], large: Fitted[Any]) -> bool:
     """Tell whether every set of log hazards that one model can have, the other can too."""
-    transitions = large.model.transitions
-    if len(small._coordinates) >= len(large._coordinates) or set(small.model.transitions) != set(
-        transitions
-    ):
+    transitions = large.spec.graph.names
+    if len(small.result.coordinates) >= len(large.result.coordinates) or set(
+        small.spec.graph.names
+    ) != set(transitions):
         return False
-    pasts = {getattr(fit.model._process, "healthy_at", None) for fit in (small, large)} - {None}
+    pasts = {getattr(fit.spec.process, "healthy_at", None) for fit in (small, large)} - {None}
     if len(pasts) > 1 or not _observes_alike(small, large) or not _same_step(small, large):
         return False
-    if large.model._process.step is not None:
-        if list(map(as_text, small.model.states)) != list(map(as_text, large.model.states)):
+    if large.spec.process.step is not None:
+        if list(map(as_text, small.spec.graph.states)) != list(
+            map(as_text, large.spec.graph.states)
+        ):
             return False
         if not isinstance(
-            large._coordinates.coefficients, Map
+            large.result.coordinates.coefficients, Map
         ):  # so only dropping or fixing its terms nests for certain
             held = [
-                {f.params.index[i]: v for i, v in f._coordinates.fixed.items()}
+                {f.result.params.index[i]: v for i, v in f.result.coordinates.fixed.items()}
                 for f in (small, large)
             ]
-            extra = [n for n in small.params.index if n not in large.params.index]
-            terms = set(large._coordinates.table.terms)
+            extra = [n for n in small.result.params.index if n not in large.result.params.index]
+            terms = set(large.result.coordinates.table.terms)
             return held[1].items() <= held[0].items() and all(
                 n.startswith("all: ") and n[5:] in terms for n in extra
             )
-    rows = large.model._data.rows
-    own = [fit._coordinates.table.parts[fit._coordinates.free] == HAZARDS for fit in (large, small)]
+    rows = large.data.rows
+    own = [
+        fit.result.coordinates.table.parts[fit.result.coordinates.free] == HAZARDS
+        for fit in (large, small)
+    ]
     size = int(own[0].sum())
 
-    def predictors(fit: Fit, hazards: Array, which: Array) -> Array:
+    def predictors(fit: Fitted[Any], hazards: Array, which: Array) -> Array:
         """Return the derivatives of the log hazards by each coordinate, then their values."""
-        design, middle = fit.model._process.design, rows.lengths[which] / 2
-        slopes = fit._coordinates.coefficients.jacobian(fit._uncertainty.point)[hazards]
-        weights = design.weights(np.vstack([slopes, fit._coefficients]))
-        weights = weights[:, [fit.model.transitions.index(name) for name in transitions]]
-        frame = fit.model._data.frame
-        if fit.model._process.reads_duration:  # any spread of durations shows the terms' span
+        design, middle = fit.spec.design, rows.lengths[which] / 2
+        slopes = fit.result.coordinates.coefficients.jacobian(fit.result.uncertainty.point)[hazards]
+        weights = design.weights(np.vstack([slopes, fit.result.coefficients]))
+        weights = weights[:, [fit.spec.graph.names.index(name) for name in transitions]]
+        frame = fit.data.frame
+        if fit.spec.process.reads_duration:  # any spread of durations shows the terms' span
             frame = frame.assign(duration=rows.lengths.mean() * (np.arange(len(frame)) % 13))
         matrix = design.matrix(frame, rows.starts[which], middle, middle)
         return np.tensordot(matrix, weights, 1).reshape(-1, len(slopes) + 1)
@@ -272,7 +285,7 @@ def _is_nested(small: Fit, large: Fit) -> bool:
 def _by_loo(fits: Mapping[Any, NutsFit]) -> pd.DataFrame:
     from msmbayes.inference.compat import pointwise_loo  # ArviZ takes seconds to import
 
-    if any(fit._likelihood.survey.columns for fit in fits.values()):
+    if any(fitted_of(fit).data.survey.columns for fit in fits.values()):
         raise ModelError(
             "LOO does not allow for a survey design. Compare scoring fits, whose AIC does."
         )

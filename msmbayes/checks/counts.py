@@ -11,6 +11,7 @@ from msmbayes._progress import progress
 from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
 from msmbayes.checks.base import Check, require_fit, warn_of_bounds
+from msmbayes.data.panel import data_of
 from msmbayes.inference.objective import invert
 from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.scoring import FLAT
@@ -48,10 +49,10 @@ def transitions(
         With ``p_value``. Its table has ``observed``, and the mean (``expected``) and central 95%
         of the simulated counts, by length and pair of states.
     """
-    require_fit(fit)
+    fitted = require_fit(fit)
     require_count("n_simulations", n_simulations, 2)
-    model, rng, coefficients = fit.model, np.random.default_rng(random_seed), fit._coefficients
-    labels, observed_lengths = model.panel._codes.labels, model._data.rows.lengths
+    rng, coefficients = np.random.default_rng(random_seed), fitted.result.coefficients
+    labels, observed_lengths = data_of(fitted.study.panel).codes.labels, fitted.data.rows.lengths
     if isinstance(lengths, Sequence | np.ndarray):
         cuts = np.unique(read_times(lengths, "lengths"))
     else:
@@ -62,7 +63,7 @@ def transitions(
         ]
         cuts = np.unique([cut for cut in rounded if cut * (1 + 1e-9) < observed_lengths.max()])
     shape = (len(cuts) + 1, len(labels), len(labels))
-    jacobian = fit._coordinates.coefficients.jacobian(fit._uncertainty.point)
+    jacobian = fitted.result.coordinates.coefficients.jacobian(fitted.result.uncertainty.point)
 
     def tally(data: Intervals, likelihood: Likelihood) -> tuple[Array, Array, Array, Array]:
         """Return the counts, the score, and the sums over subjects of their products."""
@@ -78,12 +79,12 @@ def transitions(
         )
         return counts.sum(axis=1), scores.sum(axis=0), counts @ scores, scores.T @ scores
 
-    counts, scores, _, _ = ([part] for part in tally(model._data, fit._likelihood))
+    counts, scores, _, _ = ([part] for part in tally(fitted.data, fitted.likelihood))
     response, information = np.zeros((len(counts[0]), len(jacobian))), FLAT * np.eye(len(jacobian))
     with serial_blas():
         for _ in progress(range(n_simulations), "Simulating", progressbar):
-            simulated = model._simulator.study(coefficients, None, rng)
-            count, score, cross, products = tally(simulated, fit._likelihood.of(simulated))
+            simulated = fitted.simulated(rng)
+            count, score, cross, products = tally(simulated, fitted.bind(simulated))
             counts.append(count)
             scores.append(score)
             # Expected counts respond to the parameters as the counts covary with the score.
@@ -107,8 +108,8 @@ def transitions(
         {"observed": counts[0], "expected": expected, "lower": lower, "upper": upper},
         index,
     )
-    notes = warn_of_bounds(model)
-    if model._data.survey.columns:
+    notes = warn_of_bounds(fitted.study)
+    if fitted.data.survey.columns:
         notes.append("There is no p-value, as simulated studies cannot copy the survey design.")
     return Check(
         "transitions",

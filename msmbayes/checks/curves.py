@@ -9,15 +9,16 @@ from msmbayes._messages import require_count
 from msmbayes._progress import progress
 from msmbayes._types import Array, Seed
 from msmbayes.checks.base import Check, require_fit, warn_of_bounds
+from msmbayes.data.panel import data_of
 from msmbayes.data.rows import Rows
 from msmbayes.data.survey import Survey
 from msmbayes.errors import DataWarning, ModelError, PredictionError, _warn
-from msmbayes.models.ordinal.steps import ROUNDING
-from msmbayes.prediction.estimate import normal_quantile
-from msmbayes.prediction.protocol import PROBABILITY, Cases, Query
+from msmbayes.inference.uncertainty import normal_quantile
+from msmbayes.prediction.protocol import PROBABILITY, ROUNDING, Cases, Query
 from msmbayes.prediction.request import read_times
 from msmbayes.prediction.schedule import last_before
 from msmbayes.results.fit import Fit
+from msmbayes.specs.decoding import decodable
 from msmbayes.terms.grid import count_steps
 
 _MOST_SUBJECTS = 2_000
@@ -109,8 +110,8 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     Check
         Its table has ``model``, ``kaplan_meier``, ``lower``, ``upper`` and ``at_risk``.
     """
-    require_fit(fit)
-    data, process = fit.model._data, fit.model._process
+    fitted = require_fit(fit)
+    data, process = fitted.data, fitted.spec.process
     rows, graph = data.rows, process.graph
     if graph.living.all():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")
@@ -125,13 +126,12 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     living, weights = tuple(np.flatnonzero(graph.living).tolist()), data.survey.weights
     at_entry = data.possible[rows.first] * 1.0
     if data.models_entry:
-        at_entry = fit._likelihood.state_probabilities(fit._coefficients)[0, rows.first]
+        hidden = decodable(fitted.likelihood)
+        at_entry = hidden.state_probabilities(fitted.result.coefficients)[0, rows.first]
     tables, curves = {}, {}
     for code in np.unique(first[weights > 0]):
-        who, name = (
-            np.flatnonzero((first == code) & (weights > 0)),
-            fit.model.panel._codes.labels[code],
-        )
+        who = np.flatnonzero((first == code) & (weights > 0))
+        name = data_of(fitted.study.panel).codes.labels[code]
         steps, count = _kaplan_meier(data.survey, who, follow_up, died, at, level), len(who)
         table = steps.loc[at].set_axis(labels)
         table["at_risk"] = count - np.searchsorted(np.sort(follow_up[who]), at)
@@ -145,7 +145,9 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
         origins = np.flatnonzero(at_entry[who].any(axis=0))
         cases = Cases([data.frame[rows.first].take(who)], np.empty(0))
         query = Query(PROBABILITY, tuple(origins.tolist()), living)
-        found = process.follow(fit._coefficients[None], cases, query, np.tile(at, (len(who), 1)))
+        found = process.follow(
+            fitted.result.coefficients[None], cases, query, np.tile(at, (len(who), 1))
+        )
         own = np.einsum("ctos,co->ct", found[0][0], at_entry[who][:, origins])
         table.insert(0, "model", np.average(own, axis=0, weights=weights[who]))
         tables[name], curves[name] = table, (steps, own, count)
@@ -238,13 +240,13 @@ def prevalence(
     Check
         Its table has ``observed``, ``expected``, ``lower`` and ``upper``, by state and time.
     """
-    require_fit(fit)
+    fitted = require_fit(fit)
     require_count("n_simulations", n_simulations, 2)
     normal_quantile(level)
-    model, rng = fit.model, np.random.default_rng(random_seed)
-    data, graph = model._data, model._process.graph
+    rng = np.random.default_rng(random_seed)
+    data, graph = fitted.data, fitted.spec.graph
     times = read_times_since_entry(times, data.rows, 21)
-    group, labels = model._groups(by, "by=")
+    group, labels = fitted.study.groups(by, "by=")
     if len(labels) > 20:
         raise ModelError(
             f"by={by!r} would make {len(labels):,} groups. Cut it into a few classes first."
@@ -259,7 +261,7 @@ def prevalence(
 
     simulated = pd.DataFrame(
         [
-            shares(model._simulator.study(fit._coefficients, None, rng).rows)
+            shares(fitted.simulated(rng).rows)
             for _ in progress(range(n_simulations), "Simulating", progressbar)
         ]
     )
@@ -283,6 +285,7 @@ def prevalence(
         "Observed and expected prevalence",
         table,
         facts,
-        warn_of_bounds(model) + ["The band ignores clusters and strata."] * data.survey.grouped,
+        warn_of_bounds(fitted.study)
+        + ["The band ignores clusters and strata."] * data.survey.grouped,
         by=by,
     )

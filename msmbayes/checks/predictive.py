@@ -9,13 +9,14 @@ import xarray as xr
 from msmbayes._messages import require_count
 from msmbayes._progress import progress
 from msmbayes._types import Array, Seed
-from msmbayes.checks.base import require_fit, warn_of_bounds
+from msmbayes.checks.base import require_fit, require_model, warn_of_bounds
 from msmbayes.data.rows import Rows
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.prior_draws import prior_draws
 from msmbayes.inference.priors import build_priors
 from msmbayes.models.base import Model
 from msmbayes.results.fit import Fit
+from msmbayes.specs.study import Study
 from msmbayes.terms.parameters import Coordinates
 
 
@@ -44,14 +45,11 @@ def prior_predictive(
         With the groups ``prior``, ``prior_predictive`` and ``observed_data``. The variables are
         those of `posterior_predictive`.
     """
-    if not isinstance(model, Model):
-        raise ModelError(
-            f"prior_predictive takes a model, such as fit.model, not {type(model).__name__}."
-        )
+    study = require_model(model, "prior_predictive")
     require_count("n_draws", n_draws, 1)
-    chosen, rng = build_priors(model._problem, priors, {}), np.random.default_rng(random_seed)
+    chosen, rng = build_priors(study.problem, priors, {}), np.random.default_rng(random_seed)
     return _simulate(
-        "prior", model, chosen.coordinates, prior_draws(chosen, n_draws, rng), rng, progressbar
+        "prior", study, chosen.coordinates, prior_draws(chosen, n_draws, rng), rng, progressbar
     )
 
 
@@ -76,12 +74,10 @@ def posterior_predictive(
         subject they hold ``follow_up`` (its length), ``changes`` (of observed state) and
         ``last_state`` (its place among the panel's states and censored codes, from 1).
     """
-    require_fit(fit)
-    warn_of_bounds(fit.model)
-    rng = np.random.default_rng(random_seed)
-    return _simulate(
-        "posterior", fit.model, fit._coordinates, fit._draws(n_draws, rng), rng, progressbar
-    )
+    fitted, rng = require_fit(fit), np.random.default_rng(random_seed)
+    warn_of_bounds(fitted.study)
+    coordinates, z = fitted.result.coordinates, fitted.result.draws(n_draws, rng)
+    return _simulate("posterior", fitted.study, coordinates, z, rng, progressbar)
 
 
 def _describe(rows: Rows) -> dict[str, Array]:
@@ -95,7 +91,7 @@ def _describe(rows: Rows) -> dict[str, Array]:
 
 def _simulate(
     name: str,
-    model: Model,
+    study: Study,
     coordinates: Coordinates,
     z: Array,
     rng: np.random.Generator,
@@ -106,11 +102,10 @@ def _simulate(
     studies, kept = [], []
     for draw in progress(z, "Simulating", progressbar):
         try:
-            studies.append(
-                _describe(model._simulator.study(coordinates.coefficients(draw), None, rng).rows)
-            )
+            rows = study.simulator.study(coordinates.coefficients(draw), None, rng).rows
         except ModelError:
             continue
+        studies.append(_describe(rows))
         kept.append(draw)
     if len(kept) < len(z):
         message = (
@@ -120,12 +115,10 @@ def _simulate(
         if not kept:
             raise ModelError(message)
         _warn(message, FitWarning)
-    observed, subjects = _describe(model._data.rows), {"subject": model._data.subjects.to_numpy()}
+    observed, subjects = _describe(study.data.rows), {"subject": study.data.subjects.to_numpy()}
     draws = {"chain": [0], "draw": np.arange(len(kept))}
     params = (*draws, "parameter"), coordinates.parameters(np.array(kept))[None]
-    simulated = {
-        key: ((*draws, "subject"), [[study[key] for study in studies]]) for key in observed
-    }
+    simulated = {key: ((*draws, "subject"), [[one[key] for one in studies]]) for key in observed}
     return inference_data(
         {
             name: xr.Dataset({"params": params}, draws | {"parameter": coordinates.table.names}),

@@ -12,7 +12,7 @@ from msmbayes._types import Array, Seed
 from msmbayes.checks.base import Check, require_fit
 from msmbayes.checks.curves import product_limit, read_times_since_entry
 from msmbayes.errors import ModelError
-from msmbayes.models.semi_markov.covariate_paths import DURATION
+from msmbayes.prediction.protocol import DURATION
 from msmbayes.results.fit import Fit
 from msmbayes.specs.intervals import Intervals
 
@@ -34,11 +34,9 @@ def markov_assumption(fit: Fit) -> Check:
     Check
         With ``p_value``. Its table has the ``estimate`` and ``se`` of those terms.
     """
-    require_fit(fit)
-    coordinates, uncertainty = fit._coordinates, fit._uncertainty
-    own = np.flatnonzero(
-        np.isin(coordinates.free, fit.model._process.design.parameters_using(DURATION))
-    )
+    fitted = require_fit(fit)
+    coordinates, uncertainty = fitted.result.coordinates, fitted.result.uncertainty
+    own = np.flatnonzero(np.isin(coordinates.free, fitted.spec.design.parameters_using(DURATION)))
     if not len(own):
         raise ModelError(
             "The fit has no free term in duration to test. Fit a SemiMarkovModel with one."
@@ -46,7 +44,12 @@ def markov_assumption(fit: Fit) -> Check:
     metric = np.eye(len(coordinates))
     for spline in coordinates.splines:
         metric[np.ix_(spline.index, spline.index)] = np.linalg.qr(spline.curve, mode="r")
-    metric, rank = metric[own], int(np.clip(round(fit._mode.edf[own].sum()), 1, len(own)))
+    metric, rank = (
+        metric[own],
+        int(
+            np.clip(round(fitted.result.maximum.on(None, coordinates).edf[own].sum()), 1, len(own))
+        ),
+    )
     if (spare := uncertainty.df - rank + 1) < 1:
         raise ModelError(
             f"There are too few clusters to test {rank} terms in duration together. Fit one term."
@@ -96,12 +99,12 @@ def microsimulation(
     Check
         Its table has ``observed``, and the mean (``expected``) and central 95% of the simulations.
     """
-    require_fit(fit)
+    fitted = require_fit(fit)
     require_count("n_simulations", n_simulations, 2)
-    model, rng, graph = fit.model, np.random.default_rng(random_seed), fit.model._process.graph
-    times, weights = read_times_since_entry(times, model._data.rows, 61), model._data.survey.weights
+    rng, graph = np.random.default_rng(random_seed), fitted.spec.graph
+    times, weights = read_times_since_entry(times, fitted.data.rows, 61), fitted.data.survey.weights
     healthiest = np.isfinite(graph.distances).sum(axis=1).argmax()
-    ill = (model._data.state[model._data.rows.first] != healthiest) & (weights > 0)
+    ill = (fitted.data.state[fitted.data.rows.first] != healthiest) & (weights > 0)
 
     def curves(data: Intervals) -> Array:
         rows, found = data.rows, []
@@ -112,8 +115,7 @@ def microsimulation(
         return np.concatenate([*found[:-1], 1 - found[-1]])
 
     studies = (
-        model._simulator.study(fit._coefficients, None, rng)
-        for _ in progress(range(n_simulations), "Simulating", progressbar)
+        fitted.simulated(rng) for _ in progress(range(n_simulations), "Simulating", progressbar)
     )
     simulated = np.array([curves(study) for study in studies])
     names = ["survival of the ill at entry"] * bool(ill.any()) + ["share who have died"]
@@ -121,7 +123,7 @@ def microsimulation(
     lower, upper = np.quantile(simulated, [0.025, 0.975], axis=0)
     table = pd.DataFrame(
         {
-            "observed": curves(model._data),
+            "observed": curves(fitted.data),
             "expected": simulated.mean(axis=0),
             "lower": lower,
             "upper": upper,

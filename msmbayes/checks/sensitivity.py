@@ -1,6 +1,6 @@
 """What a fit depends on: single subjects and the grid. And how it does on new subjects."""
 
-from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from msmbayes.inference.penalised import Search
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import maximise
 from msmbayes.results.fit import Fit
+from msmbayes.specs.fitted import settled_values
+from msmbayes.specs.spec import ModelLikelihood
 
 
 def influence(fit: Fit) -> Check:
@@ -29,13 +31,20 @@ def influence(fit: Fit) -> Check:
         move of all the parameters together, in standard errors), the ``parameter`` that moves
         most, its ``shift`` in standard errors, and the subject's ``loglik``.
     """
-    require_fit(fit)
-    likelihood, coordinates, z = fit._likelihood, fit._coordinates, fit._uncertainty.point
-    inverse, jacobian = fit._inverse_information(), coordinates.coefficients.jacobian(z)
+    fitted = require_fit(fit)
+    likelihood, coordinates, z = (
+        fitted.likelihood,
+        fitted.result.coordinates,
+        fitted.result.uncertainty.point,
+    )
+    inverse, jacobian = (
+        fitted.result.inverse_information(fitted.mode),
+        coordinates.coefficients.jacobian(z),
+    )
     errors = fit.se.where(fit.se > 0, np.inf).to_numpy()
     to_shifts = -inverse @ coordinates.parameters.jacobian(z) / errors
     parts = []
-    for block in likelihood.subject_scores(fit._coefficients):
+    for block in likelihood.subject_scores(fitted.result.coefficients):
         scores = block @ jacobian.T
         shifts = scores @ to_shifts
         most = np.abs(shifts).argmax(axis=1)
@@ -49,8 +58,8 @@ def influence(fit: Fit) -> Check:
                 }
             )
         )
-    table = pd.concat(parts).set_axis(likelihood.subjects.rename("subject"))
-    table["loglik"] = likelihood.subject_values(fit._coefficients)
+    table = pd.concat(parts).set_axis(fitted.data.subjects.rename("subject"))
+    table["loglik"] = likelihood.subject_values(fitted.result.coefficients)
     return Check(
         "influence", "Influence of each subject", table.sort_values("distance", ascending=False)
     )
@@ -72,8 +81,8 @@ def grid(fit: Fit) -> Check:
         Its table has each parameter's ``estimate``, its value on the ``finer`` grid, and the
         ``shift`` in standard errors.
     """
-    require_fit(fit)
-    mode, coordinates, finer = fit._mode, fit._coordinates, fit._likelihood.finer()
+    fitted = require_fit(fit)
+    mode, coordinates, finer = fitted.mode, fitted.result.coordinates, fitted.likelihood.finer()
     own = other = mode
     notes = ["Nothing is approximated between known times, so the likelihood is exact."]
     if finer is not None:
@@ -81,9 +90,7 @@ def grid(fit: Fit) -> Check:
             coordinates, mode.z, mode.smoothing[:, None].tolist(), prior=mode.objective.prior
         )
         with serial_blas():
-            own = maximise(
-                replace(mode.objective, likelihood=fit._likelihood), mode.smoothing, mode.z
-            )
+            own = maximise(mode.objective, mode.smoothing, mode.z)
             other, notes = fit_until_settled(search, finer)
         notes += ["The refit did not converge, so its figures must not be used."] * (
             not other.converged
@@ -94,8 +101,8 @@ def grid(fit: Fit) -> Check:
     )
     table = table.iloc[coordinates.free]
     facts = {
-        "Grid": fit._likelihood.describe()["Grid"],
-        "Finer grid": other.objective.likelihood.describe()["Grid"],
+        "Grid": fitted.likelihood.describe()["Grid"],
+        "Finer grid": cast(ModelLikelihood, other.objective.likelihood).describe()["Grid"],
         "Change in −2 log L": -2 * float(other.at.value - own.at.value),
         "Largest shift, in standard errors": float(table["shift"].abs().max()),
     }
@@ -122,19 +129,17 @@ def loglik(
         Its table has each subject's ``loglik`` at the estimate and, in ``predictive``, the log of
         the likelihood averaged over the draws. Its facts have their totals.
     """
-    require_fit(fit)
-    likelihood = (
-        fit._likelihood if panel is None else fit._likelihood.of(fit.model._intervals_of(panel))
-    )
-    values = fit.model._subject_values(likelihood, fit._coefficients)
-    draws = fit._coordinates.coefficients(fit._draws(n_draws, random_seed))
+    fitted = require_fit(fit)
+    data, likelihood = fitted.read(panel)
+    values = settled_values(likelihood, fitted.result.coefficients, data.subjects)
+    draws = fitted.result.coordinates.coefficients(fitted.result.draws(n_draws, random_seed))
     averaged = np.full(len(values), -np.inf)
     for coefficients in draws:
         averaged = np.logaddexp(
             averaged, likelihood.subject_values(coefficients) - np.log(len(draws))
         )
     table = pd.DataFrame(
-        {"loglik": values, "predictive": averaged}, likelihood.subjects.rename("subject")
+        {"loglik": values, "predictive": averaged}, data.subjects.rename("subject")
     )
     facts = {
         "Subjects": len(table),

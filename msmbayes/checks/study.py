@@ -1,9 +1,8 @@
 """Simulation studies: how well a known truth is recovered."""
 
-import copy
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +11,14 @@ import pandas as pd
 from msmbayes._messages import listed, quoted, require_count
 from msmbayes._tasks import collected_warnings, run_tasks
 from msmbayes._types import Array, Seed
-from msmbayes.checks.base import Check
-from msmbayes.checks.tally import COLUMNS, flatten, require_distinct, tally
+from msmbayes.checks.base import Check, require_model
+from msmbayes.checks.tally import flatten, require_distinct, tally
 from msmbayes.data.panel import Panel
 from msmbayes.errors import FitWarning, ModelError, MsmBayesError, _warn
-from msmbayes.models.base import Model
-from msmbayes.models.markov.model import MarkovModel
-from msmbayes.prediction.estimate import Estimate, normal_quantile
-from msmbayes.results.fit import Fit
+from msmbayes.inference.uncertainty import normal_quantile
+from msmbayes.models.base import Model, model_of, study_of
+from msmbayes.prediction.estimate import Estimate
+from msmbayes.results.fit import Fit, fitted_of
 from msmbayes.terms.parameters import INTERCEPT
 
 Quantities = Callable[[Fit], Estimate | Mapping[str, Estimate]]
@@ -82,14 +81,13 @@ def recovery(
     FitWarning
         If fits failed, or gave no interval. A fit that failed is left out of the table.
     """
-    if not isinstance(model, Model):
-        raise ModelError(f"recovery takes a model, such as fit.model, not {type(model).__name__}.")
+    problem = require_model(model, "recovery").problem
     require_count("n_datasets", n_datasets, 2)
     normal_quantile(level)
     for name, function in ("quantities", quantities), ("refit", refit):
         if function is not None and not callable(function):
             raise ModelError(f"{name} must be a function, not {quoted(function)[:80]}.")
-    known = pd.Series(model._problem.parameters.read_all(params), model.parameter_names)
+    known = pd.Series(problem.parameters.read_all(params), model.parameter_names)
     truth, notes = known, []
     if quantities is not None:
         with collected_warnings() as messages:
@@ -102,7 +100,7 @@ def recovery(
     seeds = np.random.SeedSequence(entropy).spawn(n_datasets)
     outcomes = run_tasks(task, seeds, executor, "Refitting", progressbar)
     study = Recovery(outcomes, truth, level, notes)
-    for message in study._alarms:
+    for message in study._alarms:  # noqa: SLF001
         _warn(message, FitWarning)
     return study
 
@@ -135,26 +133,10 @@ def attempt(fit: Callable[[], Fit], report: Callable[[Fit], pd.DataFrame]) -> Ou
     return Outcome(table, failure, list(dict.fromkeys(messages)))
 
 
-def with_panel(model: Model, panel: Panel) -> Model:
-    """Return the model for other data, with the same knots and centring, and so parameters."""
-    other = copy.copy(model)
-    if isinstance(other, MarkovModel) and (grid := other._structure.grid).points is not None:
-        # Simulated subjects can outlive an imposed grid, so its last cell is repeated.
-        points, end = grid.points, np.nanmax(panel._numbers(panel.time))
-        width = points[-1] - points[-2]
-        more = points[-1] + width * np.arange(1, np.ceil((end - points[-1]) / width) + 1)
-        longer = replace(grid, points=np.append(points, more))
-        other._structure = replace(other._structure, grid=longer)
-    data = other._intervals_of(panel)
-    other._attach(panel, data)
-    problem = replace(model._problem, likelihood=other._problem.likelihood)  # with its priors
-    other._rows = data, problem, other._simulator
-    return other
-
-
 def parameter_table(fit: Fit, level: float) -> pd.DataFrame:
     """Return the free parameters, with the intervals that the fit's summary shows."""
-    return fit._describe(level)[2][COLUMNS].iloc[fit._coordinates.free]
+    result = fitted_of(fit).result
+    return result.table(level).iloc[result.coordinates.free]
 
 
 def _derive(quantities: Quantities, fit: Fit, level: float) -> pd.DataFrame:
@@ -189,7 +171,7 @@ class _Replicate:
         return attempt(lambda: self._fit(panel), self._report)
 
     def _fit(self, panel: Panel) -> Fit:
-        model = with_panel(self.model, panel)
+        model = model_of(study_of(self.model).repeated(panel), self.model)
         fit = model.fit() if self.refit is None else self.refit(model)
         if not isinstance(fit, Fit):
             raise _Misuse(
@@ -200,7 +182,7 @@ class _Replicate:
 
     def _report(self, fit: Fit) -> pd.DataFrame:
         table = parameter_table(fit, self.level)
-        if fit.model._process is not self.model._process:
+        if fitted_of(fit).spec.design is not study_of(self.model).spec.design:
             table = table.drop(_learnt(fit.model) + _learnt(self.model), errors="ignore")
         if self.quantities is None:
             return table
@@ -209,7 +191,7 @@ class _Replicate:
 
 def _learnt(model: Model) -> list[str]:
     """List the parameters whose meaning depends on the data that the model was built from."""
-    table = model._problem.parameters
+    table = study_of(model).spec.parameters
     learnt = np.array([bool(_LEARNT.search(term)) for term in table.terms])
     # Moving a column's zero moves the intercept, and any term that it interacts with.
     if any(":" in term for term in np.array(table.terms)[learnt]):

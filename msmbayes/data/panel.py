@@ -289,7 +289,7 @@ class Panel(Constructors):
 
 def data_of(panel: Panel) -> PanelData:
     """Return what a panel holds."""
-    return panel._data
+    return panel._data  # noqa: SLF001
 
 
 def declared_as(declared: Declaration, frame: pd.DataFrame, **changes: Any) -> Panel:
@@ -320,24 +320,3 @@ def _final_codes(rows: Rows, codes: StateCodes) -> Array:
     left[rows.code[np.flatnonzero(rows.changed) - 1]] = True
     # A code that may stand for a state that someone leaves is no death either.
     return final & ~(left | codes.members(codes.states) @ left[: len(codes.states)])
-
-
-for _name in (
-    "frame",
-    "codes",
-    "rows",
-    "incomplete",
-    "twins",
-    "final",
-    "warnings",
-    "subjects",
-    "spellings",
-    "origin",
-    "numbers",
-    "where",
-    "require_dated_deaths",
-):
-    setattr(Panel, f"_{_name}", property(lambda self, name=_name: getattr(self._data, name)))
-Panel._design = property(lambda self: self._data.survey_columns)
-Panel._columns = property(lambda self: self._data.roles)
-Panel._like = lambda self, frame, **changes: declared_as(self._data, frame, **changes)

@@ -17,7 +17,7 @@ from msmbayes.inference.scoring import Mode, maximise
 from msmbayes.inference.smoothing import Criterion
 
 # A refit that lands this many coordinate units away has lost all the events of some kind.
-FAR = 10.0
+_FAR = 10.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,16 @@ class Refit:
         except ModelError:
             return None
         return other if other.converged else None
+
+
+def count_runaways(mode: Mode, sample: Array, flat: Array) -> int:
+    """Count the refits that ran off in a direction in which the fit itself is not flat."""
+    moves = sample - mode.z
+    moves -= moves @ flat @ flat.T
+    for spline in mode.objective.coordinates.splines:  # whose outer coefficients barely matter
+        curves = moves[:, spline.index] @ spline.curve.T
+        moves[:, spline.index] = np.abs(curves).max(axis=1, keepdims=True)
+    return int((np.abs(moves) > _FAR).any(axis=1).sum())
 
 
 def delta_errors(mode: Mode, counts: Array | float = 1.0) -> Array:

@@ -1,5 +1,6 @@
-"""What every model can do, given its likelihood and its process."""
+"""What every model can do, given its spec and its rows."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
@@ -11,39 +12,60 @@ from msmbayes._messages import listed, require_choice, require_count, suggestion
 from msmbayes._progress import counting_passes
 from msmbayes._threads import serial_blas, using_cores
 from msmbayes._types import Array, Seed
-from msmbayes.data.panel import Panel
+from msmbayes.data.panel import Panel, data_of
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import fit_by_scoring
 from msmbayes.inference.priors import build_priors
-from msmbayes.models.core import Core
+from msmbayes.inference.result import NutsResult, ScoringResult
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
+from msmbayes.specs.fitted import Fitted, settled_values
+from msmbayes.specs.spec import Spec
+from msmbayes.specs.study import Study
 
 if TYPE_CHECKING:
     import pymc as pm
 
+    from msmbayes.inference.nuts import Sampled
 
-class Model(Core):
-    """A multi-state model of a panel."""
+_CLASSES: dict[type[Spec], type["Model"]] = {}
 
-    _TITLE: str
+
+class Model:
+    """A multi-state model of a panel. Each kind names its spec, and reads its own arguments."""
+
+    def __init_subclass__(cls, spec: type[Spec] | None = None) -> None:
+        if spec is not None:
+            _CLASSES[spec] = cls
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+
+    @property
+    def panel(self) -> Panel:
+        """The data."""
+        return self._study.panel
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        """The states, in order."""
+        return self._study.spec.graph.states
 
     @property
     def transitions(self) -> list[str]:
         """The transitions, in the order of their states."""
-        return list(self._process.graph.names)
+        return list(self._study.spec.graph.names)
 
     @property
     def parameter_names(self) -> list[str]:
         """The name of each parameter."""
-        return list(self._parameters.names)
+        return list(self._study.spec.parameters.names)
 
     @property
     def dropped(self) -> pd.DataFrame:
         """The rows that were left out for missing values, with the reason for each."""
-        panel, reasons = self.panel, self._data.dropped
-        rows = panel._frame[[panel.subject, panel.time, panel.state]].iloc[list(reasons)]
-        return rows.assign(reason=list(reasons.values()))
+        reasons = self._study.data.dropped
+        return data_of(self.panel).shown(list(reasons)).assign(reason=list(reasons.values()))
 
     def loglik(self, params: Mapping[str, float] | pd.Series | Sequence[float] | Array) -> float:
         """Compute the log-likelihood, with no penalty.
@@ -58,11 +80,9 @@ class Model(Core):
         float
             With a warning, −∞ if a subject's probability is too small to represent.
         """
-        return float(
-            self._subject_values(
-                self._problem.likelihood, self._parameters.coefficients(params)
-            ).sum()
-        )
+        problem = self._study.problem
+        coefficients = problem.parameters.coefficients(params)
+        return float(settled_values(problem.likelihood, coefficients, problem.subjects).sum())
 
     @overload
     def fit(self, method: Literal["scoring"] = ..., **options: Any) -> ScoringFit: ...
@@ -121,26 +141,28 @@ class Model(Core):
             If the fit did not converge, or parts of it are poorly determined.
         """
         require_choice("method", method, ["scoring", "nuts"])
-        fit: ScoringFit | NutsFit
         if (cores := options.get("cores")) is not None:
             require_count("cores", cores, 1)
-        if method == "scoring":
-            _require_keywords(fit_by_scoring, method, options)
-            options.pop("cores", None)
-            bar = counting_passes("Fitting", options.pop("progressbar", True))
-            with serial_blas(), using_cores(cores), bar:
-                scored = fit_by_scoring(self._problem, **options)
-                fit, messages = ScoringFit(self, scored), scored.warnings
-        else:
+        if method == "nuts":
             from msmbayes.inference.nuts import fit_by_nuts  # PyMC takes seconds to import
 
             _require_keywords(fit_by_nuts, method, options)
             with serial_blas(), using_cores(cores):
-                sampled = fit_by_nuts(self._problem, **options)
-            fit, messages = NutsFit(self, sampled), sampled.warnings
-        for message in messages:
+                return self._sampled(fit_by_nuts(self._study.problem, **options))
+        _require_keywords(fit_by_scoring, method, options)
+        options.pop("cores", None)
+        bar = counting_passes("Fitting", options.pop("progressbar", True))
+        with serial_blas(), using_cores(cores), bar:
+            scored = fit_by_scoring(self._study.problem, **options)
+            result, likelihood = ScoringResult.of(scored), scored.mode.objective.likelihood
+        for message in scored.warnings:
             _warn(message, FitWarning)
-        return fit
+        return ScoringFit(self, Fitted.of(self._study, result, likelihood))
+
+    def _sampled(self, sampled: "Sampled") -> NutsFit:
+        for message in sampled.warnings:
+            _warn(message, FitWarning)
+        return NutsFit(self, Fitted.of(self._study, NutsResult.of(sampled), sampled.likelihood))
 
     def default_priors(self) -> pd.DataFrame:
         """List the priors that NUTS uses unless it is given others.
@@ -150,7 +172,7 @@ class Model(Core):
         pandas.DataFrame
             Indexed by the names that ``priors=`` takes.
         """
-        return build_priors(self._problem, None, {}).table()
+        return build_priors(self._study.problem, None, {}).table()
 
     def to_pymc(
         self, priors: Mapping[str, Any] | None = None, *, fixed: Mapping[str, float] | None = None
@@ -170,7 +192,7 @@ class Model(Core):
         """
         from msmbayes.inference.pymc_model import Posterior  # PyMC takes seconds to import
 
-        return Posterior.prepare(self._problem, priors, fixed=fixed).model()
+        return Posterior.prepare(self._study.problem, priors, fixed=fixed).model()
 
     def from_pymc(self, idata: Any, *, log_likelihood: bool | None = None) -> NutsFit:
         """Turn draws of the model from `to_pymc`, however you extended it, into a fit.
@@ -190,10 +212,7 @@ class Model(Core):
         """
         from msmbayes.inference.nuts import adopt_draws  # PyMC takes seconds to import
 
-        fit = NutsFit(self, sampled := adopt_draws(self._problem, idata, log_likelihood))
-        for message in sampled.warnings:
-            _warn(message, FitWarning)
-        return fit
+        return self._sampled(adopt_draws(self._study.problem, idata, log_likelihood))
 
     def simulate(
         self,
@@ -218,9 +237,9 @@ class Model(Core):
         Panel
             With the same columns, and the exact time of entry into each ``exact`` state.
         """
-        coefficients = self._parameters.coefficients(params)
-        simulated = self._simulator.study(coefficients, visits, np.random.default_rng(random_seed))
-        return self._simulator.to_panel(simulated)
+        coefficients = self._study.spec.parameters.coefficients(params)
+        simulator, rng = self._study.simulator, np.random.default_rng(random_seed)
+        return simulator.to_panel(simulator.study(coefficients, visits, rng))
 
     def simulate_paths(
         self,
@@ -244,8 +263,10 @@ class Model(Core):
         pandas.DataFrame
             Subject, time and state: a row for the entry, then one for each move.
         """
-        coefficients = self._parameters.coefficients(params)
-        return self._simulator.moves(coefficients, follow_up, np.random.default_rng(random_seed))
+        coefficients = self._study.spec.parameters.coefficients(params)
+        return self._study.simulator.moves(
+            coefficients, follow_up, np.random.default_rng(random_seed)
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the states and the transitions between them.
@@ -260,12 +281,25 @@ class Model(Core):
         """
         from msmbayes.plots.models import plot_diagram
 
-        return plot_diagram(self._process.graph, ax)
+        return plot_diagram(self._study.spec.graph, ax)
 
     def __repr__(self) -> str:
-        facts = self._outline.facts | {"Parameters": len(self.parameter_names)}
+        facts = self._study.facts | {"Parameters": len(self.parameter_names)}
         sizes = ", ".join(f"{count:,} {name.lower()}" for name, count in facts.items())
         return f"<{type(self).__name__} of {', '.join(self.transitions)}; {sizes}>"
+
+
+def study_of(model: Model) -> Study:
+    """Return what a model holds."""
+    return model._study  # noqa: SLF001
+
+
+def model_of(study: Study, like: Model | None = None) -> Model:
+    """Present a study as a model of its spec's kind, or as a copy of another."""
+    kind = _CLASSES[type(study.spec)]
+    model = kind.__new__(kind) if like is None else copy.copy(like)
+    Model.__init__(model, study)
+    return model
 
 
 def _require_keywords(

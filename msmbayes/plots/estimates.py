@@ -1,16 +1,16 @@
 """Plots of an `Estimate`."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.ticker import LogFormatter
 
 from msmbayes._messages import listed, require_choice
 from msmbayes.errors import PredictionError
 from msmbayes.plots.style import GREY, arrow, colour, dashes, label, legend, panels, remark, text
-from msmbayes.prediction.estimate import Estimate
 
 _MOST_PANELS, _MOST_SERIES, _MOST_ROWS = 36, 24, 120
 _PREFIXES = {
@@ -23,11 +23,13 @@ _PREFIXES = {
 
 
 def plot_estimate(
-    estimate: Estimate,
-    ax: Any = None,
-    kind: str | None = None,
-    level: float = 0.95,
-    label: str | None = None,
+    estimate: Any,
+    tabulate: Callable[[float], pd.DataFrame],
+    time: str | None,
+    ax: Any,
+    kind: str | None,
+    level: float,
+    label: str | None,
 ) -> Any:
     """Draw an estimate in the way that suits its dimensions."""
     along = next(
@@ -36,12 +38,12 @@ def plot_estimate(
     kind = kind or ("curves" if along else "forest" if estimate.point.ndim else "draws")
     require_choice("kind", kind, ["curves", "stacked", "forest", "draws"], PredictionError)
     if kind == "forest":
-        return _forest(estimate, ax, level, label)
+        return _forest(estimate, tabulate(level), ax, level, label)
     if kind == "draws":
         return _draws(estimate, ax, level, label)
     if along is None:
         raise PredictionError(f"kind={kind!r} needs an estimate at several times.")
-    return _curves(estimate, ax, along, kind == "stacked", level, label)
+    return _curves(estimate, time or along, ax, along, kind == "stacked", level, label)
 
 
 def _cells(
@@ -63,7 +65,7 @@ def _cells(
 
 
 def _curves(
-    estimate: Estimate, ax: Any, along: str, stacked: bool, level: float, name: str | None
+    estimate: Any, time: str, ax: Any, along: str, stacked: bool, level: float, name: str | None
 ) -> Any:
     point, (lower, upper) = estimate.point, estimate.interval(level)
     rest = [dim for dim in point.dims if dim != along]
@@ -147,11 +149,10 @@ def _curves(
         )
     else:
         legend(axes[0], heading)
-    return label(axes, text(estimate._origin.time or along), estimate.name.capitalize())
+    return label(axes, text(time), estimate.name.capitalize())
 
 
-def _forest(estimate: Estimate, ax: Any, level: float, name: str | None) -> Any:
-    table = estimate._table(level)
+def _forest(estimate: Any, table: pd.DataFrame, ax: Any, level: float, name: str | None) -> Any:
     if not len(table):
         raise PredictionError("There is nothing to draw: the model has no covariates.")
     names = [
@@ -216,7 +217,7 @@ def _plain_ticks(axis: Any) -> None:
     axis.set_tick_params(which="minor", pad=5)  # in line with the labels of the longer major ticks
 
 
-def _draws(estimate: Estimate, ax: Any, level: float, name: str | None) -> Any:
+def _draws(estimate: Any, ax: Any, level: float, name: str | None) -> Any:
     if not estimate.draws.sizes["draw"]:
         raise PredictionError("There are no draws to plot. Predict with n_draws above zero.")
     cells = list(_cells(estimate.point, estimate.point.dims, _MOST_PANELS))

@@ -1,89 +1,21 @@
 """The sets of coordinates at which a prediction is computed, and what becomes of the results."""
 
-import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
+import pandas as pd
+import xarray as xr
 
 from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import require_choice, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.errors import PredictionError
-from msmbayes.inference.covariance import symmetric_root
+from msmbayes.inference.uncertainty import Uncertainty, read_seed
 
 DEFAULT_DRAWS = 1000
 #: The delta method differentiates by moving this many standard errors.
 NUDGE = 1e-4
-
-
-def stretched(point: Array, draws: Array, df: float, seed: Sequence[int]) -> Array:
-    """Turn normal draws into t draws, which allow for the error in an estimated covariance."""
-    if np.isinf(df):
-        return draws
-    rng, count = np.random.default_rng([*seed, 0, 1]), len(draws)
-    # One from each slice of the distribution, which steadies the tails.
-    scales = np.sqrt(df / chdtri(df, (rng.permutation(count) + rng.random(count)) / count))
-    return point + scales.reshape(-1, *[1] * point.ndim) * (draws - point)
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """An estimate of the coordinates, with a normal distribution about it or a sample."""
-
-    point: Array
-    root: Array
-    probes: Array  # rows: moves that the data allow, but that draws do not make
-    sample: Array | None = None
-    df: float = np.inf  # if finite, either one is stretched into a t distribution
-
-    @classmethod
-    def from_sample(
-        cls, point: Array, sample: Array, probes: Array | None = None, df: float = np.inf
-    ) -> "Uncertainty":
-        """Describe posterior or bootstrap draws."""
-        root = symmetric_root(np.atleast_2d(np.cov(sample.T)))
-        return cls(point, root, np.zeros((0, len(point))) if probes is None else probes, sample, df)
-
-    @cached_property
-    def fingerprint(self) -> int:
-        """A seed of this fit's own: draws that two fits shared would correlate their errors."""
-        numbers = np.round(np.append(self.point, self.root.diagonal()), 3) + 0.0
-        return int.from_bytes(hashlib.sha256(numbers.tobytes()).digest()[:8])
-
-    def normals(self, count: int, seed: int | None) -> Array:
-        """Draw standard normals, with the exact mean and covariance if there are enough."""
-        rng = np.random.default_rng([self.fingerprint] + ([] if seed is None else [seed]))
-        normals: Array = rng.standard_normal((count, len(self.point)))
-        if count > 10 * len(self.point) > 0:
-            normals -= normals.mean(axis=0)
-            normals = np.linalg.solve(symmetric_root(np.atleast_2d(np.cov(normals.T))), normals.T).T
-        return normals
-
-    def draws(self, count: int, seed: int | None) -> Array:
-        """Return this many draws of the coordinates."""
-        if self.sample is None:
-            normal = self.point + self.normals(count, seed) @ self.root
-            return stretched(self.point, normal, self.df, [self.fingerprint, seed or 0])
-        if count > len(self.sample):
-            raise PredictionError(
-                f"n_draws={count:,} is more than the {len(self.sample):,} draws that the fit has."
-            )
-        sample = stretched(self.point, self.sample, self.df, [self.fingerprint])
-        if seed is None or count == len(sample):
-            return sample[np.arange(count) * len(sample) // max(count, 1)]
-        return np.random.default_rng(seed).choice(sample, count, replace=False)
-
-
-def read_seed(seed: Seed) -> int | None:
-    """Turn a generator into a number, so that the same draws can be made again."""
-    if isinstance(seed, np.random.Generator):
-        return int(seed.integers(2**63))
-    if seed is not None:
-        require_count("random_seed", seed, 0, PredictionError)
-    return seed
 
 
 class Stack:
@@ -147,6 +79,22 @@ class Stack:
                 )
                 draws = np.where(unbounded, np.nan, draws)
         return point, draws
+
+    def labelled(
+        self, values: Array, axes: dict[str, Array | None], coords: dict[str, Any]
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """Split a result for every row, and label it; an axis with no labels is dropped."""
+        kept = (0 if labels is None else slice(None) for labels in axes.values())
+        point, draws = self.split(values[:, *kept])
+        shown = {dim: labels for dim, labels in axes.items() if labels is not None}
+        dims, coords = list(shown), shown | coords
+        return xr.DataArray(point, coords, dims), xr.DataArray(draws, coords, ["draw", *dims])
+
+
+def person_labels(covariates: Any) -> Array | None:
+    """Return the labels of people who came as a frame."""
+    many = isinstance(covariates, pd.DataFrame)
+    return covariates.index.to_flat_index().to_numpy() if many else None
 
 
 def _diagonal(blocks: Sequence[Array]) -> Array:

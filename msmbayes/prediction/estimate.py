@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,12 @@ import xarray as xr
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
+from msmbayes.inference.uncertainty import normal_quantile, quantiles, stretched
 from msmbayes.prediction.draws import NUDGE
-from msmbayes.prediction.spread import Origin, normal_quantile, quantiles, standard_errors
+from msmbayes.prediction.spread import Origin, standard_errors
 from msmbayes.summary import Summary, excerpt
 
-if TYPE_CHECKING:
-    from msmbayes.prediction.comparison import Comparison
+_SIGNS = {"greater": ">", "greater_equal": "≥", "less": "<", "less_equal": "≤"}
 
 
 class Estimate:
@@ -48,10 +48,8 @@ class Estimate:
         notes: Sequence[str] = (),
         _origin: Origin | None = None,
     ) -> None:
-        self.point, self.draws = (
-            point.rename(name),
-            draws.transpose("draw", *point.dims).rename(name),
-        )
+        self.point = point.rename(name)
+        self.draws = draws.transpose("draw", *point.dims).rename(name)
         self.name, self.notes = name, tuple(dict.fromkeys(notes))
         self._origin = _origin or Origin()
 
@@ -224,7 +222,7 @@ class Estimate:
         """
         from msmbayes.plots.estimates import plot_estimate
 
-        return plot_estimate(self, ax, kind, level, label)
+        return plot_estimate(self, self._table, self._origin.time, ax, kind, level, label)
 
     def _require_dimension(self, dim: Hashable) -> None:
         if dim not in self.point.dims:
@@ -250,7 +248,7 @@ class Estimate:
     def _combine(self, other: Any, function: Callable[[Any, Any], Any], name: str) -> Any:
         origin, notes = replace(self._origin, log_se=None), self.notes
         if isinstance(other, Estimate):
-            origin, note = origin.joined(other._origin, (len(self.draws), len(other.draws)))
+            origin, note = origin.joined(origin_of(other), (len(self.draws), len(other.draws)))
             point, draws, notes = other.point, other.draws, notes + other.notes + note
             name = f"{name} of {self.name}" if self.name == other.name else name
         elif isinstance(other, xr.DataArray) or is_number(other):
@@ -278,9 +276,22 @@ class Estimate:
             ) from error
 
     def _compare(self, other: Any, function: Any, reflected: bool = False) -> "Comparison":
-        from msmbayes.prediction.comparison import compare
+        """Apply one of NumPy's four inequalities; ``reflected`` puts the estimate on the right."""
 
-        return compare(self, other, function, reflected)
+        def holds(a: Any, b: Any) -> Any:
+            found = function(b, a) if reflected else function(a, b)
+            return found.astype(float).where(~(np.isnan(a) | np.isnan(b)))
+
+        own = f"{other:g}" if is_number(other) else getattr(other, "name", None)
+        sides = [self.name, own or "the given value"][:: -1 if reflected else 1]
+        name = f"{sides[0]} {_SIGNS[function.__name__]} {sides[1]}"
+        if not self._origin.linear:
+            return renamed(self._combine(other, holds, ""), name, Comparison)
+        gap = self - other  # a step has no slope, so take draws of the linearised difference
+        origin = replace(origin_of(gap), linear=False)
+        draws = gap.draws.copy(data=stretched(gap.point.values, gap.draws.values, origin.df, []))
+        drawn = Estimate(gap.point, draws, "", gap.notes, origin)
+        return renamed(Estimate._combine(drawn, 0, holds, ""), name, Comparison)
 
     def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         """Apply NumPy's functions, such as ``np.log``, draw by draw."""
@@ -293,8 +304,7 @@ class Estimate:
             return self._compare(inputs[not reflected], function, reflected)
         if len(inputs) == 1:
             found = self._combine(0, lambda a, _: function(a), "")
-            name = f"{function.__name__} of {self.name}"
-            return Estimate(found.point, found.draws, name, found.notes, found._origin)
+            return renamed(found, f"{function.__name__} of {self.name}")
         if inputs[0] is self:
             return self._combine(inputs[1], function, function.__name__)
         return self._combine(inputs[0], lambda a, b: function(b, a), function.__name__)
@@ -357,3 +367,69 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         return self._summary()._repr_html_()
+
+
+class Comparison(Estimate):
+    """What ``estimate > 0`` returns: draws that are one where it holds, and zero where not.
+
+    ``&``, ``|`` and ``~`` combine comparisons draw by draw.
+    """
+
+    def mean(self) -> xr.DataArray:
+        """Return the probability that the comparison holds: the share of draws in which it does.
+
+        Returns
+        -------
+        xarray.DataArray
+            NaN where the estimate has no interval.
+        """
+        if not len(self.draws):
+            raise PredictionError("A probability needs draws. Predict with n_draws above zero.")
+        return self.draws.mean("draw", skipna=False).rename("probability")
+
+    def to_frame(self, level: float = 0.95, *, mean_and_median: bool = False) -> pd.DataFrame:
+        """Tabulate `mean` as the column ``probability``. The arguments have no effect.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return pd.DataFrame({"probability": np.ravel(self.mean())}, self._index)
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise PredictionError(
+            "A comparison holds in some draws and not in others. Use its mean() for the "
+            "probability, or compare the estimates' .point."
+        )
+
+    __bool__ = __float__ = plot = _refuse
+
+    def _logic(self, other: Any, function: Any, word: str) -> Any:
+        if not isinstance(other, Comparison):
+            return NotImplemented
+        name = f"({self.name}) {word} ({other.name})"
+        return renamed(self._combine(other, function, ""), name, Comparison)
+
+    def __and__(self, other: Any) -> Any:
+        return self._logic(other, np.minimum, "and")
+
+    def __or__(self, other: Any) -> Any:
+        return self._logic(other, np.maximum, "or")
+
+    def __invert__(self) -> "Comparison":
+        return renamed(1 - self, f"not ({self.name})", Comparison)
+
+    def _summary(self) -> Summary:
+        table = self.to_frame() if len(self.draws) else pd.DataFrame()
+        tables = excerpt(f"The share of {len(self.draws):,} draws", table, "to_frame()")
+        return Summary(f"Probability that {self.name}", {}, tables, notes=self.notes)
+
+
+def origin_of(estimate: Estimate) -> Origin:
+    """Return how an estimate's draws came about."""
+    return estimate._origin  # noqa: SLF001
+
+
+def renamed(found: Estimate, name: str, kind: type[Estimate] = Estimate) -> Any:
+    """Return the same numbers under another name, or as another kind of estimate."""
+    return kind(found.point, found.draws, name, found.notes, origin_of(found))

@@ -11,11 +11,11 @@ from msmbayes.errors import PredictionError, PredictionWarning, _warn
 from msmbayes.prediction import caveats, quantities
 from msmbayes.prediction.batches import gather
 from msmbayes.prediction.draws import Stack
-from msmbayes.prediction.estimate import Estimate
+from msmbayes.prediction.estimate import Estimate, origin_of
 from msmbayes.prediction.protocol import Process
+from msmbayes.prediction.regression import Regression
 from msmbayes.prediction.request import Request
 from msmbayes.prediction.spread import Origin
-from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.prediction.starting import estimated_shares
 
 
@@ -28,20 +28,20 @@ class Job:
         self._process, self._coefficients, self._accurate = process, coefficients, True
         self.stack, self.origin = stack, Origin.of(stack)
         design, cases, given = process.design, request.cases, request.start_states
-        own = given._variables if isinstance(given, StateDistribution) else {}
+        own = given.variables if isinstance(given, Regression) else {}
         clocks = {process.time, *design.advancing} - (
             {"duration"} if process.reads_duration else set()
         )
         variables = {n: v for n, v in (own | design.variables).items() if n not in clocks}
         self.notes, self._far = caveats.check_range(variables, cases.periods)
         self.notes += caveats.describe_held(process, cases)
-        if isinstance(given, StateDistribution):
-            self.notes += given._warnings + caveats.check_prevalence(process, cases, given.states)
+        if isinstance(given, Regression):
+            self.notes += given.warnings + caveats.check_prevalence(process, cases, given.states)
         elif isinstance(given, Estimate):
             shares, notes = estimated_shares(given, process, request)
             if stack.count:
                 self.origin, note = self.origin.joined(
-                    given._origin, (stack.count, len(shares) - 1)
+                    origin_of(given), (stack.count, len(shares) - 1)
                 )
                 notes += note
             self.notes += notes
@@ -125,9 +125,9 @@ class Job:
         given, people = self._request.start_states, self._request.cases.periods[0]
         if isinstance(given, np.ndarray):
             return given[None, None] if given.ndim == 1 else given[rows, which % given.shape[1]]
-        assert isinstance(given, StateDistribution)
+        assert isinstance(given, Regression)
         texts = [as_text(state) for state in self._process.graph.states]
-        found = given._probabilities(self.stack.rows[1][rows], people.take(which))
+        found = given.probabilities(self.stack.rows[1][rows], people.take(which))
         shares = np.zeros((*found.shape[:2], len(texts)))
         shares[..., [texts.index(as_text(state)) for state in given.states]] = found
         return shares

@@ -6,29 +6,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
+from msmbayes.inference.result import Result
 from msmbayes.prediction import caveats
-from msmbayes.prediction.draws import Stack, Uncertainty
+from msmbayes.prediction.draws import Stack
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.job import Job
 from msmbayes.prediction.protocol import PROBABILITY, TIME, Process
 from msmbayes.prediction.quantities import Quantity
+from msmbayes.prediction.regression import Regression
 from msmbayes.prediction.request import (
     Options,
     Request,
-    Study,
+    Subjects,
     read_request,
     read_rule,
     read_times,
     require_known,
 )
 from msmbayes.prediction.spread import Origin
-from msmbayes.prediction.start_states import StateDistribution
-from msmbayes.terms.parameters import Coordinates
 
 
 @dataclass(frozen=True)
@@ -36,23 +35,21 @@ class Predictor:
     """A process with an estimate of its parameters."""
 
     process: Process
-    coordinates: Coordinates
-    uncertainty: Uncertainty
-    converged: bool
-    study: Study
+    result: Result
+    subjects: Subjects
 
     def stack(self, options: Options, start_states: Any = None) -> Stack:
         """Return the coordinates to compute at: the fit's, and those of a starting-state model."""
-        parts = [self.uncertainty]
-        if isinstance(start_states, StateDistribution):
-            parts.append(start_states._uncertainty)
+        parts = [self.result.uncertainty]
+        if isinstance(start_states, Regression):
+            parts.append(start_states.uncertainty)
         intervals = options.get("intervals", "simulation")
         return Stack(parts, options.get("n_draws"), options.get("random_seed"), intervals)
 
     def coefficients(self, stack: Stack) -> Array:
         """Return the coefficients of each row of a stack."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return self.coordinates.coefficients(stack.rows[0])
+            return self.result.coordinates.coefficients(stack.rows[0])
 
     def hazard(self, times: Any, since: Any, options: Options) -> Estimate:
         """Estimate the hazards: each person's own, or among those at risk since a start."""
@@ -64,7 +61,7 @@ class Predictor:
         if not plain:
             options = _with_start_states(process, since, options)
         request = read_request(
-            process, times[0] if plain else since, times, options, self.study, True
+            process, times[0] if plain else since, times, options, self.subjects, True
         )
         assert request.ends is not None
         job, ends, names = self._job(request, options), request.ends, process.graph.names
@@ -94,7 +91,7 @@ class Predictor:
         step, rule = read_rule(options)
         queries = [replace(query, step=step, rule=rule) for query in quantity.queries]
         quantity, query = replace(quantity, queries=queries), queries[0]
-        request = read_request(self.process, start, end, options, self.study)
+        request = read_request(self.process, start, end, options, self.subjects)
         job, mixed = self._job(request, options), request.start_states is not None
         values = job.measure(quantity, request.ends)
         job.check_endless(quantity.name, values)
@@ -161,30 +158,20 @@ class Predictor:
         origin: Origin | None = None,
     ) -> Estimate:
         """Label a result for each row of a stack; an axis with no labels is dropped."""
-        values = values[
-            (slice(None), *(0 if labels is None else slice(None) for labels in axes.values()))
-        ]
-        shown = {dim: labels for dim, labels in axes.items() if labels is not None}
-        point, draws = stack.split(values)
+        point, draws = stack.labelled(values, axes, coords)
         serious = []
-        if not self.converged:
+        if not self.result.converged:
             serious.append("The fit did not converge, so this result must not be used.")
-        if stack.probes and len(draws) and np.isnan(draws[0])[~np.isnan(point)].any():
+        if stack.probes and len(draws) and (draws[0].isnull() & point.notnull()).any():
             serious.append(
                 "The data put no bound on some parameters (see fit.weak). Results that depend on "
                 "them have no interval."
             )
         for message in serious:
             _warn(message, PredictionWarning)
-        labelled = xr.DataArray(point, shown | coords, list(shown))
-        exact = None if log_se is None else labelled.copy(data=log_se)
-        return Estimate(
-            labelled,
-            xr.DataArray(draws, shown | coords, ["draw", *shown]),
-            name,
-            serious + notes,
-            replace(origin or Origin.of(stack), log_se=exact, time=self.process.time),
-        )
+        exact = None if log_se is None else point.copy(data=log_se)
+        origin = replace(origin or Origin.of(stack), log_se=exact, time=self.process.time)
+        return Estimate(point, draws, name, serious + notes, origin)
 
 
 def _with_start_states(process: Process, since: Any, options: Options) -> Options:

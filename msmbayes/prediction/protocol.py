@@ -14,6 +14,10 @@ RULES = ("midpoint", "simpson", "step")
 PROBABILITY, TIME, ENTRIES, ENTRY_TIMES = "probability", "time", "entries", "entry times"
 #: Only where hazards read the duration: the rate at which people leave a state at the end.
 OUTFLOW = "outflow"
+#: The name, in formulas, of the time since onset.
+DURATION = "duration"
+#: In discrete time, a time this close to a cut or a change, in steps, is on it.
+ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from msmbayes.data.spelling import as_text
 from msmbayes.errors import MsmBayesError, PredictionError
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.protocol import RULES, Cases, Process
-from msmbayes.prediction.start_states import StateDistribution
+from msmbayes.prediction.regression import Regression
+from msmbayes.prediction.start_states import StateDistribution, regression_of
 from msmbayes.terms.covariates import read_people
 
 
@@ -105,19 +106,19 @@ class Request:
     axes: dict[str, Array | None]  # person, start and end: their labels, or None if not shown
     coords: dict[str, Any]
     shares: Array | None  # each person's share of an average
-    start_states: Array | StateDistribution | Estimate | Callable[[Array], Array] | None
+    start_states: Array | Regression | Estimate | Callable[[Array], Array] | None
     people: pd.Index | None  # their labels, if they came as a frame
     progressbar: bool
 
 
-class Study(Protocol):
+class Subjects(Protocol):
     """What a prediction may ask of the data behind a fit."""
 
     @property
     def weights(self) -> str | None:
         """The column of survey weights."""
 
-    def start_distribution(self, formula: str) -> StateDistribution:
+    def start_distribution(self, formula: str) -> Regression:
         """Regress the true state at entry on a formula."""
 
     def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
@@ -129,13 +130,13 @@ def read_request(
     start: Any,
     end: Any,
     options: Options,
-    study: Study,
+    subjects: Subjects,
     backwards: bool = False,
 ) -> Request:
     """Check a prediction's arguments. ``backwards`` lets an end precede the start."""
     given, time = options.get("covariates"), process.time
     start_states: Any = _read_start_states(
-        process, options.get("start_states"), study.start_distribution
+        process, options.get("start_states"), subjects.start_distribution
     )
     if options.get("history") is not None:
         if given is not None or start_states is not None:
@@ -143,11 +144,11 @@ def read_request(
                 "history= sets the covariates and the starting state, so leave those out. Use "
                 "changes= to alter covariates."
             )
-        given, start_states = study.history(options["history"], start)
+        given, start_states = subjects.history(options["history"], start)
         start = time
     variables = process.design.variables
-    if isinstance(start_states, StateDistribution):
-        variables = start_states._variables | variables
+    if isinstance(start_states, Regression):
+        variables = start_states.variables | variables
     timed, duration = process.reads_duration, options.get("duration")
     if timed and isinstance(given, pd.DataFrame) and "duration" in given:
         if duration is not None:
@@ -201,7 +202,7 @@ def read_request(
                 "durations."
             )
 
-    shares = _read_shares(options.get("average", False), given, study.weights)
+    shares = _read_shares(options.get("average", False), given, subjects.weights)
     if shares is not None:
         axes["person"], coords = None, {k: v for k, v in coords.items() if v[0] != "person"}
     changes, periods = _read_changes(process, options.get("changes"), people)
@@ -226,8 +227,8 @@ def _read_own_times(given: Any, people: Any, name: str) -> Array:
 
 
 def _read_start_states(
-    process: Process, given: Any, fit_distribution: Callable[[str], StateDistribution]
-) -> Array | StateDistribution | Estimate | None:
+    process: Process, given: Any, fit_distribution: Callable[[str], Regression]
+) -> Array | Regression | Estimate | None:
     graph = process.graph
     living = [state for state in graph.states if state not in graph.absorbing]
     if given is None or isinstance(given, Estimate):
@@ -239,6 +240,8 @@ def _read_start_states(
             )
         given = fit_distribution(given)
     if isinstance(given, StateDistribution):
+        given = regression_of(given)
+    if isinstance(given, Regression):
         read_by_state(dict.fromkeys(given.states, 1), living, "The StateDistribution")
         return given
     shares = np.nan_to_num(read_by_state(given, graph.states, "start_states"))

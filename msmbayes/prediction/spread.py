@@ -1,17 +1,16 @@
 """Standard errors and limits from draws."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtr
 
-from msmbayes._messages import is_number, quoted
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
+from msmbayes.inference.uncertainty import in_blocks, quantiles
 from msmbayes.prediction.draws import Stack
 
 # Below these degrees of freedom, the SD of t draws overstates their scale by more than 3%.
@@ -53,31 +52,6 @@ class Origin:
         )
 
 
-def normal_quantile(level: float, df: float = np.inf) -> float:
-    """Return how many standard errors a normal or t interval of this level reaches each way."""
-    if not is_number(level) or not 0 < level < 1:
-        raise PredictionError(f"level must lie between 0 and 1, such as 0.95, not {quoted(level)}.")
-    share = 0.5 + level / 2
-    return NormalDist().inv_cdf(share) if np.isinf(df) else float(stdtrit(df, share))
-
-
-def _in_blocks(function: Callable[[Array], Array], draws: Array, rows: int) -> Array:
-    """Reduce the draws to this many rows, without ever copying them all."""
-    flat = draws.reshape(len(draws), draws[:1].size)
-    found = np.full((rows, int(np.prod(draws.shape[1:]))), np.nan)
-    width = max(2_000_000 // max(len(draws), 1), 1)
-    with np.errstate(invalid="ignore", over="ignore"):
-        for first in range(0, flat.shape[1] * (len(draws) > 1), width):
-            found[:, first : first + width] = function(flat[:, first : first + width])
-    return found.reshape(rows, *draws.shape[1:])
-
-
-def quantiles(draws: Array, shares: Sequence[float]) -> Array:
-    """Return quantiles over the first axis, allowing for infinite draws and for none."""
-    method: Any = "nearest" if np.isinf(draws).any() else "linear"
-    return _in_blocks(lambda d: np.quantile(d, shares, axis=0, method=method), draws, len(shares))
-
-
 def standard_errors(draws: Array, origin: Origin) -> Array:
     """Return the SD of the draws or, where they are t draws with heavy tails, their scale."""
     if origin.df < _HEAVY and not origin.linear:
@@ -88,4 +62,4 @@ def standard_errors(draws: Array, origin: Origin) -> Array:
     def deviation(block: Array) -> Array:
         return np.where(np.isinf(block).any(axis=0), np.inf, (block - block[0]).std(axis=0, ddof=1))
 
-    return _in_blocks(deviation, draws, 1)[0]
+    return in_blocks(deviation, draws, 1)[0]

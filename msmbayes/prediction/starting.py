@@ -8,7 +8,7 @@ from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
-from msmbayes.prediction.estimate import Estimate
+from msmbayes.prediction.estimate import Estimate, origin_of
 from msmbayes.prediction.protocol import Process
 from msmbayes.prediction.request import Request, read_by_state
 from msmbayes.terms.graph import Graph
@@ -37,7 +37,7 @@ def estimated_shares(
         places[dim] = same.argmax(axis=1)[place]
     cases = {dim: xr.DataArray(place, dims="case") for dim, place in places.items()}
     point, draws = point.isel(cases), living.draws.isel(cases)
-    held = point["end"].values if "end" in point.coords else living._origin.end
+    held = point["end"].values if "end" in point.coords else origin_of(living).end
     notes = []
     if held is not None and not np.allclose(held, starts, rtol=1e-12, atol=1e-12):
         notes.append(
@@ -80,7 +80,7 @@ def _among_the_living(given: Estimate, graph: Graph) -> Estimate:
         )
     # A wild draw in which nobody survives says nothing of the survivors.
     draws = draws.where(draws.sum("state", skipna=False) != 0, point)
-    living = Estimate(point, draws, _origin=given._origin)
+    living = Estimate(point, draws, _origin=origin_of(given))
     return living / living.sum("state")
 
 

@@ -1,55 +1,31 @@
 """What every fit has."""
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import require_count
-from msmbayes._types import Array, Seed
+from msmbayes._types import Seed
 from msmbayes.data.panel import Panel
-from msmbayes.inference.protocol import Likelihood
-from msmbayes.inference.scoring import Mode
-from msmbayes.prediction.draws import Uncertainty, read_seed
+from msmbayes.errors import PredictionError
+from msmbayes.prediction.caveats import check_range
+from msmbayes.prediction.draws import person_labels
+from msmbayes.prediction.estimate import Estimate, origin_of
 from msmbayes.prediction.predictor import Predictor
-from msmbayes.prediction.start_states import StateDistribution
-from msmbayes.results.hidden import HiddenStates
+from msmbayes.prediction.request import Options
+from msmbayes.prediction.start_states import StateDistribution, distribution_of
 from msmbayes.results.predictions import Predictions
+from msmbayes.specs.fitted import Fitted
+from msmbayes.storage.fits import save
 from msmbayes.summary import Summary
+from msmbayes.terms.choices import Choices
+from msmbayes.terms.covariates import read_people
 from msmbayes.terms.parameters import AT_ENTRY, EFFECT, ERRORS, HAZARDS, SPLINE
 
-if TYPE_CHECKING:
-    from msmbayes.models.base import Model
 
-
-@dataclass
-class _Study:
-    """Implements `prediction.request.Study`."""
-
-    model: "Model"
-    likelihood: Likelihood
-    coefficients: Array
-    distributions: dict[str, StateDistribution] = field(default_factory=dict)
-
-    @property
-    def weights(self) -> str | None:
-        return self.model._outline.panel._design.get("weights")
-
-    def start_distribution(self, formula: str) -> StateDistribution:
-        if formula not in self.distributions:
-            self.distributions[formula] = self.model._start_distribution(
-                self.likelihood, self.coefficients, formula
-            )
-        return self.distributions[formula]
-
-    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
-        return self.model._history(self.likelihood, rows, start)
-
-
-class Fit(Predictions, HiddenStates):
+class Fit(Predictions):
     """A fitted model. A model's ``fit`` returns a `ScoringFit` or a `NutsFit`.
 
     Attributes
@@ -101,32 +77,13 @@ class Fit(Predictions, HiddenStates):
     A list for ``start`` or ``end`` adds a leading dimension of that name; two are taken in pairs.
     """
 
-    def __init__(
-        self,
-        model: "Model",
-        likelihood: Likelihood,
-        mode: Mode,
-        uncertainty: Uncertainty,
-        reported: tuple[pd.Series, pd.Series, pd.DataFrame],
-        converged: bool,
-        warnings: Sequence[str],
-    ) -> None:
-        self.model, self._likelihood, self._mode = model, likelihood, mode
-        self._coordinates = coordinates = mode.objective.coordinates
-        self._coefficients = coordinates.coefficients(uncertainty.point)
-        self.params, self.se, self.cov = reported
-        self.converged = converged
-        self.warnings = [*warnings, *model._outline.warnings]
-        self._facts = model._outline.facts | likelihood.survey.describe() | likelihood.describe()
-        self._uncertainty = uncertainty
-        self._study = _Study(model, likelihood, self._coefficients)
-        self._predictor = Predictor(
-            model._process,
-            coordinates,
-            uncertainty,
-            converged,
-            self._study,
-        )
+    def __init__(self, model: Any, fitted: Fitted[Any]) -> None:
+        result = fitted.result
+        super().__init__(Predictor(fitted.spec.process, result, fitted))
+        self.model, self._fitted = model, fitted
+        self.params, self.se, self.cov = result.params, result.se, result.cov
+        self.converged, self.warnings = result.converged, result.warnings
+        self._distributions: dict[str, StateDistribution] = {}
 
     def start_distribution(self, formula: str) -> StateDistribution:
         """Return the regression on subjects' first rows that ``start_states=formula`` uses.
@@ -140,7 +97,85 @@ class Fit(Predictions, HiddenStates):
         -------
         StateDistribution
         """
-        return self._study.start_distribution(formula)
+        distribution = distribution_of(self._fitted.start_distribution(formula))
+        return self._distributions.setdefault(formula, distribution)
+
+    def misclassification(
+        self, covariates: Any = None, *, n_draws: int | None = None, random_seed: Seed = None
+    ) -> Estimate:
+        """Estimate the probability of each observed state, given each true one.
+
+        Parameters
+        ----------
+        covariates : mapping or pandas.DataFrame, optional
+            Those of the errors' formulas.
+        n_draws, random_seed : int, optional
+            See `Fit`.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``true_state`` and ``observed_state``.
+        """
+        errors = self._fitted.spec.observation.errors
+        if not len(errors.pairs):
+            raise PredictionError("The model has no misclassification=.")
+        dims = ("true_state", "observed_state")
+        options: Options = {"n_draws": n_draws, "random_seed": random_seed}
+        return self._choices("probability of the observed state", errors, dims, covariates, options)
+
+    def entry_distribution(
+        self,
+        covariates: Any = None,
+        *,
+        n_draws: int | None = None,
+        random_seed: Seed = None,
+        intervals: str = "simulation",
+    ) -> Estimate:
+        """Estimate the probability of each true state at entry, where first rows are uncertain.
+
+        Parameters
+        ----------
+        covariates : mapping or pandas.DataFrame, optional
+            Those of the model's ``entry`` formula.
+        n_draws, random_seed, intervals
+            See `Fit`.
+
+        Returns
+        -------
+        Estimate
+            With the dimension ``state``.
+        """
+        observation = self._fitted.spec.observation
+        if not self._fitted.spec.schema.models_entry:
+            raise PredictionError(
+                "Every subject's first state is known. Use start_distribution(formula)."
+            )
+        options: Options = {"n_draws": n_draws, "random_seed": random_seed, "intervals": intervals}
+        dims = ("reference", "state")
+        found = self._choices("probability at entry", observation.entry, dims, covariates, options)
+        point, draws = (
+            a.isel(reference=observation.reference, drop=True) for a in (found.point, found.draws)
+        )
+        return Estimate(point, draws, found.name, found.notes, origin_of(found))
+
+    def decode(self, panel: Panel | None = None) -> pd.DataFrame:
+        """Find the probability of each true state at each row, and each subject's likeliest path.
+
+        Both use all of a subject's rows, at the fit's estimate of the parameters.
+
+        Parameters
+        ----------
+        panel : Panel, optional
+            Other subjects, declared as the fitted panel was. By default, the fit's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows that the model uses, in order and with their own index: subject, time and
+            observed state; ``most_likely``; and ``p_<state>`` for each state.
+        """
+        return self._fitted.decode(panel)
 
     def simulate(
         self,
@@ -163,10 +198,10 @@ class Fit(Predictions, HiddenStates):
         -------
         Panel
         """
-        rng, coefficients = np.random.default_rng(random_seed), self._coefficients
+        rng, result = np.random.default_rng(random_seed), self._fitted.result
+        coefficients, simulator = result.coefficients, self._fitted.study.simulator
         if uncertainty:
-            coefficients = self._coordinates.coefficients(self._draws(1, rng)[0])
-        simulator = self.model._simulator
+            coefficients = result.coordinates.coefficients(result.draws(1, rng)[0])
         return simulator.to_panel(simulator.study(coefficients, visits, rng))
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -182,14 +217,11 @@ class Fit(Predictions, HiddenStates):
         Summary
         """
         title, facts, parameters, tables = self._describe(level)
-        table = self._coordinates.table
+        table = self._fitted.result.coordinates.table
         kinds, parts = table.kinds, table.parts
+        effects = parameters[(kinds == EFFECT) & (parts == HAZARDS)]
         with np.errstate(over="ignore"):
-            ratios = np.exp(
-                parameters.loc[
-                    (kinds == EFFECT) & (parts == HAZARDS), ["estimate", "lower", "upper"]
-                ]
-            )
+            ratios = np.exp(effects[["estimate", "lower", "upper"]])
         shown = {
             part: parameters[(kinds != SPLINE) & (parts == part)]
             for part in (HAZARDS, ERRORS, AT_ENTRY)
@@ -201,7 +233,8 @@ class Fit(Predictions, HiddenStates):
             "Log odds of each error, against a correct report": shown[ERRORS],
             "Log odds of each true state at entry, against the first": shown[AT_ENTRY],
         } | tables
-        return Summary(f"{self.model._TITLE}, {title}", self._facts | facts, tables, self.warnings)
+        title = f"{self._fitted.spec.title}, {title}"
+        return Summary(title, self._fitted.facts | facts, tables, self.warnings)
 
     def save(self, path: str | os.PathLike[str], *, data: bool = False) -> None:
         """Write the fit to one netCDF file, which `load` opens in this and every later release.
@@ -219,21 +252,17 @@ class Fit(Predictions, HiddenStates):
         StorageError
             If a formula does more than a file is trusted with, or a label cannot be stored.
         """
-        from msmbayes.storage.fits import save  # it builds on every model
+        save(self._fitted, path, data)
 
-        save(self, path, data)
-
-    def _draws(self, most: int, seed: Seed) -> Array:
-        """Return this many draws of the coordinates, or all of a sample that has fewer."""
-        require_count("n_draws", most, 1)
-        sample = self._uncertainty.sample
-        return self._uncertainty.draws(
-            most if sample is None else min(most, len(sample)), read_seed(seed)
-        )
-
-    def _inverse_information(self) -> Array:
-        """Return the matrix that turns a change in the score into one in the coordinates."""
-        return self._uncertainty.root @ self._uncertainty.root
+    def _choices(
+        self, name: str, choices: Choices, dims: Sequence[str], covariates: Any, options: Options
+    ) -> Estimate:
+        predictor, people = self._predictor, read_people(covariates, choices.variables, None)
+        notes, _ = check_range(choices.variables, [people])
+        stack, states = predictor.stack(options), pd.Index(self.model.states).to_numpy()
+        values = choices.probabilities(predictor.coefficients(stack), people)
+        axes = {"person": person_labels(covariates)} | dict.fromkeys(dims, states)
+        return predictor.present(name, stack, values, axes, {}, notes)
 
     def _describe(
         self, level: float
@@ -243,7 +272,7 @@ class Fit(Predictions, HiddenStates):
 
     def _remarks(self, weak: Sequence[str] = (), word: str = "weak") -> dict[str, list[str]]:
         """Return a column that marks fixed and weak parameters, if there are any."""
-        fixed = self._coordinates.fixed
+        fixed = self._fitted.result.coordinates.fixed
         remarks = [
             "fixed" if i in fixed else word * (n in weak) for i, n in enumerate(self.params.index)
         ]
@@ -254,3 +283,8 @@ class Fit(Predictions, HiddenStates):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def fitted_of(fit: Fit) -> Fitted[Any]:
+    """Return what a fit holds."""
+    return fit._fitted  # noqa: SLF001

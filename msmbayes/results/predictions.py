@@ -8,13 +8,12 @@ import numpy as np
 
 from msmbayes._types import Array, Seed
 from msmbayes.errors import PredictionError, PredictionWarning
+from msmbayes.inference.uncertainty import read_seed
 from msmbayes.prediction import quantities
-from msmbayes.prediction.draws import read_seed
-from msmbayes.prediction.estimate import Estimate
+from msmbayes.prediction.estimate import Estimate, origin_of
 from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.quantities import Quantity
 from msmbayes.prediction.request import Options, read_times
-from msmbayes.terms.graph import Graph
 from msmbayes.terms.parameters import EFFECT, HAZARDS
 
 Times: TypeAlias = float | Sequence[float] | Array
@@ -23,11 +22,8 @@ Times: TypeAlias = float | Sequence[float] | Array
 class Predictions:
     """Predictions, shared by scoring, bootstrap and NUTS fits. `Fit` lists their options."""
 
-    _predictor: Predictor
-
-    @property
-    def _graph(self) -> Graph:
-        return self._predictor.process.graph
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor, self._graph = predictor, predictor.process.graph
 
     def hazard_ratios(self, *, n_draws: int | None = None, random_seed: Seed = None) -> Estimate:
         """Estimate exp(coefficient) for every term but intercepts, shapes and splines.
@@ -45,7 +41,7 @@ class Predictions:
             ordinal fit gives its `odds_ratios`.
         """
         predictor = self._predictor
-        coordinates, uncertainty = predictor.coordinates, predictor.uncertainty
+        coordinates, uncertainty = predictor.result.coordinates, predictor.result.uncertainty
         effects = (coordinates.table.kinds == EFFECT) & (coordinates.table.parts == HAZARDS)
         stack = predictor.stack({"n_draws": n_draws, "random_seed": random_seed})
         log_se = None
@@ -311,7 +307,7 @@ class Predictions:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PredictionWarning)  # the numerator has given them
             ratio = times / self.reach_probability(start, until, **options)
-        return Estimate(ratio.point, ratio.draws, times.name, times.notes, ratio._origin)
+        return Estimate(ratio.point, ratio.draws, times.name, times.notes, origin_of(ratio))
 
     def expected_visits(
         self, start: Times | str, until: Times | str | None = None, **options: Unpack[Options]

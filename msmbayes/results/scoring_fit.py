@@ -1,7 +1,6 @@
 """A fit by penalised scoring."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +8,13 @@ import pandas as pd
 from msmbayes._messages import require_count
 from msmbayes._tasks import run_tasks
 from msmbayes._threads import serial_blas
-from msmbayes._types import Array, Seed
+from msmbayes._types import Seed
 from msmbayes.errors import FitWarning, ModelError, _warn
-from msmbayes.inference.bootstrap import FAR, Refit, delta_errors, studentised_limits
-from msmbayes.inference.covariance import score_variance
-from msmbayes.inference.penalised import Scored, label, profile_smoothing
-from msmbayes.prediction.draws import Uncertainty
-from msmbayes.prediction.estimate import normal_quantile, quantiles
+from msmbayes.inference.bootstrap import Refit
+from msmbayes.inference.penalised import profile_smoothing
+from msmbayes.inference.result import BootstrapResult, ScoringResult
 from msmbayes.results.fit import Fit
-
-if TYPE_CHECKING:
-    from msmbayes.models.base import Model
+from msmbayes.specs.fitted import Fitted
 
 
 class ScoringFit(Fit):
@@ -49,36 +44,14 @@ class ScoringFit(Fit):
         The steps of the last climb.
     """
 
-    def __init__(self, model: "Model", scored: Scored) -> None:
-        mode, spread = scored.mode, scored.covariance
-        likelihood, coordinates = mode.objective.likelihood, mode.objective.coordinates
-        df = likelihood.survey.df() if spread.kind == "sandwich" else np.inf
-        uncertainty = Uncertainty(mode.z, spread.root, spread.probes, df=df)
-        super().__init__(
-            model,
-            likelihood,
-            mode,
-            uncertainty,
-            scored.reported(),
-            mode.converged,
-            scored.warnings,
-        )
-        self._scored = scored
-        self.loglik, self.penalised_loglik = float(mode.at.value), float(mode.value)
-        self.edf = float(mode.edf.sum())
-        size = self.edf
-        if likelihood.survey.columns:  # the design-based AIC of Lumley and Scott
-            size = float(np.vdot(self._inverse_information(), score_variance(mode)))
-        self.aic, self.penalised_aic = (
-            2 * (size - value) for value in (self.loglik, self.penalised_loglik)
-        )
-        names = pd.Index([spline.name for spline in coordinates.splines], name="spline")
-        self.smoothing = pd.Series(mode.smoothing, names, float, "smoothing")
-        self.spline_edf = pd.Series(
-            [mode.edf[s.index].sum() for s in coordinates.splines], names, float, "edf"
-        )
-        self.smoothing_search, self.modes, self.weak = scored.candidates, scored.modes, scored.weak
-        self.covariance, self.iterations = spread.kind, mode.iterations
+    def __init__(self, model: Any, fitted: Fitted[ScoringResult]) -> None:
+        super().__init__(model, fitted)
+        self._result = result = fitted.result
+        self.loglik, self.penalised_loglik = result.loglik, result.penalised_loglik
+        self.edf, self.aic, self.penalised_aic = result.edf, result.aic, result.penalised_aic
+        self.smoothing, self.spline_edf = result.smoothing, result.spline_edf
+        self.smoothing_search, self.modes, self.weak = result.candidates, result.modes, result.weak
+        self.covariance, self.iterations = result.covariance, result.iterations
 
     def bootstrap(
         self,
@@ -123,29 +96,29 @@ class ScoringFit(Fit):
         require_count("n_resamples", n_resamples, 2)
         if not self.converged:
             raise ModelError("The fit did not converge, so there is nothing to bootstrap.")
-        if studentised and self._likelihood.survey.grouped:
+        fitted, result = self._fitted, self._result
+        if studentised and fitted.likelihood.survey.grouped:
             raise ModelError(
                 "The studentised bootstrap does not allow for clusters or strata. Use percentiles."
             )
-        groups, labels = self.model._groups(strata, "strata=")
+        groups, labels = fitted.study.groups(strata, "strata=")
         if 2 * len(labels) > len(groups):
             raise ModelError(
                 f"strata={strata!r} leaves most subjects alone in a stratum. Use a few classes."
             )
+        survey = fitted.likelihood.survey.within(groups)
         refit = Refit(
-            self._mode,
-            self._likelihood.survey.within(groups),
-            self._scored.choice if reselect_smoothing else None,
-            studentised,
+            fitted.mode, survey, result.choice if reselect_smoothing else None, studentised
         )
-        entropy = [
-            self._uncertainty.fingerprint,
-            int(np.random.default_rng(random_seed).integers(2**63)),
-        ]
-        seeds = np.random.SeedSequence(entropy).spawn(n_resamples)
-        refits = run_tasks(refit, seeds, executor, "Refitting", progressbar)
-        kept = [found for found in refits if found is not None]
-        return BootstrapFit(self, kept, n_resamples, refit.survey.df())
+        entropy = int(np.random.default_rng(random_seed).integers(2**63))
+        seeds = np.random.SeedSequence([result.uncertainty.fingerprint, entropy]).spawn(n_resamples)
+        outcomes = run_tasks(refit, seeds, executor, "Refitting", progressbar)
+        found, messages = BootstrapResult.from_refits(result, fitted.mode, outcomes, survey.df())
+        fit = BootstrapFit(self.model, Fitted.of(fitted.study, found, fitted.likelihood))
+        fit.warnings += messages
+        for message in messages:
+            _warn(message, FitWarning)
+        return fit
 
     def plot_smoothing(self, ax: Any = None) -> Any:
         """Draw the penalised AIC against each spline's λ, with the others held at the fit's.
@@ -170,28 +143,17 @@ class ScoringFit(Fit):
             table = self.smoothing_search
             if table is None or table[name].nunique() == 1:
                 with serial_blas():
-                    profiles[name] = profile_smoothing(self._mode, place)
+                    profiles[name] = profile_smoothing(self._fitted.mode, place)
                 continue
             others = self.smoothing.drop(name)
             table = table[(table[others.index] == others).all(axis=1) & table["converged"]]
             profiles[name] = table.set_index(name)["penalised_aic"].sort_index()
         return plot_smoothing(profiles, self.smoothing, ax)
 
-    def _inverse_information(self) -> Array:
-        values, vectors = self._mode.curvature
-        flat = np.linalg.norm(self._scored.covariance.flat.T @ vectors, axis=0) > 0.5
-        return (vectors / np.where(flat | (values <= 0), np.inf, values)) @ vectors.T
-
-    def _limits(self, level: float) -> tuple[Any, Any]:
-        reach = normal_quantile(level, self._uncertainty.df) * self.se.replace([np.inf, 0], np.nan)
-        return self._coordinates.table.limits(self.params.to_numpy(), reach.to_numpy())
-
     def _describe(
         self, level: float
     ) -> tuple[str, dict[str, Any], pd.DataFrame, dict[str, pd.DataFrame]]:
-        lower, upper = self._limits(level)
-        columns = {"estimate": self.params, "se": self.se, "lower": lower, "upper": upper}
-        parameters = pd.DataFrame(columns | self._remarks(self.weak))
+        parameters = self._result.table(level).assign(**self._remarks(self.weak))
         facts: dict[str, Any] = {
             "Converged": "yes" if self.converged else "NO",
             "−2 log L": -2 * self.loglik,
@@ -199,16 +161,12 @@ class ScoringFit(Fit):
             "AIC": self.aic,
         }
         if len(self.smoothing):
-            facts |= {"Penalised AIC": self.penalised_aic, "Smoothing": self._scored.rule}
+            facts |= {"Penalised AIC": self.penalised_aic, "Smoothing": self._result.rule}
         facts["Covariance"] = self.covariance
-        if np.isfinite(self._uncertainty.df):
-            facts["Design df, for t limits"] = int(self._uncertainty.df)
-        return (
-            "fitted by scoring",
-            facts,
-            parameters,
-            {"Splines": pd.concat([self.smoothing, self.spline_edf], axis=1)},
-        )
+        if np.isfinite(df := self._result.uncertainty.df):
+            facts["Design df, for t limits"] = int(df)
+        splines = pd.concat([self.smoothing, self.spline_edf], axis=1)
+        return "fitted by scoring", facts, parameters, {"Splines": splines}
 
 
 class BootstrapFit(ScoringFit):
@@ -224,65 +182,6 @@ class BootstrapFit(ScoringFit):
         How many did not, and were left out.
     """
 
-    def __init__(
-        self,
-        fit: ScoringFit,
-        refits: list[tuple[Array, Array | None]],
-        n_resamples: int,
-        _df: float = np.inf,
-    ) -> None:
-        if len(refits) < 2:
-            raise ModelError(
-                f"Only {len(refits)} of {n_resamples} refits converged. Simplify the model."
-            )
-        super().__init__(fit.model, fit._scored)
-        self._errors = [errors for _, errors in refits if errors is not None]
-        self._own_errors = delta_errors(self._mode) if self._errors else None
-        sample, flat = np.array([z for z, _ in refits]), self._scored.covariance.flat
-        self._uncertainty = Uncertainty.from_sample(
-            self._mode.z, sample, self._uncertainty.probes, _df
-        )
-        self._predictor = replace(self._predictor, uncertainty=self._uncertainty)
-        self.refits = pd.DataFrame(self._coordinates.parameters(sample), columns=self.params.index)
-        spread = (self.refits - self.params).cov().to_numpy(copy=True)
-        unbounded = np.isinf(self.se.to_numpy())
-        _, self.se, self.cov = label(self._coordinates, self.params.to_numpy(), spread, unbounded)
-        self.n_failed, self.covariance = (
-            n_resamples - len(sample),
-            "studentised " * bool(self._errors) + f"bootstrap, {len(sample):,} refits",
-        )
-
-        moves = sample - self._mode.z
-        moves -= moves @ flat @ flat.T
-        for spline in self._coordinates.splines:  # whose outer coefficients barely move the curve
-            moves[:, spline.index] = np.abs(moves[:, spline.index] @ spline.curve.T).max(axis=1)[
-                :, None
-            ]
-        runaway = int((np.abs(moves) > FAR).any(axis=1).sum())
-        messages = [
-            f"{self.n_failed} of {n_resamples} bootstrap refits failed and were left out, so the "
-            "intervals may be too narrow."
-        ] * (self.n_failed > 0) + [
-            f"In {runaway} of {n_resamples} resamples a rate ran off to zero or infinity. They are "
-            "kept: the intervals hold, but standard errors on the log scale do not."
-        ] * (runaway > 0)
-        self.warnings += messages
-        for message in messages:
-            _warn(message, FitWarning)
-
-    def _limits(self, level: float) -> tuple[Any, Any]:
-        normal_quantile(level)
-        draws = self._coordinates.parameters(self._draws(len(self.refits), None))
-        limits = quantiles(draws, [0.5 - level / 2, 0.5 + level / 2])
-        if self._own_errors is not None:
-            columns = (
-                self.params,
-                self._own_errors,
-                self.refits.to_numpy().T,
-                np.transpose(self._errors),
-            )
-            limits = np.transpose(
-                [studentised_limits(a, b, c, d, level) for a, b, c, d in zip(*columns, strict=True)]
-            )
-        lower, upper = np.where(np.isfinite(self.se) & (self.se > 0), limits, np.nan)
-        return lower, upper
+    def __init__(self, model: Any, fitted: Fitted[BootstrapResult]) -> None:
+        super().__init__(model, fitted)
+        self.refits, self.n_failed = fitted.result.refits, fitted.result.n_failed

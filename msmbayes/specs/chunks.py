@@ -48,8 +48,8 @@ class Chunks(Generic[Chunk]):
     ) -> None:
         self.groups, self._build = groups, build
         self._wanted = np.full(len(groups), not once or len(groups) < _MANY)
-        self._kept: dict[int, Chunk] = {}
-        self._bytes, self._used = 0, 0.0
+        self.kept: dict[int, Chunk] = {}
+        self.bytes, self.used = 0, 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Chunks, (self.groups, self._build)  # quicker to build again than to send
@@ -58,7 +58,7 @@ class Chunks(Generic[Chunk]):
         return len(self.groups)
 
     def __getitem__(self, i: int) -> Chunk:
-        self._used, chunk = time.monotonic(), self._kept.get(i)
+        self.used, chunk = time.monotonic(), self.kept.get(i)
         if chunk is None:
             chunk = self._build(self.groups[i])
             if self._wanted[i]:
@@ -77,13 +77,13 @@ class Chunks(Generic[Chunk]):
         size = _size(chunk)
         with _lock:
             _everyone.add(self)
-            excess = sum(other._bytes for other in _everyone) + size - CACHE_BYTES
-            if i in self._kept or (excess > 0 and size * len(self) > CACHE_BYTES):
+            excess = sum(other.bytes for other in _everyone) + size - CACHE_BYTES
+            if i in self.kept or (excess > 0 and size * len(self) > CACHE_BYTES):
                 return
-            for other in sorted(_everyone, key=lambda other: other._used) if excess > 0 else ():
-                while excess > 0 and other._kept and other is not self:
-                    freed = _size(other._kept.popitem()[1])
-                    other._bytes, excess = other._bytes - freed, excess - freed
+            for other in sorted(_everyone, key=lambda other: other.used) if excess > 0 else ():
+                while excess > 0 and other.kept and other is not self:
+                    freed = _size(other.kept.popitem()[1])
+                    other.bytes, excess = other.bytes - freed, excess - freed
             if excess <= 0:
-                self._kept[i] = chunk
-                self._bytes += size
+                self.kept[i] = chunk
+                self.bytes += size

@@ -1,19 +1,30 @@
 """What a subject's rows say about their true states."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.panel import Panel
+from msmbayes.data.panel import Panel, declared_as
+from msmbayes.data.panel_data import Declaration
 from msmbayes.data.rows import Rows, numbers, require_column
 from msmbayes.data.spelling import as_text
-from msmbayes.errors import PredictionError
+from msmbayes.errors import ModelError, PredictionError
+from msmbayes.inference.protocol import Decodable, Likelihood
 from msmbayes.terms.graph import Graph
 
 _ALIVE = "(alive)"
+
+
+def decodable(likelihood: Likelihood) -> Decodable:
+    """Refuse a likelihood in which the state alone does not describe a subject."""
+    if not hasattr(likelihood, "state_probabilities"):
+        raise ModelError(
+            "decode() and history= are for Markov models. Predict with duration= instead."
+        )
+    return cast(Decodable, likelihood)
 
 
 def most_likely_path(rows: Rows, logs: Array) -> Array:
@@ -33,7 +44,7 @@ def most_likely_path(rows: Rows, logs: Array) -> Array:
 
 
 def extend_history(
-    panel: Panel, graph: Graph, history: Any, start: Any, gap: float
+    panel: Declaration, graph: Graph, history: Any, start: Any, gap: float
 ) -> tuple[Panel, pd.DataFrame]:
     """Close each history with a row that says "alive at the start"; also return those rows.
 
@@ -44,8 +55,8 @@ def extend_history(
         raise PredictionError(
             "history must be a DataFrame or a Panel, with the fitted panel's columns."
         )
-    frame = frame.rename(columns={k: v for k, v in panel._spellings.items() if v not in frame})
-    if panel.subject not in frame and (others := [n for n in frame if n not in panel._frame]):
+    frame = frame.rename(columns={k: v for k, v in panel.spellings.items() if v not in frame})
+    if panel.subject not in frame and (others := [n for n in frame if n not in panel.columns]):
         raise PredictionError(
             f"history has no column {quoted(panel.subject)}, so it would be one person's, but it "
             f"has the unknown {listed(others)}. Rename the column of subjects, or remove them."
@@ -83,16 +94,17 @@ def extend_history(
 
     roles = {
         role: name
-        for role, name in panel._columns.items()
+        for role, name in panel.roles.items()
         if role in ("known", "scheme") and name in frame
     }
     closing = moved(np.maximum(wait.to_numpy(), gap)).assign(**{panel.state: _ALIVE})
     closing = closing.assign(**{roles["scheme"]: "visit"}) if "scheme" in roles else closing
     living = [state for state in graph.states if state not in graph.absorbing]
-    extended = panel._like(
+    extended = declared_as(
+        panel,
         pd.concat([frame, closing]),
-        censored=panel.censored | {_ALIVE: living},
+        censored=panel.codes.censored | {_ALIVE: living},
         clocks=[clock for clock in panel.clocks if clock in frame],
-        **{role: roles.get(role) for role in panel._columns},
+        **{role: roles.get(role) for role in panel.roles},
     )
     return extended, moved(wait.to_numpy()).set_index(panel.subject, drop=False).rename_axis(None)

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from msmbayes._messages import listed, quoted
-from msmbayes.data.panel import Panel
+from msmbayes.data.panel import Panel, data_of
+from msmbayes.data.panel_data import PanelData
 from msmbayes.errors import ModelError
 from msmbayes.terms.covariates import read_formula
 from msmbayes.terms.design import Assignment
@@ -12,34 +13,31 @@ from msmbayes.terms.graph import Graph, Move, key_name, parse_key
 from msmbayes.terms.syntax import Syntax
 
 
-def require_panel(panel: Any) -> None:
-    """Refuse a model's first argument, unless it is a panel."""
+def require_panel(panel: Any) -> PanelData:
+    """Return what a model's first argument holds, which must be a panel."""
     if not isinstance(panel, Panel):
         raise ModelError(
             f"The first argument must be a Panel, not {type(panel).__name__}: "
             "mb.Panel(frame, subject=..., time=..., state=..., exact=[...])."
         )
+    return data_of(panel)
 
 
 def read_hazards(
-    panel: Any, hazards: Any, shared: Any, extra: Sequence[str] = ()
+    panel: PanelData, hazards: Any, shared: Any, extra: Sequence[str] = ()
 ) -> tuple[Graph, list[Assignment], list[str]]:
     """Return the graph, each formula's transitions, and the columns or ``extra`` names they use."""
-    require_panel(panel)
     own = _read_formulas(panel, extra, hazards, "hazards")
     common = [] if shared is None else _read_formulas(panel, extra, shared, "shared")
     if not own:
         raise ModelError("hazards must name at least one transition, as in {'well->dead': '1'}.")
-    graph = Graph.from_moves([move for moves, _ in own for move in moves], panel._codes)
-    return (
-        graph,
-        _assign(graph, own, common),
-        [name for _, s in own + common for name in s.variables],
-    )
+    graph = Graph.from_moves([move for moves, _ in own for move in moves], panel.codes)
+    names = [name for _, syntax in own + common for name in syntax.variables]
+    return graph, _assign(graph, own, common), names
 
 
 def _read_formulas(
-    panel: Panel, extra: Sequence[str], given: Any, keyword: str
+    panel: PanelData, extra: Sequence[str], given: Any, keyword: str
 ) -> list[tuple[list[Move], Syntax]]:
     if not isinstance(given, Mapping):
         raise ModelError(
@@ -47,7 +45,7 @@ def _read_formulas(
             f"not {quoted(given)}."
         )
     return [
-        (parse_key(key), read_formula(text, panel._frame, panel._spellings, extra))
+        (parse_key(key), read_formula(text, panel.frame, panel.spellings, extra))
         for key, text in given.items()
     ]
 

@@ -11,7 +11,7 @@ import pandas as pd
 from msmbayes._messages import counted, joined, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import diagnostics
-from msmbayes.data.panel import Panel
+from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import VISIT, Rows, require_column
 from msmbayes.data.schemes import bridge
 from msmbayes.data.survey import Survey, read_weights
@@ -135,22 +135,22 @@ class Intervals(Evidence):
         return replace(self, rows=rows, frame=frame, own=own, weights=self.weights[source])
 
 
-def build_intervals(panel: Panel, graph: Graph, needs: Needs) -> Intervals:
+def build_intervals(panel: PanelData, graph: Graph, needs: Needs) -> Intervals:
     """Select and check the rows of a model that has this graph."""
     names = list(dict.fromkeys([panel.time, *needs.hazards, *needs.errors, *needs.entry]))
     validation.require_matching_states(panel, graph, names)
-    absorbing, members = panel._codes.only(graph.absorbing), panel._codes.members(graph.states)
-    panel._require_dated_deaths(absorbing)
+    absorbing, members = panel.codes.only(graph.absorbing), panel.codes.members(graph.states)
+    panel.require_dated_deaths(absorbing)
     advancing = [name for name in names if name in (panel.time, *panel.clocks)]
     columns = {
-        name: panel._numbers(name)
+        name: panel.numbers(name)
         if name in advancing
-        else read_covariate(require_column(panel._frame, name, "the formula"))
+        else read_covariate(require_column(panel.frame, name, "the formula"))
         for name in names
     }
-    whole = Evidence(panel._rows[~panel._rows.repeats(absorbing)], members, needs.confusions)
+    whole = Evidence(panel.rows[~panel.rows.repeats(absorbing)], members, needs.confusions)
     barred = graph.living & [
-        bool(panel.every_entry_dated) and s in panel.exact for s in graph.states
+        bool(panel.every_entry_dated) and s in panel.codes.exact for s in graph.states
     ]
     validation.require_possible_histories(
         panel, graph, whole.rows, whole.possible, barred, columns, needs.repair
@@ -172,7 +172,7 @@ def build_intervals(panel: Panel, graph: Graph, needs: Needs) -> Intervals:
             panel, graph, rows, kept.possible, barred, {}, needs.repair
         )
     dropped, warnings = _account_for_losses(panel, whole.rows, rows, gaps, absorbing)
-    if not panel._final.any():
+    if not panel.final.any():
         warnings += diagnostics.unseen_survivors(whole.rows, absorbing)
     warnings += validation.unseen_entries(panel, graph, rows, kept.possible)
     timed = {name: columns[name] for name in dict.fromkeys([panel.time, *needs.hazards])}
@@ -187,7 +187,7 @@ def build_intervals(panel: Panel, graph: Graph, needs: Needs) -> Intervals:
         needs.confusions,
         frame,
         pd.DataFrame(own, index=frame.index),
-        panel._subjects[rows.subject[rows.first]],
+        panel.subjects[rows.subject[rows.first]],
         survey,
         weights,
         barred,
@@ -196,7 +196,7 @@ def build_intervals(panel: Panel, graph: Graph, needs: Needs) -> Intervals:
         advancing,
         Ranges({n: v for n, v in timed.items() if isinstance(v, np.ndarray)}, usable.position),
         dropped,
-        [*panel._warnings, *warnings],
+        [*panel.warnings, *warnings],
     )
 
 
@@ -216,24 +216,24 @@ def _find_gaps(whole: Evidence, columns: dict[str, Any], needs: Needs) -> dict[s
     return gaps
 
 
-def _read_design(panel: Panel, kept: Evidence) -> tuple[Survey, Array]:
+def _read_design(panel: PanelData, kept: Evidence) -> tuple[Survey, Array]:
     """Return the survey design, and the weight of the interval that each row starts."""
-    rows, design = kept.rows, panel._design
+    rows, design = kept.rows, panel.survey_columns
     subject = np.cumsum(rows.first) - 1
     if not design:
         return Survey.simple(int(subject[-1]) + 1), np.broadcast_to(1.0, len(rows))
-    survey = Survey.read(panel._frame.take(rows.position[rows.first]), design)
+    survey = Survey.read(panel.frame.take(rows.position[rows.first]), design)
     for role in {"cluster", "strata"} & set(design):
-        codes = pd.factorize(panel._frame[design[role]])[0][rows.position]
+        codes = pd.factorize(panel.frame[design[role]])[0][rows.position]
         if (moves := (codes != codes[rows.first][subject]) & (codes >= 0)).any():
             raise DataError(
                 f"Column {quoted(design[role])} changes within "
-                f"{panel._where(rows.position[moves])}. Give each subject the value that they "
+                f"{panel.where(rows.position[moves])}. Give each subject the value that they "
                 "were sampled with."
             )
     if "weights" not in design:
         return survey, survey.weights[subject]
-    by_interval = read_weights(panel._frame[design["weights"]].iloc[rows.position[rows.starts]])
+    by_interval = read_weights(panel.frame[design["weights"]].iloc[rows.position[rows.starts]])
     weights = by_interval[np.cumsum(~rows.last) - 1]
     varies = ~np.isclose(weights, weights[rows.first][subject], rtol=1e-9, atol=0)
     if not varies.any():
@@ -241,17 +241,17 @@ def _read_design(panel: Panel, kept: Evidence) -> tuple[Survey, Array]:
     if (kept.state[rows.starts] < 0).any():
         raise DataError(
             f"Column {quoted(design['weights'])} changes within "
-            f"{panel._where(rows.position[varies], 5)}. Where states are hidden, intervals are "
+            f"{panel.where(rows.position[varies], 5)}. Where states are hidden, intervals are "
             "not independent, so give each subject one weight."
         )
     return survey, weights
 
 
 def _account_for_losses(
-    panel: Panel, whole: Rows, kept: Rows, gaps: dict[str, Array], absorbing: Array
+    panel: PanelData, whole: Rows, kept: Rows, gaps: dict[str, Array], absorbing: Array
 ) -> tuple[dict[int, str], list[str]]:
     """List the rows that gaps have cost, and word the warning."""
-    incomplete = panel._incomplete
+    incomplete = panel.incomplete
     missing = {
         panel.time: incomplete.position[np.isnan(incomplete.time)],
         panel.state: incomplete.position[incomplete.code < 0],
@@ -271,7 +271,7 @@ def _account_for_losses(
         reasons.setdefault(position, "the subject's only usable row")
     causes = joined(f"{quoted(name)} in {len(p):,}" for name, p in missing.items() if len(p))
     ends = counted(int(absorbing[stranded.code].sum()), "death")
-    ends += "" if panel.exact else " (or other entries into an absorbing state)"
+    ends += "" if panel.codes.exact else " (or other entries into an absorbing state)"
     gap_rows = len(np.unique(np.concatenate(list(missing.values()))))
     return dict(sorted(reasons.items())), [
         f"Left out {counted(gap_rows, 'row')} of {counted(len(affected), 'subject')} with missing "
@@ -282,7 +282,7 @@ def _account_for_losses(
 
 
 def _covariates(
-    panel: Panel, rows: Rows, columns: dict[str, Any], advancing: list[str], warnings: list[str]
+    panel: PanelData, rows: Rows, columns: dict[str, Any], advancing: list[str], warnings: list[str]
 ) -> tuple[pd.DataFrame, dict[str, Variable]]:
     """Give each row the covariates that hold from it on, and describe each column."""
     source = np.arange(len(rows)) - rows.last
@@ -301,4 +301,4 @@ def _covariates(
             warnings += validation.frozen_time(panel, rows, name, own)
         frame[name] = values
         variables[name] = Variable.learn(pd.Series(values), varies)
-    return pd.DataFrame(frame, index=panel._frame.index[rows.position], copy=False), variables
+    return pd.DataFrame(frame, index=panel.frame.index[rows.position], copy=False), variables

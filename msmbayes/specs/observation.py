@@ -9,7 +9,7 @@ import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.panel import Panel
+from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import CONTINUOUS
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import DataError, DataWarning, ModelError, _warn
@@ -30,7 +30,7 @@ Errors = dict[tuple[int, int], Syntax | float]
 
 
 def read_observation(
-    panel: Panel, graph: Graph, names: list[str], misclassification: Any, entry: Any
+    panel: PanelData, graph: Graph, names: list[str], misclassification: Any, entry: Any
 ) -> tuple[Needs, Errors, Syntax | Array | None]:
     """Read both keywords, and say what a model needs whose own formulas use ``names``."""
     errors, entering = (
@@ -39,7 +39,7 @@ def read_observation(
     )
     confusions = np.array(list(errors), dtype=np.int64).reshape(-1, 2)
     if errors:  # before the histories are checked, whose remedy would be to allow errors
-        _require_prone(Evidence(panel._rows, panel._codes.members(graph.states), confusions))
+        _require_prone(Evidence(panel.rows, panel.codes.members(graph.states), confusions))
     needs = Needs(
         names, _variables_of(list(errors.values())), _variables_of([entering]), confusions
     )
@@ -64,7 +64,7 @@ def _require_prone(data: Evidence) -> None:
     )
 
 
-def _read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
+def _read_errors(given: Any, panel: PanelData, graph: Graph) -> Errors:
     """Read a model's ``misclassification``."""
     if given is None:
         return {}
@@ -89,7 +89,7 @@ def _read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
             errors[pair] = (
                 float(value)
                 if is_number(value)
-                else read_formula(value, panel._frame, panel._spellings)
+                else read_formula(value, panel.frame, panel.spellings)
             )
     for text, state in living.items():
         if sum(v for (true, _), v in errors.items() if true == state and isinstance(v, float)) >= 1:
@@ -97,10 +97,10 @@ def _read_errors(given: Any, panel: Panel, graph: Graph) -> Errors:
     return dict(sorted(errors.items()))
 
 
-def _read_entry(given: Any, panel: Panel, graph: Graph) -> Syntax | Array | None:
+def _read_entry(given: Any, panel: PanelData, graph: Graph) -> Syntax | Array | None:
     """Read a model's ``entry``: a formula, or a probability for each state."""
     if given is None or isinstance(given, str):
-        return None if given is None else read_formula(given, panel._frame, panel._spellings)
+        return None if given is None else read_formula(given, panel.frame, panel.spellings)
     shares = np.nan_to_num(read_by_state(given, graph.states, "entry", ModelError))
     if (shares < 0).any() or abs(shares.sum() - 1) > 1e-6 or not shares[graph.living].any():
         raise ModelError(

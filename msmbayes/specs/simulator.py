@@ -8,7 +8,8 @@ import pandas as pd
 
 from msmbayes._runs import opens_run
 from msmbayes._types import Array
-from msmbayes.data.panel import Panel
+from msmbayes.data.panel import Panel, declared_as
+from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
 from msmbayes.errors import DataWarning, _warn
 from msmbayes.prediction.protocol import Paths, Process
@@ -28,7 +29,7 @@ def _pick(probabilities: Array, rng: np.random.Generator) -> Array:
 class Simulator:
     """A model with its study, ready to be run again."""
 
-    panel: Panel
+    panel: PanelData
     data: Intervals
     process: Process
     observation: Observation
@@ -96,7 +97,7 @@ class Simulator:
 
     def study(self, coefficients: Array, visits: Any, rng: np.random.Generator) -> Intervals:
         """Return what the study would record. Positions are those of the real rows behind it."""
-        data, real, codes, graph = self.data, self.data.rows, self.panel._codes, self.process.graph
+        data, real, codes, graph = self.data, self.data.rows, self.panel.codes, self.process.graph
         if visits is None:
             schedule = study_schedule(real, codes.only(graph.absorbing), rng)
         else:
@@ -142,7 +143,7 @@ class Simulator:
         Each is as likely as it was at the real first, inner or ``final`` visits that it could hide.
         """
         real, members, code = self.data.rows, self.data.members, rows.code.copy()
-        plain = len(self.panel.states)
+        plain = len(self.panel.codes.states)
         place, real_place = (
             np.where(r.first, 0, 1 + end) for r, end in ((rows, final), (real, real.last))
         )
@@ -164,7 +165,9 @@ class Simulator:
     @property
     def _codes(self) -> Array:
         """The code of each of the model's states."""
-        return np.array([self.panel.states.index(state) for state in self.process.graph.states])
+        return np.array(
+            [self.panel.codes.states.index(state) for state in self.process.graph.states]
+        )
 
     def _record(
         self, schedule: Schedule, first: Array, paths: Paths, rng: np.random.Generator
@@ -178,12 +181,12 @@ class Simulator:
         )
         declared = np.array(
             [
-                state in self.panel.exact and not self.panel._codes.all_exact
+                state in self.panel.codes.exact and not self.panel.codes.all_exact
                 for state in graph.states
             ]
         )
         chance = np.where(
-            ("scheme" in self.panel._columns) & (seen > 0), dated / np.maximum(seen, 1), declared
+            ("scheme" in self.panel.roles) & (seen > 0), dated / np.maximum(seen, 1), declared
         )
         just_before = np.nextafter(paths.time, -np.inf)
         following = np.minimum(
@@ -221,15 +224,15 @@ class Simulator:
     def to_panel(self, simulated: Intervals) -> Panel:
         """Give simulated rows all the columns of the real ones."""
         panel, rows = self.panel, simulated.rows
-        table = panel._frame.take(rows.position).reset_index(drop=True)
-        elapsed = rows.time - panel._numbers(panel.time)[rows.position]
+        table = panel.frame.take(rows.position).reset_index(drop=True)
+        elapsed = rows.time - panel.numbers(panel.time)[rows.position]
         for clock in panel.clocks:
-            table[clock] = panel._numbers(clock)[rows.position] + elapsed
+            table[clock] = panel.numbers(clock)[rows.position] + elapsed
         table[panel.time], table[panel.state] = (
             rows.time,
-            pd.Index(panel._codes.labels).take(rows.code),
+            pd.Index(panel.codes.labels).take(rows.code),
         )
         for role, values in ("known", rows.known), ("scheme", np.array(SCHEMES)[rows.scheme]):
-            if role in panel._columns:
-                table[panel._columns[role]] = values
-        return panel._like(table)
+            if role in panel.roles:
+                table[panel.roles[role]] = values
+        return declared_as(panel, table)

@@ -9,26 +9,26 @@ import pandas as pd
 from msmbayes._messages import joined, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.diagnostics import follows_time, pace
-from msmbayes.data.panel import Panel
+from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import CONTINUOUS, Rows
 from msmbayes.errors import DataError, ModelError
 from msmbayes.terms.graph import Graph
 
 
-def require_matching_states(panel: Panel, graph: Graph, names: Sequence[str]) -> None:
+def require_matching_states(panel: PanelData, graph: Graph, names: Sequence[str]) -> None:
     """Refuse states that the model does not have, and the state as a covariate."""
     if panel.state in names:
         raise ModelError(
             f"The state column {quoted(panel.state)} cannot be a covariate: each transition "
             "already has its own hazard."
         )
-    rows = panel._rows
-    foreign = panel._codes.members(graph.states).sum(axis=1)[rows.code] == 0
+    rows = panel.rows
+    foreign = panel.codes.members(graph.states).sum(axis=1)[rows.code] == 0
     if foreign.any():
-        labels = [panel._codes.labels[code] for code in np.unique(rows.code[foreign])]
+        labels = [panel.codes.labels[code] for code in np.unique(rows.code[foreign])]
         raise DataError(
             f"Column {quoted(panel.state)} holds {listed(labels)}, which no transition of the "
-            f"model names: {panel._where(rows.position[foreign], 5)}. Add its transitions, "
+            f"model names: {panel.where(rows.position[foreign], 5)}. Add its transitions, "
             "correct the rows, or, if it is a code for an unknown state, declare it in the "
             "panel's censored=."
         )
@@ -47,7 +47,7 @@ def _successors(graph: Graph, reach: Array, rows: Rows, ends: Array, before: Arr
 
 
 def require_possible_histories(
-    panel: Panel,
+    panel: PanelData,
     graph: Graph,
     rows: Rows,
     possible: Array,
@@ -76,12 +76,12 @@ def require_possible_histories(
     impossible = ~allowed.any(axis=1) & ~tied
     after_death = impossible & ~(possible[starts] & graph.living).any(axis=1)
     impossible &= ~after_death
-    censored = rows.code >= len(panel.states)
+    censored = rows.code >= len(panel.codes.states)
     unclear = (rows.scheme[ends] == CONTINUOUS) & (censored[starts] | censored[ends])
     unclear &= (possible[starts] & possible[ends]).any(axis=1)
 
     def where(marked: Array) -> str:
-        return panel._where(rows.position[np.union1d(starts[marked], ends[marked])])
+        return panel.where(rows.position[np.union1d(starts[marked], ends[marked])])
 
     faults = []
     if tied.any():
@@ -95,7 +95,7 @@ def require_possible_histories(
             "remove the later rows. If the state can be left, add that transition."
         )
     if impossible.any():
-        labels = panel._codes.labels
+        labels = panel.codes.labels
         pairs = np.unique(rows.code[[starts[impossible], ends[impossible]]], axis=1).T
         faults.append(
             "Moves that the model does not allow "
@@ -115,8 +115,8 @@ def require_possible_histories(
         raise DataError("\n- ".join(["The data do not fit the model's transitions.", *faults]))
 
 
-def _conflicting_twins(panel: Panel, rows: Rows, columns: dict[str, Any]) -> list[str]:
-    twins, faults = panel._twins, []
+def _conflicting_twins(panel: PanelData, rows: Rows, columns: dict[str, Any]) -> list[str]:
+    twins, faults = panel.twins, []
     if twins.size:
         twins = twins[
             :, np.isin(twins[0], rows.position[rows.starts]) | np.isin(twins[0], twins[1])
@@ -126,12 +126,12 @@ def _conflicting_twins(panel: Panel, rows: Rows, columns: dict[str, Any]) -> lis
         if (differ := (a != b) & ~(pd.isna(a) & pd.isna(b))).any():
             faults.append(
                 f"Repeated rows that differ in {quoted(name)}: "
-                f"{panel._where(twins[:, differ].T.ravel())}. Keep the right row."
+                f"{panel.where(twins[:, differ].T.ravel())}. Keep the right row."
             )
     return faults
 
 
-def frozen_time(panel: Panel, rows: Rows, name: str, values: Any) -> list[str]:
+def frozen_time(panel: PanelData, rows: Rows, name: str, values: Any) -> list[str]:
     """Warn if a covariate, with these values at the rows, is time in another form."""
     numeric = isinstance(values, np.ndarray)
     values = values if numeric else np.where(values.codes < 0, np.nan, values.codes)
@@ -147,7 +147,7 @@ def frozen_time(panel: Panel, rows: Rows, name: str, values: Any) -> list[str]:
             f"{quoted(panel.time)}, {terms.format(panel.time)}"
         ]
     for clock in panel.time, *panel.clocks:
-        if follows_time(rows, values, panel._numbers(clock)[rows.position]):
+        if follows_time(rows, values, panel.numbers(clock)[rows.position]):
             return [
                 f"{quoted(name)} seems to be computed from {quoted(clock)}, but is a column, "
                 f"{frozen}. That biases estimates and comparisons. To let it advance, "
@@ -156,15 +156,15 @@ def frozen_time(panel: Panel, rows: Rows, name: str, values: Any) -> list[str]:
     return []
 
 
-def unseen_entries(panel: Panel, graph: Graph, rows: Rows, possible: Array) -> list[str]:
+def unseen_entries(panel: PanelData, graph: Graph, rows: Rows, possible: Array) -> list[str]:
     """Warn if it matters whether a dated living state can also be entered unseen."""
-    dated = np.array([state in panel.exact for state in graph.states]) & graph.living
+    dated = np.array([state in panel.codes.exact for state in graph.states]) & graph.living
     if panel.every_entry_dated and not dated.any():
         return [
             "every_entry_dated=True has no effect, since exact= lists no living state. Add those "
             "whose every entry has a row."
         ]
-    if panel.every_entry_dated is not None or panel._codes.all_exact or not dated.any():
+    if panel.every_entry_dated is not None or panel.codes.all_exact or not dated.any():
         return []
     reach, ends = np.isfinite(graph.distances), rows.starts + 1
     entered = (possible[rows.starts] @ reach) @ (graph.distances == 1) & dated

@@ -1,48 +1,51 @@
-"""Records of designs, and of the choices and regressions that are built on them."""
+"""Records of designs, and of the regressions that are built on them."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any, TypeAlias
+from typing import Any
 
-from msmbayes.prediction.draws import Uncertainty
-from msmbayes.prediction.start_states import StateDistribution
+from msmbayes._types import Record
+from msmbayes.inference.uncertainty import Uncertainty
+from msmbayes.prediction.regression import Regression
 from msmbayes.storage.allowed import require_allowed
+from msmbayes.storage.keys import Keys
 from msmbayes.terms.bases import BASES
-from msmbayes.terms.choices import Choices
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.design import Assignment, Design, Learned
 from msmbayes.terms.formula import Memory
 from msmbayes.terms.syntax import parse_formula
 
-Record: TypeAlias = dict[str, Any]
-
 _BASIS_NAMES = {kind: name for name, kind in BASES.items()}
-
-
-def fields_of(source: Any, names: str) -> Record:
-    """Record these attributes, each under its name less any leading underscore."""
-    return {name.lstrip("_"): getattr(source, name) for name in names.split()}
-
-
-def set_fields(target: Any, names: str, record: Record) -> None:
-    """Undo `fields_of`."""
-    for name in names.split():
-        setattr(target, name, record[name.lstrip("_")])
+_VARIABLE = Keys(
+    Variable,
+    levels="levels",
+    low="low",
+    high="high",
+    varies="varies",
+    ordered="ordered",
+    spelling="spelling",
+)
+_UNCERTAINTY = Keys(Uncertainty, point="point", root="root", probes="probes", sample="sample")
+_REGRESSION = Keys(
+    Regression,
+    states="states",
+    params="params",
+    se="se",
+    formula="formula",
+    counts="counts",
+    warnings="warnings",
+)
 
 
 def record_variables(variables: Mapping[str, Variable]) -> list[Record]:
     """Describe columns."""
-    return [
-        {"name": n} | fields_of(v, "levels low high varies ordered spelling")
-        for n, v in variables.items()
-    ]
+    return [{"name": name} | _VARIABLE.record(variable) for name, variable in variables.items()]
 
 
 def restore_variables(records: list[Record]) -> dict[str, Variable]:
     """Undo `record_variables`."""
-    keys = "levels", "low", "high", "varies", "ordered", "spelling"
-    return {r["name"]: Variable(*(r[key] for key in keys)) for r in records}
+    return {record["name"]: _VARIABLE.restore(record) for record in records}
 
 
 def record_design(design: Design | None) -> Record | None:
@@ -50,12 +53,13 @@ def record_design(design: Design | None) -> Record | None:
     if design is None:
         return None
     learned = design.learned
-    return fields_of(design, "predictors advancing") | {
+    return {
+        "predictors": design.predictors,
+        "advancing": design.advancing,
         "variables": record_variables(design.variables),
         "terms": [
-            fields_of(a, "key predictors")
-            | {"formula": a.syntax.text}
-            | fields_of(a.syntax, "spellings verbatim")
+            {"key": a.key, "predictors": a.predictors, "formula": a.syntax.text}
+            | {"spellings": a.syntax.spellings, "verbatim": a.syntax.verbatim}
             for a in design.assignments
         ],
         "formulas": [
@@ -101,50 +105,31 @@ def restore_design(record: Record | None) -> Any:
     return design
 
 
-def record_choices(choices: Choices) -> Record:
-    """Describe the errors of classification, or the choice of the state at entry."""
-    return fields_of(choices, "n_states pairs fixed offset") | {
-        "design": record_design(choices.design)
-    }
-
-
-def restore_choices(record: Record) -> Choices:
-    """Undo `record_choices`."""
-    design = restore_design(record["design"])
-    return Choices(record["n_states"], record["pairs"], record["fixed"], design, record["offset"])
-
-
 def record_uncertainty(uncertainty: Uncertainty) -> Record:
     """Describe an estimate of the coordinates and its spread."""
     df = uncertainty.df if math.isfinite(uncertainty.df) else None
-    return fields_of(uncertainty, "point root probes sample") | {"df": df}
+    return _UNCERTAINTY.record(uncertainty) | {"df": df}
 
 
 def restore_uncertainty(record: Record) -> Uncertainty:
     """Undo `record_uncertainty`."""
-    df = record["df"] or math.inf
-    return Uncertainty(record["point"], record["root"], record["probes"], record["sample"], df)
+    return _UNCERTAINTY.restore(record, df=record["df"] or math.inf)
 
 
-_DISTRIBUTION = "states params se _formula _counts _warnings"
-
-
-def record_distribution(distribution: StateDistribution) -> Record:
+def record_regression(regression: Regression) -> Record:
     """Describe a regression of the starting state."""
-    return fields_of(distribution, _DISTRIBUTION) | {
-        "variables": record_variables(distribution._variables),
-        "design": record_design(distribution._design),
-        "uncertainty": record_uncertainty(distribution._uncertainty),
+    return _REGRESSION.record(regression) | {
+        "variables": record_variables(regression.variables),
+        "design": record_design(regression.design),
+        "uncertainty": record_uncertainty(regression.uncertainty),
     }
 
 
-def restore_distribution(record: Record) -> StateDistribution:
-    """Undo `record_distribution`."""
-    distribution = StateDistribution.__new__(StateDistribution)
-    set_fields(distribution, _DISTRIBUTION, record)
-    distribution._variables = restore_variables(record["variables"])
-    distribution._uncertainty = restore_uncertainty(record["uncertainty"])
-    distribution._design = design = restore_design(record["design"])
-    if design is not None:
-        distribution._coordinates = design.parameters.coordinates({})
-    return distribution
+def restore_regression(record: Record) -> Regression:
+    """Undo `record_regression`."""
+    return _REGRESSION.restore(
+        record,
+        variables=restore_variables(record["variables"]),
+        design=restore_design(record["design"]),
+        uncertainty=restore_uncertainty(record["uncertainty"]),
+    )

@@ -1,99 +1,54 @@
-"""Saving and loading a fit."""
+"""Saving and reading a fit: its spec, its result and, on request, its rows."""
 
 import os
 import warnings
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from msmbayes._messages import listed, quoted, without_particulars
-from msmbayes._types import Array
-from msmbayes.data.panel import Panel
-from msmbayes.data.survey import Survey
-from msmbayes.errors import DataError, DataWarning, MsmBayesError, StorageError, _warn
-from msmbayes.inference.covariance import Covariance
-from msmbayes.inference.objective import Objective, Penalty
-from msmbayes.inference.penalised import Scored
-from msmbayes.inference.protocol import Evaluation, Likelihood, reimputed
-from msmbayes.inference.scoring import Mode
-from msmbayes.inference.smoothing import Criterion
-from msmbayes.models.base import Model
-from msmbayes.models.outline import without_rows
-from msmbayes.results.fit import Fit
-from msmbayes.results.nuts_fit import NutsFit
-from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
+from msmbayes._messages import quoted, without_particulars
+from msmbayes._types import Array, Record
+from msmbayes.data.panel import Panel, data_of, declared_as
+from msmbayes.errors import DataError, DataWarning, MsmBayesError, StorageError
+from msmbayes.inference.protocol import Likelihood, reimputed
+from msmbayes.specs.fitted import Fitted
+from msmbayes.specs.spec import Spec
+from msmbayes.specs.study import Study
 from msmbayes.storage import container
-from msmbayes.storage.designs import (
-    Record,
-    fields_of,
-    record_distribution,
-    record_uncertainty,
-    restore_distribution,
-    restore_uncertainty,
-    set_fields,
-)
+from msmbayes.storage.designs import record_regression, restore_regression
 from msmbayes.storage.migrations import MIGRATIONS
-from msmbayes.storage.models import record_model, restore_model, restore_panel
+from msmbayes.storage.results import record_result, restore_result
+from msmbayes.storage.specs import record_spec, restore_spec
 from msmbayes.storage.values import Encoder, decode
 
-# What each kind of fit reports is stored as it is, and never worked out again.
-_COMMON = "params se cov converged warnings _facts"
-_SCORING = (
-    "loglik penalised_loglik edf aic penalised_aic smoothing spline_edf smoothing_search modes "
-    "weak covariance iterations"
-)
-_KINDS: dict[str, tuple[type[Fit], str]] = {
-    "bootstrap": (BootstrapFit, f"{_SCORING} refits n_failed _errors _own_errors"),
-    "scoring": (ScoringFit, _SCORING),
-    "nuts": (NutsFit, "priors diagnostics divergences _leaning _chains _scales"),
-}
+# What a record that makes no sense can raise.
+_NONSENSE = (MsmBayesError, LookupError, TypeError, ValueError)
 
 
-def save(fit: Fit, path: str | os.PathLike[str], data: bool) -> None:
+def save(fitted: Fitted[Any], path: str | os.PathLike[str], data: bool) -> None:
     """Write a fit, having made sure that it would open."""
     if not isinstance(path, str | os.PathLike):
         raise StorageError(f"save takes the path of a file, not {quoted(path)}.")
     if not isinstance(data, bool):
         raise StorageError(f"data must be True or False, not {type(data).__name__}.")
     encode = Encoder()
-    document = encode(_record(fit, data), "")
+    document = encode(_record(fitted, data), "")
     try:
         again = _restore(decode(document, encode.arrays))
     except StorageError:
         raise
-    except (MsmBayesError, LookupError, TypeError, ValueError) as error:
+    except _NONSENSE as error:
         raise StorageError(
             f"The fit was not saved, since it would not open again: {error}"
         ) from error
-    if fit.model._rows is not None:
-        _require_same_terms(fit.model, again.model)
-    container.write(path, document, encode.arrays, fit)
+    if fitted.study.cohort is not None:
+        _require_same_terms(fitted.study, again.spec)
+    container.write(path, document, encode.arrays, fitted.result)
 
 
-def load(path: str | os.PathLike[str], *, panel: Panel | None = None) -> Any:
-    """Open a fit that ``fit.save`` wrote, in this release or an earlier one.
-
-    Nothing in the file is run: it holds no pickle, and its formulas pass an allow-list.
-
-    Parameters
-    ----------
-    path : str or path
-    panel : Panel, optional
-        The data that were fitted, if the file does not hold them. Checks, comparisons, the
-        bootstrap and simulation need them; summaries and predictions do not.
-
-    Returns
-    -------
-    ScoringFit, BootstrapFit or NutsFit
-
-    Raises
-    ------
-    StorageError
-        If the file is damaged, is not a saved fit, or comes from a newer release.
-    DataError
-        If ``panel`` is not what was fitted.
-    """
+def read(path: str | os.PathLike[str], panel: Panel | None) -> Fitted[Any]:
+    """Open a saved fit of any version; a ``panel`` must be the one that was fitted."""
     if not isinstance(path, str | os.PathLike):
         raise StorageError(f"load takes the path of a file, not {quoted(path)}.")
     version, document, arrays = container.read(path)
@@ -101,88 +56,54 @@ def load(path: str | os.PathLike[str], *, panel: Panel | None = None) -> Any:
         record = decode(document, arrays)
         for earlier in range(version, container.VERSION):
             record = MIGRATIONS[earlier](record)
-        fit = _restore(record)
+        fitted = _restore(record)
     except StorageError:
         raise
-    except (
-        MsmBayesError,
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        SyntaxError,
-        RecursionError,
-    ) as error:
+    except (*_NONSENSE, AttributeError, SyntaxError, RecursionError) as error:
         raise container.damaged(path, error) from error
-    return fit if panel is None else _restore(record, panel)
+    if panel is None:
+        return fitted
+    _require_same_design(fitted.spec, panel)
+    fitted = _with_rows(fitted, panel)
+    _require_same_rows(_fingerprint(fitted.likelihood, fitted.result.coefficients), record)
+    return fitted
 
 
-@dataclass
-class _Absent:
-    """Stands for the likelihood of rows that were not saved, and can still serve other rows."""
-
-    model: Model
-    level: int
-    checks: Record
-    survey = Survey.simple(0)
-
-    def of(self, data: Any) -> Likelihood:
-        return self.model._likelihood_of(data, self.level).of(data)
-
-    def describe(self) -> dict[str, str]:
-        return {}
-
-    def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(name) if name.startswith("_") else without_rows()
-
-
-def _record(fit: Fit, data: bool) -> Record:
-    kind = next(name for name, (own, _) in _KINDS.items() if isinstance(fit, own))
-    mode, coordinates, prior = fit._mode, fit._coordinates, fit._mode.objective.prior
-    record: Record = fields_of(fit, f"{_COMMON} {_KINDS[kind][1]}") | {
-        "kind": kind,
-        "model": record_model(fit.model),
-        "rows": fit.model.panel._frame if data else None,
-        "level": fit._likelihood.level,
-        **_checks(fit),
-        **fields_of(coordinates, "fixed uncentred"),
-        "uncertainty": record_uncertainty(fit._uncertainty),
-        "mode": fields_of(mode, "smoothing z iterations converged observed")
-        | fields_of(mode.at, "value gradient information")
-        | {"prior": prior and [prior.root, prior.target]},
-        "start_distributions": list(map(record_distribution, fit._study.distributions.values())),
+def _record(fitted: Fitted[Any], data: bool) -> Record:
+    study, checks, coefficients = fitted.study, fitted.fingerprint, fitted.result.coefficients
+    if (likelihood := fitted.settled) is not None:
+        checks = _fingerprint(reimputed(likelihood, coefficients) or likelihood, coefficients)
+    record: Record = record_result(fitted.result, data) | {
+        "facts": fitted.facts,
+        "model": record_spec(study.spec) | {"facts": study.facts, "warnings": study.warnings},
+        "rows": data_of(study.panel).frame if data else None,
+        "start_distributions": list(map(record_regression, fitted.regressions.values())),
     }
     for part in () if data else (record, record["model"], *record["start_distributions"]):
         part["warnings"] = without_particulars(part["warnings"])
-    if isinstance(fit, ScoringFit):
-        scored = fit._scored
-        choice = scored.choice.name if isinstance(scored.choice, Criterion) else scored.choice
-        record["search"] = fields_of(scored, "rule warnings") | {"choice": choice}
-        record["curvature"] = fields_of(scored.covariance, "kind matrix flat probes")
-    elif isinstance(fit, NutsFit):
-        groups = fit._current_groups()
-        record["idata"] = groups if data else _impersonal(groups)
-    return record
+    return record | checks
 
 
-def _impersonal(groups: dict[str, Any]) -> dict[str, Any]:
-    """Leave out the other groups, and a user's own arrays, which may describe single subjects."""
-    posterior = groups["posterior"]
-    kept = [n for n, v in posterior.items() if v.ndim == 2 or n in ("params", "spline_scale")]
-    if lost := [name for name in posterior if name not in (*kept, "whitened")]:
-        _warn(
-            f"The file leaves out the draws of {listed(lost)}, which could describe single "
-            "subjects. Save fit.idata itself too, or give data=True.",
-            DataWarning,
-        )
-    return {"posterior": posterior[kept], "sample_stats": groups["sample_stats"]}
+def _restore(record: Record) -> Fitted[Any]:
+    model = record["model"]
+    study = Study(spec := restore_spec(model), model["facts"], model["warnings"])
+    checks: Record = {key: record[key] for key in ("checksum", "cluster_spread") if key in record}
+    regressions = {r["formula"]: restore_regression(r) for r in record["start_distributions"]}
+    result = restore_result(record, spec.parameters)
+    fitted = Fitted(study, result, record["facts"], None, checks, regressions)
+    if record["rows"] is None:
+        return fitted
+    return _with_rows(fitted, declared_as(spec.schema.declaration, record["rows"]))
 
 
-def _checks(fit: Fit) -> Record:
-    if isinstance(fit._likelihood, _Absent):
-        return fit._likelihood.checks
-    likelihood = reimputed(fit._likelihood, fit._coefficients) or fit._likelihood
-    return _fingerprint(likelihood, fit._coefficients)
+def _with_rows(fitted: Fitted[Any], panel: Panel) -> Fitted[Any]:
+    spec, result = fitted.spec, fitted.result
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the fit holds those that were given
+        own = Study.of(spec, panel, spec.read(panel))
+    likelihood = spec.bind(own.data, result.level) if result.level else own.problem.likelihood
+    likelihood = reimputed(likelihood, result.coefficients) or likelihood
+    return replace(fitted, study=replace(fitted.study, cohort=own.cohort), settled=likelihood)
 
 
 def _fingerprint(likelihood: Likelihood, coefficients: Array) -> Record:
@@ -210,81 +131,21 @@ def _require_same_rows(found: Record, saved: Record) -> None:
         )
 
 
-def _attach(model: Model, panel: Panel, level: int, coefficients: Any) -> Likelihood:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the fit holds those that were given
-        model._attach(panel, model._intervals_of(panel))
-    likelihood = model._likelihood_of(model._data, level) if level else model._problem.likelihood
-    return reimputed(likelihood, coefficients) or likelihood
-
-
-def _require_same_design(declared: Panel, panel: Any) -> None:
+def _require_same_design(spec: Spec, panel: Any) -> None:
     if not isinstance(panel, Panel):
         raise DataError(f"panel must be the Panel that was fitted, not a {type(panel).__name__}.")
-    if panel._design != declared._design:
+    ours, theirs = spec.schema.declaration.survey_columns, data_of(panel).survey_columns
+    if ours != theirs:
         raise DataError(
-            f"The fit's survey design is {declared._design or 'none'}, and this panel's is "
-            f"{panel._design or 'none'}. Declare the panel as the fitted one was."
+            f"The fit's survey design is {ours or 'none'}, and this panel's is "
+            f"{theirs or 'none'}. Declare the panel as the fitted one was."
         )
 
 
-def _restore(record: Record, supplied: Panel | None = None) -> Fit:
-    model, saved = restore_model(record["model"]), record["mode"]
-    coordinates = model._parameters.coordinates(record["fixed"], record["uncentred"])
-    uncertainty = restore_uncertainty(record["uncertainty"])
-    coefficients = coordinates.coefficients(uncertainty.point)
-    checks: Record = {n: record[n] for n in ("checksum", "cluster_spread") if n in record}
-    likelihood: Any = _Absent(model, record["level"], checks)
-    if supplied is not None:
-        _require_same_design(model._outline.panel, supplied)
-        likelihood = _attach(model, supplied, record["level"], coefficients)
-        _require_same_rows(_fingerprint(likelihood, coefficients), checks)
-    elif record["rows"] is not None:
-        panel = restore_panel(record["model"]["panel"], record["rows"])
-        likelihood = _attach(model, panel, record["level"], coefficients)
-
-    objective = Objective(likelihood, coordinates, saved["prior"] and Penalty(*saved["prior"]))
-    at = Evaluation(saved["value"], saved["gradient"], saved["information"])
-    penalty = objective.penalty(saved["smoothing"])
-    mode = Mode(
-        objective,
-        saved["smoothing"],
-        penalty,
-        saved["z"],
-        at,
-        saved["iterations"],
-        saved["converged"],
-    )
-    mode.observed = saved["observed"]
-    kind, fields = _KINDS[record["kind"]]
-    fit = object.__new__(kind)
-    reported = record["params"], record["se"], record["cov"]
-    Fit.__init__(fit, model, likelihood, mode, uncertainty, reported, record["converged"], [])
-    set_fields(fit, f"{_COMMON} {fields}", record)
-    for distribution in map(restore_distribution, record["start_distributions"]):
-        fit._study.distributions[distribution._formula] = distribution
-    if isinstance(fit, ScoringFit):
-        search = record["search"]
-        choice = search["choice"]
-        fit._scored = Scored(
-            mode,
-            Covariance(*(record["curvature"][n] for n in ("kind", "matrix", "flat", "probes"))),
-            search["rule"],
-            Criterion(choice, coordinates.splines) if isinstance(choice, str) else choice,
-            fit.smoothing_search,
-            fit.modes,
-            fit.weak,
-            search["warnings"],
-        )
-    elif isinstance(fit, NutsFit):
-        fit._idata, fit._params = record["idata"], coordinates.parameters(uncertainty.sample)
-    return fit
-
-
-def _require_same_terms(model: Model, again: Model) -> None:
+def _require_same_terms(study: Study, again: Spec) -> None:
     """Check, on some real rows, that the formulas give the same columns without their data."""
-    frame = model._data.frame.iloc[:: len(model._data.frame) // 500 + 1]
-    designs = model._process.design, again._process.design
+    frame = study.data.frame.iloc[:: len(study.data.frame) // 500 + 1]
+    designs = study.spec.design, again.design
     frame = frame.assign(**{name: 1.0 for name in designs[0].variables if name not in frame})
     ours, theirs = (design.matrix(frame, np.arange(len(frame)), 0.0, 0.0) for design in designs)
     if not np.allclose(ours, theirs, rtol=1e-12, atol=1e-12, equal_nan=True):

@@ -152,9 +152,9 @@ class Design:
     ) -> "Design":
         """Build a design again, without its data."""
         columns = {
-            name: [v.low] if v.levels is None else v.coded([0]) for name, v in variables.items()
+            name: np.empty(0) if v.levels is None else v.coded([]) for name, v in variables.items()
         }
-        frame = pd.DataFrame(columns, index=[0])
+        frame = pd.DataFrame(columns)
         return cls(predictors, assignments, frame, variables, advancing, learned=learned)
 
     @property

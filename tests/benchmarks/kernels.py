@@ -82,7 +82,7 @@ def value_and_gradient():
         for kernel, target in ("auto", 30), ("eigen", 1):
             likelihood = mb.MarkovModel(
                 panel, {tuple(rates): "x"}, kernel=kernel
-            )._problem.likelihood
+            )._study.problem.likelihood
             found, ours = timed(partial(likelihood.evaluate, params.ravel()), 101)
             np.testing.assert_allclose(found.value, value, rtol=1e-9)
             np.testing.assert_allclose(found.gradient, gradient, rtol=1e-6, atol=1e-6)

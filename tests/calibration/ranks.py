@@ -15,8 +15,9 @@ from studies import panel_of
 
 import msmbayes as mb
 from msmbayes._tasks import collected_warnings
-from msmbayes.checks.study import Outcome, with_panel
+from msmbayes.checks.study import Outcome
 from msmbayes.inference.priors import half_normal_sd
+from msmbayes.models.base import model_of
 
 SUBJECTS, VISITS, K = 150, 4, 6
 SPLINE = "well->ill: pspline(age)"
@@ -40,7 +41,7 @@ def template():
     frame = record(lambda age, x: np.outer(age * 0 + 1, [0.1, 0.03, 0, 0.1]), *people, rng)
     hazards = {"well->ill": f"pspline(age, k={K}) + x", "well->dead, ill->dead": "1"}
     model = mb.MarkovModel(panel_of(frame), hazards)
-    return people, model, half_normal_sd(model._problem.parameters.splines[0])
+    return people, model, half_normal_sd(model._study.problem.parameters.splines[0])
 
 
 def draw_truth(rng):
@@ -54,7 +55,7 @@ def draw_truth(rng):
     alpha -= alpha[0]
     params |= {f"{SPLINE}[{i}]": alpha[i] for i in range(1, K)}
 
-    seen = model.panel._frame["age"].to_numpy()
+    seen = model.panel.to_frame()["age"].to_numpy()
     low, high = seen.min(), seen.max()
     curve = BSpline(low + (high - low) * np.arange(-3, K + 1) / (K - 3), alpha, 3)
     level = params["well->ill: Intercept"] - curve(seen).mean()
@@ -76,7 +77,7 @@ def replicate(number, sampler=SAMPLER):
     params, scale, rates = draw_truth(rng)
     with collected_warnings() as messages:
         try:
-            model = with_panel(model, panel_of(record(rates, *people, rng)))
+            model = model_of(model._study.repeated(panel_of(record(rates, *people, rng))))
             fit = model.fit("nuts", priors=PRIORS, random_seed=rng, progressbar=False, **sampler)
         except mb.MsmBayesError as error:
             return Outcome(None, f"{type(error).__name__}: {error}", messages)

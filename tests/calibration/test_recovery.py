@@ -12,7 +12,8 @@ from studies import CONSTANT, GOMPERTZ, TRUTH, panel_of, study
 from test_executors import Recording
 
 import msmbayes as mb
-from msmbayes.checks.study import Outcome, Recovery, with_panel
+from msmbayes.checks.study import Outcome, Recovery
+from msmbayes.models.base import model_of
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +78,9 @@ def test_failures_are_counted(model):
 @pytest.mark.parametrize(("grid", "visits"), [("auto", None), (2.0, [3, 6, 25])])
 def test_a_model_of_other_data_fits_as_a_new_one_would(model, grid, visits):
     panel = model.simulate(TRUTH, visits=visits, random_seed=1)  # 25 is beyond the imposed grid
-    moved = with_panel(mb.MarkovModel(model.panel, **GOMPERTZ, grid=grid), panel).fit()
+    moved = model_of(
+        mb.MarkovModel(model.panel, **GOMPERTZ, grid=grid)._study.repeated(panel)
+    ).fit()
     fresh = mb.MarkovModel(panel, **GOMPERTZ, grid=grid).fit()
     np.testing.assert_allclose(moved.params, fresh.params, atol=1e-4)
     np.testing.assert_allclose(moved.se, fresh.se, rtol=1e-3)

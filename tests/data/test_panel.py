@@ -257,7 +257,7 @@ def test_covariates_that_merely_change_are_not_taken_for_time(frame, seed):
     frame["treated"] = frame["age"] > rng.uniform(60, 95, 1000)[frame["id"]]
     frame["frailty"] = frame["age"] / 10 + rng.normal(size=len(frame))
     model = mb.MarkovModel(panel_of(frame), {ALL: "1", "well->ill": "rare + treated + frailty"})
-    assert not model._outline.warnings
+    assert not model._study.warnings
 
 
 def test_text_with_leading_zeros_holds_codes(frame):

@@ -292,7 +292,8 @@ def test_default_priors_do_not_depend_on_units(frame):
         age=365.25 * (frame["age"] + 1900), score=frame["score"] / 1000 + 4, x=7 * frame["x"]
     )
     a, b = (
-        Posterior.prepare(mb.MarkovModel(panel_of(f), hazards)._problem) for f in (frame, moved)
+        Posterior.prepare(mb.MarkovModel(panel_of(f), hazards)._study.problem)
+        for f in (frame, moved)
     )
     per_day = np.log(365.25) * (a.priors.coordinates.kinds == "intercept")
     np.testing.assert_allclose(a.mode.z, b.mode.z + per_day, atol=1e-4)
@@ -303,14 +304,14 @@ def test_an_interaction_far_from_zero_keeps_its_prior_weak(frame):
     model = mb.MarkovModel(
         panel_of(frame.assign(age=frame["age"] + 1900)), {ALL: "1", "well->ill": "age * x"}
     )
-    fit, mode = model.fit(), Posterior.prepare(model._problem).mode
+    fit, mode = model.fit(), Posterior.prepare(model._study.problem).mode
     assert (np.abs(mode.objective.coordinates.parameters(mode.z) - fit.params) < 0.1 * fit.se).all()
 
 
 @pytest.mark.parametrize("k", [6, 10, 25])
 def test_the_default_scale_means_the_same_for_any_k(panel, k):
     model = mb.MarkovModel(panel, {ALL: "1", "well->ill": f"pspline(age, k={k})"})
-    (spline,) = build_priors(model._problem, None, {}).coordinates.splines
+    (spline,) = build_priors(model._study.problem, None, {}).coordinates.splines
     steps = np.random.default_rng(0).normal(0, half_normal_sd(spline), (k - 2, 4000))
     alpha = np.linalg.pinv(np.diff(np.eye(k), 2, axis=0)) @ steps
     assert (spline.curve @ (alpha[1:] - alpha[0])).var(axis=0).mean() == pytest.approx(1, rel=0.1)

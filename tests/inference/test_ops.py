@@ -20,7 +20,7 @@ pytestmark = [
 
 @pytest.mark.parametrize("mode", ["NUMBA", "FAST_COMPILE"])
 def test_the_op_gives_what_scoring_sees(fit, mode):
-    likelihood, at = fit._likelihood, fit._coefficients + 0.01
+    likelihood, at = fit._fitted.likelihood, fit._fitted.result.coefficients + 0.01
     coefficients = pt.dvector()
     value = log_likelihood(likelihood.compiled(), coefficients)
     function = pytensor.function([coefficients], [value, pt.grad(value, coefficients)], mode=mode)

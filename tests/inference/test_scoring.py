@@ -68,7 +68,7 @@ def test_every_covariance_against_finite_differences(frame, formula):
     split = pd.concat(
         [starts.assign(id=starts.index), frame.loc[starts.index + 1].assign(id=starts.index)]
     )
-    by_interval = mb.MarkovModel(panel_of(split), hazards, grid="visits")._problem
+    by_interval = mb.MarkovModel(panel_of(split), hazards, grid="visits")._study.problem
 
     def values(params):
         return by_interval.likelihood.subject_values(by_interval.parameters.coefficients(params))
@@ -226,7 +226,7 @@ def test_automatic_grid_is_refined_until_it_is_the_smooth_fit():
         )
 
     exact = minimize(deviance, [-1, -1])
-    assert fit._likelihood.grid.level > 0
+    assert fit._fitted.likelihood.grid.level > 0
     assert (np.abs(fit.params - exact.x) < 0.1 * fit.se).all()
     assert -2 * fit.loglik == pytest.approx(exact.fun, abs=0.5)
 

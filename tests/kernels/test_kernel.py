@@ -123,6 +123,6 @@ def test_likelihood_of_every_possible_move(case, kernel):
             states=range(len(matrix)),
         )
         model = mb.MarkovModel(panel, {tuple(edges): "1"}, kernel=kernel)
-    value, gradient, _ = model._problem.likelihood.evaluate(np.log(rates))
+    value, gradient, _ = model._study.problem.likelihood.evaluate(np.log(rates))
     assert value == pytest.approx(sum(np.log(matrix[pair]) for pair in pairs), rel=1e-10)
     np.testing.assert_allclose(gradient, sum(slopes[pair] for pair in pairs), rtol=1e-7, atol=1e-7)

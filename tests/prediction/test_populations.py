@@ -234,7 +234,7 @@ def test_many_people_come_in_batches_with_a_bar(constant_fit, monkeypatch):
 
 
 def test_a_far_covariate_is_named_before_any_work(any_fit, monkeypatch):
-    monkeypatch.setattr(type(any_fit.model._process), "follow", None)
+    monkeypatch.setattr(type(any_fit.model._study.spec.process), "follow", None)
     for keywords in {"covariates": {"x": 999}}, X | {"changes": {72: {"x": -9}, 74: {"x": 0}}}:
         with pytest.raises(mb.PredictionWarning, match=r"range of 'x' \(0 to 1\). It is so far"):
             any_fit.life_expectancy(70, 90, **WELL, **keywords)

@@ -154,7 +154,7 @@ def test_gradient_with_every_kind_of_row(seed):
     model = mb.MarkovModel(
         panel, {f"{ALL}, frail->well": "age"}, misclassification=errors, entry="x"
     )
-    likelihood, size = model._problem.likelihood, len(model.parameter_names)
+    likelihood, size = model._study.problem.likelihood, len(model.parameter_names)
     at = np.random.default_rng(seed).normal(-0.3, 0.4, size)
     slopes = [
         (likelihood.subject_values(at + s) - likelihood.subject_values(at - s)) / 2e-6
@@ -165,7 +165,7 @@ def test_gradient_with_every_kind_of_row(seed):
 
 def test_m_is_summed_over_chains(frame):
     model = mb.MarkovModel(panel_of(frame), CONSTANT, misclassification=BOTH)
-    likelihood, at = model._problem.likelihood, np.full(7, -2.0)
+    likelihood, at = model._study.problem.likelihood, np.full(7, -2.0)
     scores = np.vstack(list(likelihood.subject_scores(at)))
     np.testing.assert_allclose(
         likelihood.evaluate(at, True).information, scores.T @ scores, rtol=1e-9

@@ -43,11 +43,16 @@ def test_results_do_not_depend_on_the_number_of_threads(small_chunks, build):
 def test_the_cache_is_bounded_for_the_whole_process(small_chunks, monkeypatch, panel, fit):
     monkeypatch.setattr(chunks, "CACHE_BYTES", 400_000)
     models = [mb.MarkovModel(panel, **GOMPERTZ) for _ in range(3)]
-    values = [model._problem.likelihood.evaluate(fit._coefficients).value for model in models * 2]
+    values = [
+        model._study.problem.likelihood.evaluate(fit._fitted.result.coefficients).value
+        for model in models * 2
+    ]
     assert len(set(values)) == 1
-    held = [sum(map(chunks._size, cache._kept.values())) for cache in chunks._everyone]
+    held = [sum(map(chunks._size, cache.kept.values())) for cache in chunks._everyone]
     assert 300_000 < sum(held) <= 400_000
-    assert models[-1]._problem.likelihood._totals._kept  # the latest has taken the others' room
+    assert models[
+        -1
+    ]._study.problem.likelihood._totals.kept  # the latest has taken the others' room
 
 
 @pytest.mark.parametrize(
@@ -66,9 +71,9 @@ def test_identical_intervals_are_computed_once(frame, monkeypatch, hazards, keyw
         (frame.index % 11 == 0) & frame.duplicated("id") & (frame["state"] != "dead"), "state"
     ] = "alive"
     panel = panel_of(frame, weights="w", censored={"alive": ["well", "ill"]})
-    once = mb.MarkovModel(panel, hazards, **keywords)._problem.likelihood
+    once = mb.MarkovModel(panel, hazards, **keywords)._study.problem.likelihood
     monkeypatch.setattr(distinct, "_WORTHWHILE", -1.0)
-    each = mb.MarkovModel(panel, hazards, **keywords)._problem.likelihood
+    each = mb.MarkovModel(panel, hazards, **keywords)._study.problem.likelihood
     assert len(once._totals[0].rows) < 0.6 * len(each._totals[0].rows)
     rng = np.random.default_rng(0)
     at, counts = rng.normal(-0.05, 0.02, once._size), rng.integers(3, size=len(once.subjects))
@@ -97,7 +102,7 @@ def test_curvature_by_log_rates_is_that_by_coordinates(
 ):
     panel = panel_of(frame.assign(w=1 + frame["id"] % 4), **declared)
     hazards = {ALL: "x", "well->ill": "pspline(age, k=5) + region"}
-    problem = mb.MarkovModel(panel, hazards, **{"shared": {ALL: "score"}} | keywords)._problem
+    problem = mb.MarkovModel(panel, hazards, **{"shared": {ALL: "score"}} | keywords)._study.problem
     coordinates, rng = problem.parameters.coordinates({1: 0.2}), np.random.default_rng(0)
     z = coordinates.start(problem.starts, {}) + rng.normal(0, 0.1, len(coordinates))
     counts = rng.integers(3, size=panel.n_subjects)
@@ -114,7 +119,7 @@ def test_curvature_by_log_rates_is_that_by_coordinates(
 def test_chunks_are_merged_for_the_op(small_chunks, panel):
     errors = {"well->ill": "x + score + region"}
     model = mb.MarkovModel(panel, {ALL: "1"}, misclassification=errors)
-    likelihood, at = model._problem.likelihood, np.full(len(model.parameter_names), -1.0)
+    likelihood, at = model._study.problem.likelihood, np.full(len(model.parameter_names), -1.0)
     kernel, (call,) = likelihood.compiled()
     assert len(likelihood._totals) > 3
     for found, expected in zip(kernel(at, *call)[:2], likelihood.evaluate(at), strict=False):
@@ -135,7 +140,7 @@ def test_a_large_fit_is_carried_to_the_finer_grid_as_a_refit_would_be(
     monkeypatch.setattr(refinement, "_LARGE", 1000)
     carried = model.fit()
     assert len(seen) - checks == checks - spared, seen
-    assert carried._likelihood.level == refitted._likelihood.level > 0
+    assert carried._fitted.likelihood.level == refitted._fitted.likelihood.level > 0
     assert carried.iterations > refitted.iterations  # those of the first climb, which was the last
     assert carried.loglik == pytest.approx(refitted.loglik, abs=1e-5)
     assert ((carried.params - refitted.params).abs() < 0.004 * refitted.se).all()

@@ -163,10 +163,10 @@ def test_a_weight_of_two_is_a_second_copy(frame):
     ]
     model = mb.MarkovModel(panel_of(frame), CONSTANT)
     at = np.log([0.1, 0.05, 0.2, 0.1])
-    weighted = model._problem.likelihood.reweighted(counts).evaluate(at, True)
-    repeated = mb.MarkovModel(panel_of(pd.concat(copies)), CONSTANT)._problem.likelihood.evaluate(
-        at, True
-    )
+    weighted = model._study.problem.likelihood.reweighted(counts).evaluate(at, True)
+    repeated = mb.MarkovModel(
+        panel_of(pd.concat(copies)), CONSTANT
+    )._study.problem.likelihood.evaluate(at, True)
     for a, b in zip(weighted, repeated, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9)
 

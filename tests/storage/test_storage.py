@@ -358,6 +358,7 @@ for room in 0, 20_000, {len(before) - 100}:
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 @pytest.mark.parametrize("action", ["save", "load"])
 def test_ctrl_c_inside_a_callback_of_h5py_is_not_lost(fit, path, monkeypatch, action):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
     fit.save(path)
     before, real = path.read_bytes(), h5py.File.__init__
 

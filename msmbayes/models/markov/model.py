@@ -1,25 +1,22 @@
 """The continuous-time Markov model, from its keys and formulas."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from msmbayes._messages import require_choice
 from msmbayes.data.panel import Panel
-from msmbayes.errors import DataError
 from msmbayes.kernels.piece import METHODS
 from msmbayes.models.base import Model
-from msmbayes.models.markov.likelihood import MarkovLikelihood
-from msmbayes.models.markov.packing import Structure
-from msmbayes.models.markov.process import MarkovProcess
-from msmbayes.models.outline import Outline
-from msmbayes.specs.hazards import read_hazards
-from msmbayes.specs.intervals import Intervals, build_intervals
+from msmbayes.models.markov.spec import MarkovSpec
+from msmbayes.specs.hazards import read_hazards, require_panel
+from msmbayes.specs.intervals import build_intervals
 from msmbayes.specs.observation import Observation, read_observation
+from msmbayes.specs.spec import Schema
+from msmbayes.specs.study import Study
 from msmbayes.terms.grid import Grid
 
 
-class MarkovModel(Model):
+class MarkovModel(Model, spec=MarkovSpec):
     """A continuous-time Markov model whose log hazards are linear in time terms and covariates.
 
     Parameters
@@ -66,8 +63,6 @@ class MarkovModel(Model):
         If rows are left out for missing values, or a covariate looks like an undeclared clock.
     """
 
-    _TITLE = "Markov model"
-
     def __init__(
         self,
         panel: Panel,
@@ -81,36 +76,13 @@ class MarkovModel(Model):
         entry: str | Mapping[Any, float] | None = None,
     ) -> None:
         require_choice("kernel", kernel, METHODS)
-        graph, assignments, names = read_hazards(panel, hazards, shared)
-        needs, errors, entering = read_observation(panel, graph, names, misclassification, entry)
-        data = build_intervals(panel, graph, needs)
+        held = require_panel(panel)
+        graph, assignments, names = read_hazards(held, hazards, shared)
+        needs, errors, entering = read_observation(held, graph, names, misclassification, entry)
+        data = build_intervals(held, graph, needs)
         design = data.design(graph.names, assignments)
         chosen = Grid.choose(design, panel.time, grid, evaluate)
         chosen.require_affordable(data.rows.lengths)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
-        self._assemble(
-            Outline.of(panel, needs, data), Structure(graph, chosen, observation, METHODS[kernel])
-        )
-        self._attach(panel, data)
-
-    def _assemble(self, outline: Outline, structure: Structure) -> None:
-        """Become the model that these describe, so far without rows."""
-        self._structure, design = structure, structure.grid.design
-        process = MarkovProcess(structure.graph, design, structure.grid.time)
-        super().__init__(outline, process, structure.observation, design.parameters)
-
-    def _likelihood_of(self, data: Intervals, level: int = 0) -> MarkovLikelihood:
-        grid = replace(self._structure.grid, level=level)
-        return MarkovLikelihood(data, replace(self._structure, grid=grid))
-
-    def _intervals_of(self, panel: Panel) -> Intervals:
-        data, points = super()._intervals_of(panel), self._structure.grid.points
-        if (
-            points is not None
-            and not points[0] <= data.rows.time.min() <= data.rows.time.max() <= points[-1]
-        ):
-            raise DataError(
-                f"The new panel has times outside the imposed grid, which runs from {points[0]:g} "
-                f"to {points[-1]:g}. Fit on a grid that covers both panels."
-            )
-        return data
+        spec = MarkovSpec(Schema.of(held, needs, data), graph, design, observation, chosen, kernel)
+        super().__init__(Study.of(spec, panel, data))

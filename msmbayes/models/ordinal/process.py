@@ -10,10 +10,11 @@ from msmbayes._types import Array
 from msmbayes.errors import ModelError, PredictionError
 from msmbayes.models.markov.process import matrix_at, require_simulable
 from msmbayes.models.markov.solver import require_defined
-from msmbayes.models.ordinal.steps import ROUNDING, Steps, slope_wiring
+from msmbayes.models.ordinal.steps import Steps, slope_wiring
 from msmbayes.prediction.protocol import (
     ENTRY_TIMES,
     PROBABILITY,
+    ROUNDING,
     TIME,
     Cases,
     Paths,

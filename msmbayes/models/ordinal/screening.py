@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,17 @@ from scipy.special import chdtrc
 from msmbayes._messages import listed, quoted
 from msmbayes._progress import progress
 from msmbayes._threads import serial_blas
+from msmbayes.data.panel import data_of
+from msmbayes.data.panel_data import PanelData
 from msmbayes.data.spelling import as_list
 from msmbayes.errors import DataWarning, FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import Scored, fit_by_scoring
 from msmbayes.models.ordinal.slopes import read_slopes
+from msmbayes.models.ordinal.spec import OrdinalSpec
 from msmbayes.specs.intervals import build_intervals
+from msmbayes.specs.spec import Spec
+from msmbayes.specs.study import Study
 from msmbayes.terms.design import Assignment
-
-if TYPE_CHECKING:
-    from msmbayes.models.ordinal.model import OrdinalModel
 
 _COLUMNS = [
     *(
@@ -44,9 +46,9 @@ def _test(small: Scored, large: Scored) -> list[float]:
     return [ratio, extra, chdtrc(extra, max(ratio, 0))]
 
 
-def _forms(model: "OrdinalModel", text: str) -> tuple[list[Assignment], list[Assignment]]:
+def _forms(panel: PanelData, spec: Spec, text: str) -> tuple[list[Assignment], list[Assignment]]:
     """Return a candidate's slopes by state and in common, coded as beside the model's terms."""
-    panel, graph, design = model.panel, model._process.graph, model._process.design
+    graph, design = spec.graph, spec.design
     own = {a.syntax.text: a.syntax for a in design.assignments}
     held = [set(term) for syntax in own.values() for term in syntax.terms]
     if all(set(term) in held for term in read_slopes(panel, graph, text, None)[0].syntax.terms):
@@ -62,10 +64,11 @@ def _forms(model: "OrdinalModel", text: str) -> tuple[list[Assignment], list[Ass
     return each, common
 
 
-def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.DataFrame:
+def screen(study: Study, candidates: Any, progressbar: bool) -> pd.DataFrame:
     """Fit each candidate both ways, on the rows that are complete for them all."""
-    panel, graph, candidates = model.panel, model._process.graph, as_list(candidates)
-    if panel._design:
+    panel, spec = data_of(study.panel), cast(OrdinalSpec, study.spec)
+    candidates = as_list(candidates)
+    if panel.survey_columns:
         raise ModelError(
             "Likelihood-ratio tests do not allow for a survey design. Fit each model, and use "
             "its Wald intervals or mb.compare, whose AIC does."
@@ -74,13 +77,14 @@ def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.Data
         raise ModelError(
             f"candidates must list formulas, as in ['age', 'sex']; not {quoted(candidates)}."
         )
-    forms = [_forms(model, text) for text in candidates]
+    forms = [_forms(panel, spec, text) for text in candidates]
     names = [name for own, _ in forms for name in own[0].syntax.variables]
-    needs = replace(model._outline.needs, hazards=[*model._outline.needs.hazards, *names])
+    needs = replace(spec.schema.needs, hazards=[*spec.schema.needs.hazards, *names])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        data = build_intervals(panel, graph, needs)
-    for message in (m for m in data.warnings if m not in model._outline.warnings):
+        data = build_intervals(panel, spec.graph, needs)
+    spec.check(panel, data)
+    for message in (m for m in data.warnings if m not in study.warnings):
         _warn(message, DataWarning)
     troubled: dict[str, list[str]] = {
         "did not converge or lie on a boundary, and have no test": [],
@@ -88,12 +92,12 @@ def screen(model: "OrdinalModel", candidates: Any, progressbar: bool) -> pd.Data
     }
 
     def fit(name: str, more: list[Assignment], inner: Scored | None) -> Scored:
-        other = model._extended(data, more)
-        if other._problem.parameters.splines:
+        problem = Study.of(spec.extended(data, more), study.panel, data).problem
+        if problem.parameters.splines:
             raise ModelError("A penalised spline has no likelihood-ratio test. Use mb.compare.")
-        found = fit_by_scoring(other._problem)
+        found = fit_by_scoring(problem)
         if inner is not None and found.mode.at.value < inner.mode.at.value - 1e-6:
-            found = fit_by_scoring(other._problem, starts=20)  # it stopped at a local maximum
+            found = fit_by_scoring(problem, starts=20)  # it stopped at a local maximum
         if not found.mode.converged or found.warnings:
             list(troubled.values())[_testable(found)].append(name)
         return found

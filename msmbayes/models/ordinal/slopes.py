@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from msmbayes._messages import quoted
-from msmbayes.data.panel import Panel
+from msmbayes.data.panel_data import PanelData
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import ModelError
 from msmbayes.terms.covariates import read_formula
@@ -13,7 +13,7 @@ from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph
 
 
-def read_slopes(panel: Panel, graph: Graph, slopes: Any, common: Any) -> list[Assignment]:
+def read_slopes(panel: PanelData, graph: Graph, slopes: Any, common: Any) -> list[Assignment]:
     """Give each formula its moves: a state's slope serves all the moves out of it."""
     source, assignments = graph.edges[:, 0], []
     own = [
@@ -25,7 +25,7 @@ def read_slopes(panel: Panel, graph: Graph, slopes: Any, common: Any) -> list[As
     for text, keys in (slopes, own), (common, [("all", tuple(range(len(source))))]):
         if text is None:
             continue
-        syntax = read_formula(text, panel._frame, panel._spellings)
+        syntax = read_formula(text, panel.frame, panel.spellings)
         if any(call.function == "weibull" for call in syntax.calls.values()):
             raise ModelError("weibull() is a hazard, which an ordinal model lacks. Use np.log().")
         if not syntax.has_intercept:

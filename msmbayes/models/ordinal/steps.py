@@ -9,12 +9,10 @@ import pandas as pd
 from msmbayes._types import Array
 from msmbayes.kernels.likelihood import discrete_forward_backward
 from msmbayes.models.markov.packing import Structure
+from msmbayes.prediction.protocol import ROUNDING
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import Grid, Pieces, count_steps, ranks
-
-#: A time this close to a cut or a change, in steps, is on it.
-ROUNDING = 1e-7
 
 
 def cells_of(graph: Graph) -> Array:

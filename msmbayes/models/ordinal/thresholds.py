@@ -199,7 +199,7 @@ class OrdinalCoordinates(Coordinates):
         edges = range(len(row.reached) + 1) if row.reduced else [0, *cuts, len(row.reached)]
         return [(range(a, b), row.stay if a <= row.stay < b else a) for a, b in pairwise(edges)]
 
-    def _cells(self, row: Row, raw: Any, centre: Any, xp: Any) -> list[Any]:
+    def cells(self, row: Row, raw: Any, centre: Any, xp: Any) -> list[Any]:
         """Return the row's log probabilities where the slopes add ``centre``."""
         own = [raw[..., i] for i in row.slots]
         own = row.from_reduced(*self._reduced(row, raw, xp)) if row.reduced else own
@@ -221,7 +221,7 @@ class OrdinalCoordinates(Coordinates):
         raw = self._raw(z, xp, wrap)
         centres = [raw @ wrap(self.table.centres[row.slot]) for row in self.table.rows]
         return raw, [
-            (row, centre, self._cells(row, raw, centre, xp))
+            (row, centre, self.cells(row, raw, centre, xp))
             for row, centre in zip(self.table.rows, centres, strict=True)
         ]
 
@@ -265,7 +265,7 @@ class OrdinalCoordinates(Coordinates):
                 raw[row.slots] = np.log(own[0]), logit(own[1])
                 continue
             held = table.coordinates(dict(enumerate(values)))
-            logs = held._cells(row, values, values @ table.centres[row.slot], np)
+            logs = held.cells(row, values, values @ table.centres[row.slot], np)
             for run, reference in self._segments(row):
                 for j in set(run) - {reference}:
                     raw[row.slot + j - (j > reference)] = logs[j] - logs[reference]

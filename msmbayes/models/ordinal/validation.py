@@ -5,10 +5,10 @@ import numpy as np
 from msmbayes._limits import MAX_STEPS
 from msmbayes._messages import counted, joined
 from msmbayes._types import Array
-from msmbayes.data.panel import Panel
+from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import CONTINUOUS
 from msmbayes.errors import DataError, ModelError
-from msmbayes.models.ordinal.steps import StepStructure
+from msmbayes.models.ordinal.steps import Steps
 from msmbayes.specs.intervals import Intervals
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import count_steps
@@ -35,16 +35,16 @@ def _too_quick(data: Intervals, graph: Graph, step: float) -> Array:
     return stuck
 
 
-def require_enough_steps(panel: Panel, data: Intervals, structure: StepStructure) -> None:
+def require_enough_steps(panel: PanelData, data: Intervals, graph: Graph, steps: Steps) -> None:
     """Refuse a step so long that an observed move has probability zero, or one far too short."""
-    rows, graph, step = data.rows, structure.graph, structure.grid.step
+    rows, step = data.rows, steps.step
     longest = rows.lengths.max()
     if longest > MAX_STEPS * step:
         raise ModelError(
             f"step={step:g} would cut the longest interval, {longest:g}, into more than "
             f"{MAX_STEPS:,} steps. Use a longer step."
         )
-    structure.grid.require_affordable(rows.lengths)
+    steps.require_affordable(rows.lengths)
     stuck = np.flatnonzero(_too_quick(data, graph, step))
     if not len(stuck):
         return
@@ -52,7 +52,7 @@ def require_enough_steps(panel: Panel, data: Intervals, structure: StepStructure
     tens = 10.0 ** np.arange(np.floor(np.log10(step)), -300, -1)
     ladder = (float(f"{digit * ten:.3g}") for ten in tens for digit in range(9, 0, -1))
     shorter = next(s for s in ladder if s < step and not _too_quick(data, graph, s).any())
-    labels, lengths = panel._codes.labels, rows.time[stuck] - rows.time[stuck - 1]
+    labels, lengths = panel.codes.labels, rows.time[stuck] - rows.time[stuck - 1]
     moves = [
         f"{labels[rows.code[row - 1]]}->{labels[rows.code[row]]} in {length:.4g} "
         f"({counted(int(count), 'step')})"
@@ -61,6 +61,6 @@ def require_enough_steps(panel: Panel, data: Intervals, structure: StepStructure
     raise DataError(
         f"At step={step:g}, {counted(len(stuck), 'observed move')} would need more steps than "
         f"the interval holds, which has probability zero: {joined(moves, 20)}; of "
-        f"{panel._where(rows.position[np.union1d(stuck - 1, stuck)])}. step={shorter:g} would "
+        f"{panel.where(rows.position[np.union1d(stuck - 1, stuck)])}. step={shorter:g} would "
         "work; or allow the direct moves."
     )

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._types import Array
+from msmbayes.prediction.protocol import DURATION
 from msmbayes.prediction.schedule import last_before
 from msmbayes.terms.bases import Piecewise, PSpline, Weibull
 from msmbayes.terms.design import Design
 from msmbayes.terms.grid import Spans, ranks, smooth_steps
-
-DURATION = "duration"
 
 
 def gauss(count: int) -> tuple[Array, Array]:

@@ -54,6 +54,44 @@ class HealthyAt:
         return f"{self.column} = {self.value:g}"
 
 
+def require_histories(data: Intervals, roles: Roles, healthy_at: HealthyAt | None) -> None:
+    """Refuse rows that `Histories` cannot read."""
+    rows = data.rows
+
+    def refuse(marked: Array, message: str) -> None:
+        if marked.any():
+            subjects = data.subjects[np.unique(rows.subject[marked])]
+            raise DataError(f"Subjects {listed(subjects)} {message}")
+
+    if not np.array_equal(data.weights, data.survey.weights[rows.subject]):
+        raise DataError(
+            "A semi-Markov subject's intervals are not independent, so give each subject one "
+            "weight."
+        )
+    refuse(
+        rows.first & (data.state < 0),
+        "have a censored first row. The semi-Markov model needs the first state: remove those "
+        "rows.",
+    )
+    refuse(
+        data.possible[:, roles.dead] & ~rows.dated,
+        "have deaths that are not dated, which the semi-Markov model needs. List death in exact=, "
+        "or use MarkovModel.",
+    )
+    if healthy_at is None:
+        return
+    prevalent, past = rows.first & (data.state == roles.ill), healthy_at.elapsed(data.frame)
+    scale = "It is on the scale of the time column; for a clock, write healthy_at={'age': 40}."
+    refuse(
+        prevalent & (past <= 0),
+        f"are ill at entry no later than healthy_at ({healthy_at}). Give an earlier one. {scale}",
+    )
+    refuse(
+        prevalent & (past > 20 * np.ptp(rows.time)),
+        f"enter implausibly long after healthy_at ({healthy_at}). {scale}",
+    )
+
+
 @dataclass(frozen=True)
 class Histories:
     """One entry for each subject. Onset, if there was one, lies from ``low`` to ``high``."""
@@ -71,60 +109,20 @@ class Histories:
     def of(cls, data: Intervals, roles: Roles, healthy_at: HealthyAt | None) -> "Histories":
         """Read the rows. With no ``healthy_at``, the onset of those ill at entry is put there."""
         rows, state = data.rows, data.state
-
-        def refuse(marked: Array, message: str) -> None:
-            if marked.any():
-                raise DataError(
-                    f"Subjects {listed(data.subjects[np.unique(rows.subject[marked])])} {message}"
-                )
-
-        refuse(
-            rows.first & (state < 0),
-            "have a censored first row. The semi-Markov model needs the first state: remove "
-            "those rows.",
-        )
-        refuse(
-            data.possible[:, roles.dead] & ~rows.dated,
-            "have deaths that are not dated, which the semi-Markov model needs. List death in "
-            "exact=, or use MarkovModel.",
-        )
         firsts, time = np.flatnonzero(rows.first), rows.time
         entry, exit = time[firsts], time[rows.last]
         # Where onset cannot go unseen, a subject is well right up to the row that says otherwise.
         watched = ~rows.first & ((rows.scheme == CONTINUOUS) | data.barred[roles.ill])
         seen_ill = np.minimum.reduceat(np.where(state == roles.ill, time, np.inf), firsts)
         well = (state == roles.well) | (watched & (time <= seen_ill[rows.subject]))
-        low, high = (
-            np.maximum.reduceat(np.where(well, time, -np.inf), firsts),
-            np.minimum(seen_ill, exit),
-        )
+        low = np.maximum.reduceat(np.where(well, time, -np.inf), firsts)
+        high = np.minimum(seen_ill, exit)
         dated = np.logical_or.reduceat(rows.dated & (state == roles.ill), firsts)
         prevalent = state[firsts] == roles.ill
         past = 0 * entry if healthy_at is None else healthy_at.elapsed(data.frame)[firsts]
-        if healthy_at is not None:
-            scale = (
-                "It is on the scale of the time column; for a clock, write healthy_at={'age': 40}."
-            )
-            refuse(
-                (prevalent & (past <= 0))[rows.subject],
-                f"are ill at entry no later than healthy_at ({healthy_at}). Give an earlier one. "
-                f"{scale}",
-            )
-            refuse(
-                (prevalent & (past > 20 * np.ptp(time)))[rows.subject],
-                f"enter implausibly long after healthy_at ({healthy_at}). {scale}",
-            )
         low = np.where(prevalent, entry - past, np.where(dated, high, low))
-        return cls(
-            entry,
-            exit,
-            state[rows.last] == roles.dead,
-            low,
-            high,
-            dated,
-            np.isfinite(seen_ill),
-            prevalent,
-        )
+        died, was_ill = state[rows.last] == roles.dead, np.isfinite(seen_ill)
+        return cls(entry, exit, died, low, high, dated, was_ill, prevalent)
 
     @property
     def durations(self) -> Array:

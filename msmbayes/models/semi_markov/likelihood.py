@@ -2,25 +2,23 @@
 
 import copy
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from itertools import chain
-from typing import NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from msmbayes._runs import opens_run
 from msmbayes._types import Array
-from msmbayes.errors import ModelError
 from msmbayes.inference.protocol import Compiled, Evaluation, add_up
 from msmbayes.kernels.onset import Terms, sum_over_onsets
 from msmbayes.models.semi_markov.covariate_paths import CovariatePaths
-from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles, covariate_paths
+from msmbayes.models.semi_markov.histories import Histories, Roles, covariate_paths
 from msmbayes.models.semi_markov.imputation import expected_onsets
+from msmbayes.models.semi_markov.process import SemiMarkovProcess
 from msmbayes.models.semi_markov.terms import Quadrature, lay_out
 from msmbayes.specs.chunks import Chunks, divide
 from msmbayes.specs.intervals import Intervals
-from msmbayes.terms.design import Design
 
 Result = TypeVar("Result")
 
@@ -28,22 +26,15 @@ Result = TypeVar("Result")
 _IMPUTATION_SHARE = 1 / 160
 
 
-@dataclass(frozen=True)
-class Settings:
-    """What the likelihood needs of a model, besides its data."""
-
-    design: Design
-    time: str
-    roles: Roles
-    healthy_at: HealthyAt | None
-    impute: bool
-    rule: Quadrature
-
-
 def _lay_out(
-    paths: CovariatePaths, cases: Histories, settings: Settings, imputed: Array | None, who: Array
+    paths: CovariatePaths,
+    cases: Histories,
+    roles: Roles,
+    rule: Quadrature,
+    imputed: Any,
+    who: Array,
 ) -> tuple[Array, Terms]:
-    return who, lay_out(paths, cases, settings.roles, settings.rule, who, imputed)
+    return who, lay_out(paths, cases, roles, rule, who, imputed)
 
 
 class SemiMarkovLikelihood:
@@ -51,27 +42,32 @@ class SemiMarkovLikelihood:
 
     max_halvings = 3  # each makes four times as many points
 
-    def __init__(self, data: Intervals, settings: Settings, imputed: Array | None = None) -> None:
-        self._data, self._settings = data, settings
-        self.subjects, self.survey, self._weights = data.subjects, data.survey, data.survey.weights
-        self._paths = covariate_paths(data, settings.design, settings.time)
-        self._cases = cases = Histories.of(data, settings.roles, settings.healthy_at)
-        self._imputes = settings.impute and bool((cases.prevalent & (cases.low < cases.high)).any())
+    def __init__(
+        self,
+        data: Intervals,
+        process: SemiMarkovProcess,
+        rule: Quadrature,
+        impute: bool,
+        imputed: Array | None = None,
+    ) -> None:
+        self._data, self._process, self._rule, self.level = data, process, rule, rule.level
+        self.survey, self._weights = data.survey, data.survey.weights
+        self._paths = covariate_paths(data, process.design, process.time)
+        self._cases = cases = Histories.of(data, process.roles, process.healthy_at)
+        self._imputes = impute and bool((cases.prevalent & (cases.low < cases.high)).any())
         # The paper's first fit leaves out those who are ill at entry.
-        self._imputed = (
-            np.full(len(self.subjects), np.nan) if self._imputes and imputed is None else imputed
-        )
+        unknown = self._imputes and imputed is None
+        self._imputed = np.full(len(data.subjects), np.nan) if unknown else imputed
         # The guess is generous, and laying out a chunk has a high fixed cost.
-        self._costs = settings.rule.cost(self._paths, cases) * len(settings.design.labels) / 7
+        self._costs = rule.cost(self._paths, cases) * len(process.design.labels) / 7
         # The ill at entry have chunks of their own, since only theirs change with the imputation.
-        self._well, self._ill = self._chunks(~cases.prevalent), self._chunks(cases.prevalent)
+        self._well = self._chunks(~cases.prevalent, self._imputed)
+        self._ill = self._chunks(cases.prevalent, self._imputed)
 
-    def _chunks(self, marked: Array) -> Chunks[tuple[Array, Terms]]:
-        who, settings = np.flatnonzero(marked), self._settings
-        return Chunks(
-            divide(who, self._costs[who]) if len(who) else [],
-            partial(_lay_out, self._paths, self._cases, settings, self._imputed),
-        )
+    def _chunks(self, marked: Array, imputed: Array | None) -> Chunks[tuple[Array, Terms]]:
+        who, roles = np.flatnonzero(marked), self._process.roles
+        build = partial(_lay_out, self._paths, self._cases, roles, self._rule, imputed)
+        return Chunks(divide(who, self._costs[who]) if len(who) else [], build)
 
     def _map(self, function: Callable[[Array, Terms], Result]) -> Iterator[Result]:
         """Yield the result for each chunk's subjects and terms."""
@@ -80,11 +76,6 @@ class SemiMarkovLikelihood:
             return function(chunk[0], chunk[1]._replace(weights=self._weights[chunk[0]]))
 
         return chain(self._well.map(weighted), self._ill.map(weighted))
-
-    @property
-    def level(self) -> int:
-        """How often it has been refined."""
-        return self._settings.rule.level
 
     def require_defined(self) -> None:
         """Refuse now a term that cannot be evaluated where the first subjects need it."""
@@ -124,82 +115,63 @@ class SemiMarkovLikelihood:
         """Yield each subject's weighted score, as rows."""
         yield self._by_subject(coefficients, 3)
 
-    def state_probabilities(self, coefficients: Array) -> NoReturn:
-        """Refuse: the state alone does not describe a semi-Markov subject."""
-        raise ModelError(
-            "decode() and history= are for Markov models. Predict with duration= instead."
-        )
-
-    row_matrices = state_probabilities
-
     def compiled(self) -> Compiled:
         """Return the kernel and its arguments, for the Op."""
         return Compiled(sum_over_onsets, list(self._map(lambda _, terms: terms)))
 
-    def _with(self, rule: Quadrature) -> "SemiMarkovLikelihood":
-        other = SemiMarkovLikelihood(self._data, replace(self._settings, rule=rule), self._imputed)
-        other._weights = self._weights
-        return other
-
-    def _copy(self) -> "SemiMarkovLikelihood":
+    def _but(self, **changes: Any) -> "SemiMarkovLikelihood":
+        """Return a copy that shares its chunks, with these attributes changed."""
         other = copy.copy(self)
+        vars(other).update(changes)
         vars(other).pop("refined", None)
         return other
 
     @cached_property
     def refined(self) -> "SemiMarkovLikelihood | None":
         """The likelihood with each panel halved, unless the user chose a resolution."""
-        return None if self._settings.rule.imposed else self.finer()
+        return None if self._rule.imposed else self.finer()
 
     def finer(self) -> "SemiMarkovLikelihood":
         """Return the likelihood with Gauss rules, or with finer ones."""
-        rule = self._settings.rule
-        return self._with(Quadrature(0 if rule.imposed else rule.level + 1))
+        rule = Quadrature(0 if self._rule.imposed else self.level + 1)
+        other = SemiMarkovLikelihood(self._data, self._process, rule, self._imputes, self._imputed)
+        other._weights = self._weights
+        return other
 
     def reimputed(self, coefficients: Array) -> "SemiMarkovLikelihood | None":
         """Impute the onsets before entry again; None if they stay as they are."""
-        settings, who = self._settings, np.flatnonzero(self._cases.prevalent)
         if self._imputed is None:
             return None
-        span = settings.design.variables[settings.time]
-        step = settings.rule.grid or _IMPUTATION_SHARE * (span.high - span.low)
-        other = self._copy()
-        other._imputed = self._imputed.copy()
-        other._imputed[who] = expected_onsets(
-            self._paths,
-            settings.roles,
-            coefficients,
-            who,
-            self._cases.low[who],
-            self._cases.entry[who],
-            step,
+        process, who = self._process, np.flatnonzero(self._cases.prevalent)
+        span, low, entry = (
+            process.design.variables[process.time],
+            self._cases.low,
+            self._cases.entry,
         )
-        if np.abs(other._imputed - self._imputed)[who].max() < 1e-5 * step:
+        step = self._rule.grid or _IMPUTATION_SHARE * (span.high - span.low)
+        imputed = self._imputed.copy()
+        imputed[who] = expected_onsets(
+            self._paths, process.roles, coefficients, who, low[who], entry[who], step
+        )
+        if np.abs(imputed - self._imputed)[who].max() < 1e-5 * step:
             return None
-        other._ill = other._chunks(self._cases.prevalent)
-        return other
+        return self._but(_imputed=imputed, _ill=self._chunks(self._cases.prevalent, imputed))
 
     def reweighted(self, counts: Array) -> "SemiMarkovLikelihood":
         """Return the likelihood with each subject counted this many times, on the same chunks."""
-        other = self._copy()
-        other._weights = self.survey.weights * counts
-        return other
-
-    def of(self, data: Intervals) -> "SemiMarkovLikelihood":
-        """Return the same likelihood for other intervals, with onset integrated out."""
-        return SemiMarkovLikelihood(data, replace(self._settings, impute=False))
+        return self._but(_weights=self.survey.weights * counts)
 
     @property
     def approximation(self) -> Hashable:
         """Equal for likelihoods whose values compare; the default is the smooth model's."""
-        rule = self._settings.rule
+        rule = self._rule
         if rule.imposed or self._imputes:
             return rule.grid, rule.onset_step, self._imputes
-        return ("auto", 0.0) if self._settings.design.smooth else None
+        return ("auto", 0.0) if self._process.design.smooth else None
 
     def missed_hazard(self, coefficients: Array) -> float:
         """Estimate the integral of any hazard that soars between entry, or onset, and a node."""
-        paths, cases, roles = self._paths, self._cases, self._settings.roles
+        paths, cases, roles = self._paths, self._cases, self._process.roles
         weights, total = paths.design.weights(coefficients[None])[..., 0], 0.0
         for who, start, transitions in (
             (np.flatnonzero(~cases.prevalent), cases.entry, roles.transitions[:2]),
@@ -211,9 +183,7 @@ class SemiMarkovLikelihood:
         ):
             if not len(who):
                 continue
-            panels = paths.panels(
-                who, start[who], cases.exit[who], start[who], self._settings.rule.level
-            )
+            panels = paths.panels(who, start[who], cases.exit[who], start[who], self.level)
             first = np.flatnonzero(opens_run(panels.owner))
             matrix = panels.matrix(paths.design, np.array([0, 0.07]))
             matrix[np.isinf(matrix)] = np.nan  # an origin, which halving deals with
@@ -227,7 +197,7 @@ class SemiMarkovLikelihood:
 
     def describe(self) -> dict[str, str]:
         """Say which approximation this is."""
-        rule, healthy_at = self._settings.rule, self._settings.healthy_at
+        rule, healthy_at = self._rule, self._process.healthy_at
         hazards = f"pieces of {rule.grid:g}" if rule.grid else "smooth hazards"
         onset = f"Simpson steps of {rule.onset_step:g}" if rule.onset_step else "Gauss rules"
         facts = {

@@ -10,21 +10,19 @@ from msmbayes._messages import is_number, listed, quoted, require_choice
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataError, ModelError
 from msmbayes.models.base import Model
-from msmbayes.models.outline import Outline
-from msmbayes.models.semi_markov.covariate_paths import DURATION
-from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles
-from msmbayes.models.semi_markov.likelihood import SemiMarkovLikelihood, Settings
-from msmbayes.models.semi_markov.process import SemiMarkovProcess
+from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles, require_histories
+from msmbayes.models.semi_markov.spec import SemiMarkovSpec
 from msmbayes.models.semi_markov.terms import Quadrature
-from msmbayes.specs.hazards import read_hazards
+from msmbayes.prediction.protocol import DURATION
+from msmbayes.specs.hazards import read_hazards, require_panel
 from msmbayes.specs.intervals import Intervals, Needs, build_intervals
 from msmbayes.specs.observation import Observation
+from msmbayes.specs.spec import Schema
+from msmbayes.specs.study import Study
 from msmbayes.terms.covariates import Variable
-from msmbayes.terms.design import Design
-from msmbayes.terms.graph import Graph
 
 
-class SemiMarkovModel(Model):
+class SemiMarkovModel(Model, spec=SemiMarkovSpec):
     """Illness–death without recovery, where mortality may depend on the time spent ill.
 
     Parameters
@@ -57,8 +55,6 @@ class SemiMarkovModel(Model):
         If the data show a recovery, an undated death or an unknown first state.
     """
 
-    _TITLE = "Semi-Markov model"
-
     def __init__(
         self,
         panel: Panel,
@@ -77,9 +73,10 @@ class SemiMarkovModel(Model):
                 raise ModelError(
                     f"{name} must be a positive step, or left out; not {quoted(value)}."
                 )
-        graph, assignments, names = read_hazards(panel, hazards, shared, [DURATION])
+        held = require_panel(panel)
+        graph, assignments, names = read_hazards(held, hazards, shared, [DURATION])
         roles, timed = Roles.of(graph), DURATION in names
-        if timed and DURATION in panel._frame:
+        if timed and DURATION in held.frame:
             raise ModelError(
                 "In a formula, duration is the time since onset. Rename the column of that name."
             )
@@ -96,12 +93,8 @@ class SemiMarkovModel(Model):
         past = _read_healthy_at(healthy_at, panel) if timed else None
         columns = [name for name in names if name != DURATION] + ([past.column] if past else [])
         needs = Needs(columns, repair="For recovery, use MarkovModel; otherwise")
-        data = build_intervals(panel, graph, needs)
-        if not np.array_equal(data.weights, data.survey.weights[data.rows.subject]):
-            raise DataError(
-                "A semi-Markov subject's intervals are not independent, so give each subject one "
-                "weight."
-            )
+        data = build_intervals(held, graph, needs)
+        require_histories(data, roles, past)
         cases = Histories.of(data, roles, past)
         if timed and past is None and cases.prevalent.any():
             raise ModelError(
@@ -110,41 +103,26 @@ class SemiMarkovModel(Model):
                 "leave them out."
             )
 
-        frame, variables, advancing, ranges = (
-            data.frame,
-            data.variables,
-            data.advancing,
-            data.ranges,
-        )
-        if timed:  # plausible durations stand in for the unknown ones, to centre and scale terms
-            durations = cases.durations
-            if not durations.any():
-                raise DataError("Nobody can have been ill, so there is no duration to model.")
-            frame = frame.assign(
-                **{DURATION: np.resize(durations[2:][durations[2:] > 0], len(frame))}
-            )
-            variables = variables | {DURATION: Variable(None, 0.0, durations[1], False)}
-            advancing, ranges = [*advancing, DURATION], {**ranges, DURATION: durations}
-        design = Design(
-            graph.names, assignments, frame, variables, advancing, ranges, data.rows.waits
-        )
-        rule = Quadrature(0, None if grid is None else float(grid), quadrature_step)
-        settings = Settings(design, panel.time, roles, past, left_censoring == "impute", rule)
-        self._assemble(Outline.of(panel, needs, data), graph, settings)
-        self._attach(panel, data)
-
-    def _assemble(self, outline: Outline, graph: Graph, settings: Settings) -> None:
-        """Become the model that these describe, so far without rows."""
-        self._settings, design = settings, settings.design
-        process = SemiMarkovProcess(
-            graph, design, settings.time, settings.roles, settings.healthy_at
-        )
+        design = (_with_durations(data, cases) if timed else data).design(graph.names, assignments)
         observation = Observation.perfect(graph, len(design.parameters.names))
-        super().__init__(outline, process, observation, design.parameters)
+        rule = Quadrature(0, None if grid is None else float(grid), quadrature_step)
+        settings = past, left_censoring == "impute", rule
+        spec = SemiMarkovSpec(Schema.of(held, needs, data), graph, design, observation, *settings)
+        super().__init__(Study.of(spec, panel, data))
 
-    def _likelihood_of(self, data: Intervals, level: int = 0) -> SemiMarkovLikelihood:
-        rule = replace(self._settings.rule, level=level)
-        return SemiMarkovLikelihood(data, replace(self._settings, rule=rule))
+
+def _with_durations(data: Intervals, cases: Histories) -> Intervals:
+    """Add plausible durations in place of the unknown ones, to centre and scale terms."""
+    if not (durations := cases.durations).any():
+        raise DataError("Nobody can have been ill, so there is no duration to model.")
+    typical = np.resize(durations[2:][durations[2:] > 0], len(data.frame))
+    return replace(
+        data,
+        frame=data.frame.assign(**{DURATION: typical}),
+        variables=data.variables | {DURATION: Variable(None, 0.0, durations[1], False)},
+        advancing=[*data.advancing, DURATION],
+        ranges={**data.ranges, DURATION: durations},
+    )
 
 
 def _read_healthy_at(given: Any, panel: Panel) -> HealthyAt | None:

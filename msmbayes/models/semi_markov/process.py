@@ -11,14 +11,18 @@ from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.models.markov.process import MarkovProcess
 from msmbayes.models.markov.solver import require_defined
-from msmbayes.models.semi_markov.covariate_paths import (
-    DURATION,
-    CovariatePaths,
-    gauss,
-    longest_panel,
-)
+from msmbayes.models.semi_markov.covariate_paths import CovariatePaths, gauss, longest_panel
 from msmbayes.models.semi_markov.histories import HealthyAt, Roles
-from msmbayes.prediction.protocol import ENTRIES, OUTFLOW, PROBABILITY, TIME, Cases, Paths, Query
+from msmbayes.prediction.protocol import (
+    DURATION,
+    ENTRIES,
+    OUTFLOW,
+    PROBABILITY,
+    TIME,
+    Cases,
+    Paths,
+    Query,
+)
 
 _NODES, _WEIGHTS = gauss(6)
 # Integrates the polynomial through the nodes, from the start of a panel to each node.

@@ -78,7 +78,10 @@ def test_imposed_grid(few, grid, evaluate, share):
 def test_automatic_grid_converges_at_fourth_order(few):
     model = mb.MarkovModel(panel_of(few), **GOMPERTZ)
     exact = by_ode(few, lambda t, row: RATES(t, row.x))
-    coarse, coefficients = model._problem.likelihood, model._problem.parameters.coefficients(TRUTH)
+    coarse, coefficients = (
+        model._study.problem.likelihood,
+        model._study.problem.parameters.coefficients(TRUTH),
+    )
     errors = [
         abs(lik.evaluate(coefficients).value - exact)
         for lik in (coarse, coarse.refined, coarse.refined.refined)
@@ -169,7 +172,7 @@ def test_censored_codes_and_two_causes_of_death():
 def test_a_long_chain_of_censored_codes_does_not_underflow():
     rows = [(1, 0, "well"), *((1, t, "alive") for t in range(1, 3001))]
     model = mb.MarkovModel(small(rows, censored={"alive": ["well", "ill"]}), CONSTANT)
-    value, gradient, _ = model._problem.likelihood.evaluate(np.log([0.3, 0.5, 0.2, 0.5]))
+    value, gradient, _ = model._study.problem.likelihood.evaluate(np.log([0.3, 0.5, 0.2, 0.5]))
     assert value == pytest.approx(-1500)
     assert gradient[[1, 3]].sum() == pytest.approx(-1500)
 
@@ -187,7 +190,7 @@ def test_gradient_and_scores_match_finite_differences(few, kernel, grid):
     }
     panel = panel_of(few, censored={"alive": ["well", "ill"]})
     model = mb.MarkovModel(panel, hazards, shared={ALL: "region"}, grid=grid, kernel=kernel)
-    likelihood, names = model._problem.likelihood, model.parameter_names
+    likelihood, names = model._study.problem.likelihood, model.parameter_names
     at = np.random.default_rng(0).normal(size=len(names)) * [
         0.01 if "score" in n else 0.5 for n in names
     ]
@@ -212,7 +215,7 @@ def test_chunks_change_nothing(panel, fit, monkeypatch, cache):
     monkeypatch.setattr(chunking, "CHUNK_SIZE", 3000)
     monkeypatch.setattr(chunking, "CACHE_BYTES", cache)
     model = mb.MarkovModel(panel, **GOMPERTZ)
-    assert len(model._problem.likelihood._totals) > 3
+    assert len(model._study.problem.likelihood._totals) > 3
     other = model.fit(covariance="sandwich")
     pd.testing.assert_series_equal(other.params, fit.params, rtol=1e-6)
     pd.testing.assert_series_equal(other.se, fit.model.fit(covariance="sandwich").se, rtol=1e-5)

@@ -114,9 +114,11 @@ def ageing():
 
 
 def require_gradient(model, params):
-    coordinates = model._problem.parameters.coordinates({})
-    z = coordinates.start(model._problem.starts, model._problem.parameters.read(params, "init"))
-    jacobian, likelihood = coordinates.coefficients.jacobian(z), model._problem.likelihood
+    coordinates = model._study.problem.parameters.coordinates({})
+    z = coordinates.start(
+        model._study.problem.starts, model._study.problem.parameters.read(params, "init")
+    )
+    jacobian, likelihood = coordinates.coefficients.jacobian(z), model._study.problem.likelihood
     found = jacobian @ likelihood.evaluate(coordinates.coefficients(z)).gradient
     numeric = [
         (model.loglik(coordinates.parameters(z + h)) - model.loglik(coordinates.parameters(z - h)))
@@ -212,10 +214,10 @@ def test_fixed_thresholds_keep_the_others_in_order(model, fixed):
 
 
 def test_starting_values_are_on_the_papers_scale(model, fitted):
-    table = model._problem.parameters
+    table = model._study.problem.parameters
     for fixed in {}, {3: 2.6}:
         coordinates = table.coordinates(fixed)
-        z = coordinates.start(model._problem.starts, table.read(TRUTH, "init"))
+        z = coordinates.start(model._study.problem.starts, table.read(TRUTH, "init"))
         np.testing.assert_allclose(coordinates.parameters(z), list(TRUTH.values()), atol=1e-10)
     assert model.fit(init={"2: threshold 1": 3.0}).loglik == pytest.approx(fitted.loglik)
     with pytest.raises(mb.ModelError, match="'1: threshold 1', '1: threshold 2' must increase"):
@@ -243,7 +245,7 @@ def test_reduced_intercepts():
     assert ((fit.params - pd.Series(reduced)).abs() < 3 * fit.se).all()
     implied = fit.summary().tables["Thresholds that theta and alpha imply"]["estimate"]
     assert free.loglik({**implied, "all: z": fit.params["all: z"]}) == pytest.approx(fit.loglik)
-    limits = fit._describe(0.95)[2][["lower", "estimate", "upper"]]
+    limits = fit._fitted.result.table(0.95)[["lower", "estimate", "upper"]]
     for name, link, slope in ("theta", np.log, lambda x: x), ("alpha", logit, lambda x: x - x * x):
         reach = 1.959964 * fit.se[f"3: {name}"] / slope(fit.params[f"3: {name}"])
         np.testing.assert_allclose(np.diff(link(limits.loc[f"3: {name}"])), reach, rtol=1e-6)

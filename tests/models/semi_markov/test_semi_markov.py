@@ -104,10 +104,10 @@ def test_every_pattern_against_adaptive_quadrature(term, value, extra):
     model = mb.SemiMarkovModel(
         declared(patterns()), {ALL: "age", "2->3": term}, shared={ALL: "x"}, healthy_at=50
     )
-    coefficients = model._problem.parameters.coefficients(
+    coefficients = model._study.problem.parameters.coefficients(
         [-8, 0.07, -10, 0.09, -6, 0.05, value, 0.4]
     )
-    found = model._problem.likelihood.refined.refined.subject_values(coefficients)
+    found = model._study.problem.likelihood.refined.refined.subject_values(coefficients)
     np.testing.assert_allclose(found, [by_quadrature(name, extra) for name in PATTERNS], atol=2e-4)
 
 
@@ -120,7 +120,7 @@ def test_scores_match_finite_differences(keywords):
         healthy_at=50,
         **keywords,
     )
-    likelihood, size = model._problem.likelihood, len(model.parameter_names)
+    likelihood, size = model._study.problem.likelihood, len(model.parameter_names)
     at = np.random.default_rng(0).normal(0, 0.1, size) - 3 * np.char.endswith(
         model.parameter_names, "Intercept"
     )
@@ -222,7 +222,7 @@ def test_a_spline_in_duration_spans_what_the_data_allow(stroke):
     )
     people = stroke.to_frame().groupby("id")
     longest = (people["age"].max()[people["state"].first() == 2] - 40).max()
-    assert fit._coordinates.splines[0].points[[0, -1]] == pytest.approx([0, longest])
+    assert fit._fitted.result.coordinates.splines[0].points[[0, -1]] == pytest.approx([0, longest])
     now, later = (fit.hazard(80, duration=d).point[2, 0] for d in (2, 12))
     assert np.log(later / now) / 10 == pytest.approx(-0.11, abs=0.04)
 
@@ -346,14 +346,14 @@ def test_simulation_refits_and_passes_its_checks(semi):
         == "2 → 3: duration"
     )
     assert mb.checks.transitions(semi, n_simulations=10).table["observed"].sum() == len(
-        semi.model._data.rows.starts
+        semi.model._study.data.rows.starts
     )
 
 
 def test_imputed_onset_is_the_expected_one(stroke, semi):
     model = mb.SemiMarkovModel(stroke, HAZARDS, healthy_at=40, left_censoring="impute", grid=0.25)
-    imputed = model._problem.likelihood.reimputed(
-        model._problem.parameters.coefficients(TRUTH)
+    imputed = model._study.problem.likelihood.reimputed(
+        model._study.problem.parameters.coefficients(TRUTH)
     )._imputed
     entry = stroke.to_frame().groupby("id")["age"].min().to_numpy()
     onset, death = lives(np.random.default_rng(0), 1_000_000, 40)
@@ -386,7 +386,9 @@ def test_a_cycle_is_stopped(monkeypatch):
 
     def seesaw(self, _):
         gamma = [-0.1, 0.0][next(turn) % 2]
-        return real(self, model._problem.parameters.coefficients(TRUTH | {"2->3: duration": gamma}))
+        return real(
+            self, model._study.problem.parameters.coefficients(TRUTH | {"2->3: duration": gamma})
+        )
 
     monkeypatch.setattr(SemiMarkovLikelihood, "reimputed", seesaw)
     with pytest.warns(mb.FitWarning, match="went round in a cycle"):

@@ -1,0 +1,156 @@
+"""A study with the result of fitting it: what predictions, checks and saving work from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Generic, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._messages import listed
+from msmbayes._types import Array, Record
+from msmbayes.data.panel import Panel, data_of
+from msmbayes.errors import FitWarning, _warn
+from msmbayes.inference.protocol import Likelihood
+from msmbayes.inference.refinement import settle
+from msmbayes.inference.result import Result
+from msmbayes.inference.scoring import Mode
+from msmbayes.prediction.regression import Regression, regress
+from msmbayes.specs.decoding import decodable, extend_history, most_likely_path
+from msmbayes.specs.intervals import Intervals
+from msmbayes.specs.spec import ModelLikelihood, Spec
+from msmbayes.specs.study import Study, without_rows
+from msmbayes.terms.covariates import read_people
+
+Kind = TypeVar("Kind", bound=Result, covariant=True)
+
+
+def settled_values(likelihood: Likelihood, coefficients: Array, subjects: pd.Index) -> Array:
+    """Return each subject's log-likelihood, on a grid that suits these coefficients."""
+    _, values, settled = settle(likelihood, coefficients)
+    if not settled:
+        _warn(
+            "The automatic grid did not settle at these values: a hazard changes too abruptly.",
+            FitWarning,
+        )
+    if not np.isfinite(values).all():
+        _warn(
+            f"At these values the probability of subjects {listed(subjects[~np.isfinite(values)])} "
+            "is below 1e-290, or a rate is beyond reach, so the log-likelihood is given as −∞.",
+            FitWarning,
+        )
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Generic[Kind]):
+    """Implements `prediction.request.Subjects`."""
+
+    study: Study
+    result: Kind
+    facts: dict[str, Any]
+    settled: Likelihood | None  # on the grid that the fit settled on, if there are rows
+    fingerprint: Record = field(default_factory=dict)  # of the rows, if there are none
+    regressions: dict[str, Regression] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, study: Study, result: Kind, likelihood: Likelihood) -> "Fitted[Kind]":  # type: ignore[misc]
+        """Describe a fit that has just been made."""
+        grid = cast(ModelLikelihood, likelihood).describe()
+        result.warnings.extend(study.warnings)
+        return cls(study, result, study.facts | likelihood.survey.describe() | grid, likelihood)
+
+    @property
+    def spec(self) -> Spec:
+        """The model, without its rows."""
+        return self.study.spec
+
+    @property
+    def data(self) -> Intervals:
+        """The rows that were fitted."""
+        return self.study.data
+
+    @property
+    def likelihood(self) -> ModelLikelihood:
+        """That of the fitted rows, on the grid that the fit settled on."""
+        if self.settled is None:
+            raise without_rows()
+        return cast(ModelLikelihood, self.settled)
+
+    @cached_property
+    def mode(self) -> Mode:
+        """The penalised mode, from which a refit can start."""
+        return self.result.maximum.on(self.likelihood, self.result.coordinates)
+
+    @property
+    def weights(self) -> str | None:
+        """The column of survey weights."""
+        return self.spec.schema.declaration.survey_columns.get("weights")
+
+    def bind(self, data: Intervals) -> ModelLikelihood:
+        """Return the likelihood of other subjects' rows, on the fit's grid."""
+        return self.spec.for_new_subjects().bind(data, self.result.level)
+
+    def read(self, panel: Panel | None) -> tuple[Intervals, ModelLikelihood]:
+        """Return the rows and the likelihood of a panel; by default the fit's own."""
+        if panel is None:
+            return self.data, self.likelihood
+        return (data := self.spec.read(panel)), self.bind(data)
+
+    def simulated(self, rng: np.random.Generator) -> Intervals:
+        """Simulate the study again, at the estimate and with its own visits."""
+        return self.study.simulator.study(self.result.coefficients, None, rng)
+
+    def decode(self, panel: Panel | None) -> pd.DataFrame:
+        """Tabulate the probability of each true state at each row, and the likeliest path."""
+        (data, likelihood), coefficients = self.read(panel), self.result.coefficients
+        hidden, states = decodable(likelihood), self.spec.graph.states
+        settled_values(likelihood, coefficients, data.subjects)  # warns of impossible subjects
+        table = data_of(panel or self.study.panel).shown(data.rows.position)
+        path = most_likely_path(data.rows, hidden.row_matrices(coefficients))
+        chances = hidden.state_probabilities(coefficients)[1].T
+        columns = {f"p_{state}": values for state, values in zip(states, chances, strict=True)}
+        return table.assign(most_likely=pd.Index(states).take(path), **columns)
+
+    def start_distribution(self, formula: str) -> Regression:
+        """Regress the true state at entry on a formula, weighing hidden ones by the later rows."""
+        if formula not in self.regressions:
+            self.regressions[formula] = self._regress(formula)
+        return self.regressions[formula]
+
+    def _regress(self, formula: str) -> Regression:
+        if self.settled is None:
+            raise without_rows(
+                f"The regression of the starting state on {formula!r}",
+                f"call fit.start_distribution({formula!r}) before saving, which keeps it",
+            )
+        panel, data, graph = data_of(self.study.panel), self.data, self.spec.graph
+        if data.models_entry:
+            observation, coefficients = self.spec.observation, self.result.coefficients
+            first, drawn = data.rows[data.rows.first], data.modelled[data.rows.first]
+            evidence = decodable(self.settled).state_probabilities(coefficients)[1, data.rows.first]
+            own = data.own[data.rows.first][drawn]
+            prior = observation.entry.probabilities(coefficients[None], own)
+            evidence[drawn] /= np.maximum(prior[0, :, observation.reference], 1e-300)
+        else:  # subjects with one row count too
+            first = panel.rows[panel.rows.first]
+            evidence = data.members[first.code] * 1.0
+        alive = evidence[:, graph.living].any(axis=1)
+        living = [state for state in graph.states if state not in graph.absorbing]
+        frame, evidence = panel.frame.take(first.position[alive]), evidence[alive][:, graph.living]
+        return regress(frame, formula, living, evidence, panel.survey_columns, panel.spellings)
+
+    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
+        """Return people as they are at the start, and their state probabilities by coefficients."""
+        spec, variables = self.spec, self.spec.schema.variables
+        gap = 1e-9 * (variables[spec.time].high - variables[spec.time].low)
+        panel, people = extend_history(spec.schema.declaration, spec.graph, rows, start, gap)
+        read_people(people, variables, spec.time)
+        data, likelihood = self.read(panel)
+        chances = decodable(likelihood).state_probabilities
+
+        def shares(draws: Array) -> Array:
+            return np.array([chances(np.ascontiguousarray(c))[0, data.rows.last] for c in draws])
+
+        return people.loc[data.subjects], shares

@@ -1,0 +1,101 @@
+"""A spec with the rows that it is fitted to."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from msmbayes._types import Array
+from msmbayes.data.panel import Panel, data_of
+from msmbayes.data.rows import require_column
+from msmbayes.errors import DataError
+from msmbayes.inference.protocol import Problem
+from msmbayes.specs.intervals import Intervals
+from msmbayes.specs.simulator import Simulator
+from msmbayes.specs.spec import Spec
+
+
+def without_rows(what: str = "This", remedy: str = "") -> DataError:
+    """Word the error for something that a fit cannot do without its rows."""
+    return DataError(
+        f"{what} needs the subjects' rows, and the fit was saved without them. Supply them with "
+        "mb.load(path, panel=panel), or save them with fit.save(path, data=True)"
+        f"{remedy and '; or '}{remedy}."
+    )
+
+
+class Cohort(NamedTuple):
+    """A panel, the rows of it that a model uses, and what there is to fit in them."""
+
+    panel: Panel
+    data: Intervals
+    problem: Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What a model is. One that was saved without its rows has only facts about them."""
+
+    spec: Spec
+    facts: dict[str, int]
+    warnings: list[str]
+    cohort: Cohort | None = None
+
+    @classmethod
+    def of(cls, spec: Spec, panel: Panel, data: Intervals) -> Self:
+        """Bind a spec to rows of a panel that have been checked."""
+        likelihood, (starts, pooled) = spec.bind(data), spec.intercepts(data)
+        likelihood.require_defined()
+        starts = np.append(starts, spec.observation.starts)
+        pooled = np.append(pooled, spec.observation.prior_centres)
+        problem = Problem(likelihood, spec.parameters, starts, pooled, data.subjects)
+        facts = {"Subjects": len(data.subjects), "Intervals": len(data.rows.starts)}
+        return cls(spec, facts, data.warnings, Cohort(panel, data, problem))
+
+    def repeated(self, panel: Panel) -> "Study":
+        """Return the study of a simulated panel, with the same parameters and priors."""
+        spec = self.spec.covering(data_of(panel))
+        other, own = Study.of(spec, panel, spec.read(panel)), self.problem
+        problem = replace(other.problem, starts=own.starts, prior_centres=own.prior_centres)
+        return replace(other, cohort=Cohort(panel, other.data, problem))
+
+    def _held(self) -> Cohort:
+        if self.cohort is None:
+            raise without_rows()
+        return self.cohort
+
+    @property
+    def panel(self) -> Panel:
+        """The data, as they were given."""
+        return self._held().panel
+
+    @property
+    def data(self) -> Intervals:
+        """The rows that the model uses."""
+        return self._held().data
+
+    @property
+    def problem(self) -> Problem:
+        """What inference needs."""
+        return self._held().problem
+
+    @property
+    def simulator(self) -> Simulator:
+        """What runs the study again."""
+        return Simulator(data_of(self.panel), self.data, self.spec.process, self.spec.observation)
+
+    def groups(self, column: str | None, role: str) -> tuple[Array, list[Any]]:
+        """Return each subject's group, by a column's value at entry, and the groups' values."""
+        panel, rows = data_of(self.panel), self.data.rows
+        first = rows.position[rows.first]
+        if column is None:
+            return np.zeros(len(first), dtype=np.int64), [None]
+        values = require_column(panel.frame, column, role).iloc[first]
+        codes, labels = pd.factorize(values, sort=True)
+        if (codes < 0).any():
+            raise DataError(
+                f"Column {column!r} is missing at entry for {panel.where(first[codes < 0])}. Fill "
+                "it in."
+            )
+        return codes, list(labels)

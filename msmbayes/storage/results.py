@@ -1,0 +1,132 @@
+"""Records of results. What a fit reports is stored as it is, and never worked out again."""
+
+from typing import Any
+
+from msmbayes._messages import listed
+from msmbayes._types import Record
+from msmbayes.errors import DataWarning, _warn
+from msmbayes.inference.covariance import Covariance
+from msmbayes.inference.objective import Penalty
+from msmbayes.inference.protocol import Evaluation
+from msmbayes.inference.result import BootstrapResult, Maximum, NutsResult, Result, ScoringResult
+from msmbayes.inference.smoothing import Criterion
+from msmbayes.storage.designs import record_uncertainty, restore_uncertainty
+from msmbayes.storage.keys import Keys
+from msmbayes.terms.parameters import Parameters
+
+_COMMON = {
+    "params": "params",
+    "se": "se",
+    "cov": "cov",
+    "converged": "converged",
+    "warnings": "warnings",
+    "level": "level",
+}
+_SCORING = _COMMON | {
+    "loglik": "loglik",
+    "penalised_loglik": "penalised_loglik",
+    "edf": "edf",
+    "aic": "aic",
+    "penalised_aic": "penalised_aic",
+    "smoothing": "smoothing",
+    "spline_edf": "spline_edf",
+    "smoothing_search": "candidates",
+    "modes": "modes",
+    "weak": "weak",
+    "covariance": "covariance",
+    "iterations": "iterations",
+}
+_BOOTSTRAP = _SCORING | {
+    "refits": "refits",
+    "n_failed": "n_failed",
+    "errors": "errors",
+    "own_errors": "own_errors",
+}
+_NUTS = _COMMON | {
+    "priors": "priors",
+    "diagnostics": "diagnostics",
+    "divergences": "divergences",
+    "leaning": "leaning",
+    "chains": "chains",
+    "scales": "scales",
+    "idata": "idata",
+}
+_KINDS: dict[str, Keys[Result]] = {
+    "scoring": Keys(ScoringResult, **_SCORING),
+    "bootstrap": Keys(BootstrapResult, **_BOOTSTRAP),
+    "nuts": Keys(NutsResult, **_NUTS),
+}
+_MAXIMUM = Keys(
+    Maximum,
+    smoothing="smoothing",
+    z="z",
+    iterations="iterations",
+    converged="converged",
+    observed="observed",
+)
+_AT = Keys(Evaluation, value="value", gradient="gradient", information="information")
+_SPREAD = Keys(Covariance, kind="kind", matrix="matrix", flat="flat", probes="probes")
+
+
+def record_result(result: Result, data: bool) -> Record:
+    """Describe a result; without ``data``, leave out what may describe single subjects."""
+    kind = next(name for name, keys in _KINDS.items() if keys.build is type(result))
+    maximum, prior = result.maximum, result.maximum.prior
+    mode = _MAXIMUM.record(maximum) | _AT.record(maximum.at)
+    record = _KINDS[kind].record(result) | {
+        "kind": kind,
+        "fixed": result.coordinates.fixed,
+        "uncentred": result.coordinates.uncentred,
+        "uncertainty": record_uncertainty(result.uncertainty),
+        "mode": mode | {"prior": prior and [prior.root, prior.target]},
+    }
+    if isinstance(result, ScoringResult):
+        choice = result.choice.name if isinstance(result.choice, Criterion) else result.choice
+        record["search"] = {
+            "rule": result.rule,
+            "warnings": result.search_warnings,
+            "choice": choice,
+        }
+        record["curvature"] = _SPREAD.record(result.spread)
+    elif isinstance(result, NutsResult):
+        record["idata"] = _groups(result.idata, data)
+    return record
+
+
+def restore_result(record: Record, parameters: Parameters) -> Result:
+    """Undo `record_result`."""
+    mode, coordinates = record["mode"], parameters.coordinates(record["fixed"], record["uncentred"])
+    prior = mode["prior"] and Penalty(*mode["prior"])
+    others = {
+        "coordinates": coordinates,
+        "maximum": _MAXIMUM.restore(mode, at=_AT.restore(mode), prior=prior),
+        "uncertainty": restore_uncertainty(record["uncertainty"]),
+    }
+    if record["kind"] != "nuts":
+        search, choice = record["search"], record["search"]["choice"]
+        others |= {
+            "spread": _SPREAD.restore(record["curvature"]),
+            "rule": search["rule"],
+            "choice": Criterion(choice, coordinates.splines) if isinstance(choice, str) else choice,
+            "search_warnings": search["warnings"],
+        }
+    return _KINDS[record["kind"]].restore(record, **others)
+
+
+def _groups(idata: Any, data: bool) -> dict[str, Any]:
+    """Return the groups, with whatever a user has added; without ``data``, only the model's own."""
+    if not isinstance(idata, dict):
+        from msmbayes.inference.compat import group  # ArviZ takes seconds to import
+
+        idata = {name: group(idata, name) for name in idata}
+    if data:
+        return idata
+    posterior = idata["posterior"]
+    kept = [n for n, v in posterior.items() if v.ndim == 2 or n in ("params", "spline_scale")]
+    if lost := [name for name in posterior if name not in (*kept, "whitened")]:
+        _warn(
+            f"The file leaves out the draws of {listed(lost)}, which could describe single "
+            "subjects. Save fit.idata itself too, or give data=True.",
+            DataWarning,
+        )
+    return {"posterior": posterior[kept], "sample_stats": idata["sample_stats"]}
