@@ -1,15 +1,20 @@
 """The result of a check."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from msmbayes._messages import require_count
+from msmbayes._progress import progress
+from msmbayes._types import Array, Seed
 from msmbayes.data.diagnostics import only_bounds
 from msmbayes.errors import DataWarning, FitWarning, ModelError, _warn
 from msmbayes.models.base import Model, study_of
 from msmbayes.results.fit import Fit, fitted_of
 from msmbayes.specs.fitted import Fitted
+from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.study import Study
 from msmbayes.summary import Summary, excerpt
 
@@ -64,11 +69,9 @@ class Check:
         return plot_check(self._kind, self.table, ax, _BOUNDS not in self.notes, **self._details)
 
     def _summary(self) -> Summary:
-        facts = self.facts | (
-            {}
-            if self.p_value is None
-            else {"p-value": f"{self.p_value:.3f}" if self.p_value >= 0.001 else "<0.001"}
-        )
+        facts = dict(self.facts)
+        if self.p_value is not None:
+            facts["p-value"] = f"{self.p_value:.3f}" if self.p_value >= 0.001 else "<0.001"
         return Summary(self._title, facts, excerpt("Table", self.table, ".table"), notes=self.notes)
 
     def __repr__(self) -> str:
@@ -92,6 +95,22 @@ def require_model(model: Any, name: str) -> Study:
     if not isinstance(model, Model):
         raise ModelError(f"{name} takes a model, such as fit.model, not {type(model).__name__}.")
     return study_of(model)
+
+
+def simulations(fitted: Fitted[Any], count: int, seed: Seed, shown: bool) -> Iterator[Intervals]:
+    """Simulate the study this many times, at the estimate and with its own visits."""
+    require_count("n_simulations", count, 2)
+    rng, simulator = np.random.default_rng(seed), fitted.study.simulator
+    runs = progress(range(count), "Simulating", shown)
+    return (simulator.study(fitted.result.coefficients, None, rng) for _ in runs)
+
+
+def band(observed: Array, simulated: Any, index: pd.Index, level: float = 0.95) -> pd.DataFrame:
+    """Set observed values beside the mean and the central share of simulated ones (rows)."""
+    studies = pd.DataFrame(np.asarray(simulated), columns=index)
+    lower, upper = studies.quantile([0.5 - level / 2, 0.5 + level / 2]).to_numpy()
+    columns = {"observed": observed, "expected": studies.mean(), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index)
 
 
 def warn_of_bounds(study: Study) -> list[str]:

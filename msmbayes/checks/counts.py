@@ -7,11 +7,9 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from msmbayes._messages import require_count
-from msmbayes._progress import progress
 from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
-from msmbayes.checks.base import Check, require_fit, warn_of_bounds
-from msmbayes.data.panel import data_of
+from msmbayes.checks.base import Check, band, require_fit, simulations, warn_of_bounds
 from msmbayes.inference.objective import invert
 from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.scoring import FLAT
@@ -50,63 +48,47 @@ def transitions(
         of the simulated counts, by length and pair of states.
     """
     fitted = require_fit(fit)
-    require_count("n_simulations", n_simulations, 2)
-    rng, coefficients = np.random.default_rng(random_seed), fitted.result.coefficients
-    labels, observed_lengths = data_of(fitted.study.panel).codes.labels, fitted.data.rows.lengths
+    coefficients, observed_lengths = fitted.result.coefficients, fitted.data.rows.lengths
+    labels = fitted.spec.schema.declaration.codes.labels
     if isinstance(lengths, Sequence | np.ndarray):
         cuts = np.unique(read_times(lengths, "lengths"))
     else:
         require_count("lengths", lengths, 1)
-        rounded = [
-            float(f"{cut:.3g}")
-            for cut in np.quantile(observed_lengths, np.arange(1, lengths) / lengths)
-        ]
+        quantiles = np.quantile(observed_lengths, np.arange(1, lengths) / lengths)
+        rounded = [float(f"{cut:.3g}") for cut in quantiles]
         cuts = np.unique([cut for cut in rounded if cut * (1 + 1e-9) < observed_lengths.max()])
     shape = (len(cuts) + 1, len(labels), len(labels))
     jacobian = fitted.result.coordinates.coefficients.jacobian(fitted.result.uncertainty.point)
 
     def tally(data: Intervals, likelihood: Likelihood) -> tuple[Array, Array, Array, Array]:
         """Return the counts, the score, and the sums over subjects of their products."""
-        rows = data.rows
+        rows, starts = data.rows, data.rows.starts
         length = np.searchsorted(cuts * (1 + 1e-9), rows.lengths)
-        cell = np.ravel_multi_index(
-            (length, rows.code[rows.starts], rows.code[rows.starts + 1]), shape
-        )
+        cell = np.ravel_multi_index((length, rows.code[starts], rows.code[starts + 1]), shape)
         scores = np.vstack(list(likelihood.subject_scores(coefficients))) @ jacobian.T
-        counts = csr_array(
-            (data.weights[rows.starts], (cell, rows.subject[rows.starts])),
-            (np.prod(shape), len(scores)),
-        )
+        entries = data.weights[starts], (cell, rows.subject[starts])
+        counts = csr_array(entries, (np.prod(shape), len(scores)))
         return counts.sum(axis=1), scores.sum(axis=0), counts @ scores, scores.T @ scores
 
     counts, scores, _, _ = ([part] for part in tally(fitted.data, fitted.likelihood))
     response, information = np.zeros((len(counts[0]), len(jacobian))), FLAT * np.eye(len(jacobian))
     with serial_blas():
-        for _ in progress(range(n_simulations), "Simulating", progressbar):
-            simulated = fitted.simulated(rng)
+        for simulated in simulations(fitted, n_simulations, random_seed, progressbar):
             count, score, cross, products = tally(simulated, fitted.bind(simulated))
             counts.append(count)
             scores.append(score)
             # Expected counts respond to the parameters as the counts covary with the score.
-            response, information = (
-                response + cross / n_simulations,
-                information + products / n_simulations,
-            )
+            response += cross / n_simulations
+            information += products / n_simulations
     expected = np.mean(counts[1:], axis=0)
-    residuals = np.array(counts) - np.array(scores) @ invert(information)[0] @ np.transpose(
-        response
-    )
+    residuals = np.array(counts) - np.array(scores) @ invert(information)[0] @ response.T
     statistics = ((residuals - residuals[1:].mean(axis=0)) ** 2 / (expected + 0.5)).sum(axis=1)
 
     edges = [f"{edge:g}" for edge in (0, *cuts, np.inf)]
     classes = [f"({edges[i]}, {edges[i + 1]}]" for i in range(shape[0])]
-    index = pd.MultiIndex.from_product(
-        [classes, labels, labels], names=["length", "from_state", "to_state"]
-    )
-    lower, upper = np.quantile(counts[1:], [0.025, 0.975], axis=0)
-    table = pd.DataFrame(
-        {"observed": counts[0], "expected": expected, "lower": lower, "upper": upper},
-        index,
+    names = ["length", "from_state", "to_state"]
+    table = band(
+        counts[0], counts[1:], pd.MultiIndex.from_product([classes, labels, labels], names=names)
     )
     notes = warn_of_bounds(fitted.study)
     if fitted.data.survey.columns:

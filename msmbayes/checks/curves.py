@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import require_count
-from msmbayes._progress import progress
 from msmbayes._types import Array, Seed
-from msmbayes.checks.base import Check, require_fit, warn_of_bounds
+from msmbayes.checks.base import Check, band, require_fit, simulations, warn_of_bounds
 from msmbayes.data.panel import data_of
 from msmbayes.data.rows import Rows
 from msmbayes.data.survey import Survey
@@ -47,10 +45,8 @@ def product_limit(
 ) -> tuple[Array, Array, Array, Array]:
     """Return the times of exit, and the weight at risk, of deaths and surviving at each."""
     times, place = np.unique(follow_up, return_inverse=True)
-    at_risk, deaths = (
-        np.bincount(place, weights)[::-1].cumsum()[::-1],
-        np.bincount(place, weights * died),
-    )
+    at_risk = np.bincount(place, weights)[::-1].cumsum()[::-1]
+    deaths = np.bincount(place, weights * died)
     return times, at_risk, deaths, np.cumprod(np.maximum(1 - deaths / at_risk, 0))
 
 
@@ -78,14 +74,10 @@ def _kaplan_meier(
     reach = normal_quantile(level, survey.df(who))
     curve = np.append(1, surviving)[place]
     with np.errstate(divide="ignore", invalid="ignore"):
-        power = np.exp(
-            np.nan_to_num(
-                reach * np.sqrt(variance if survey.columns else variance[place]) / -np.log(curve)
-            )
-        )
-    table = pd.DataFrame(
-        {"kaplan_meier": curve, "lower": curve**power, "upper": curve ** (1 / power)}, steps
-    )
+        spread = np.sqrt(variance if survey.columns else variance[place])
+        power = np.exp(np.nan_to_num(reach * spread / -np.log(curve)))
+    limits = {"lower": curve**power, "upper": curve ** (1 / power)}
+    table = pd.DataFrame({"kaplan_meier": curve} | limits, steps)
     table[steps > exits[-1]] = np.nan
     if np.isnan(variance).all():  # one cluster holds them all
         table[["lower", "upper"]] = np.nan
@@ -111,7 +103,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
         Its table has ``model``, ``kaplan_meier``, ``lower``, ``upper`` and ``at_risk``.
     """
     fitted = require_fit(fit)
-    data, process = fitted.data, fitted.spec.process
+    data, process, coefficients = fitted.data, fitted.spec.process, fitted.result.coefficients
     rows, graph = data.rows, process.graph
     if graph.living.all():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")
@@ -126,8 +118,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     living, weights = tuple(np.flatnonzero(graph.living).tolist()), data.survey.weights
     at_entry = data.possible[rows.first] * 1.0
     if data.models_entry:
-        hidden = decodable(fitted.likelihood)
-        at_entry = hidden.state_probabilities(fitted.result.coefficients)[0, rows.first]
+        at_entry = decodable(fitted.likelihood).state_probabilities(coefficients)[0, rows.first]
     tables, curves = {}, {}
     for code in np.unique(first[weights > 0]):
         who = np.flatnonzero((first == code) & (weights > 0))
@@ -145,9 +136,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
         origins = np.flatnonzero(at_entry[who].any(axis=0))
         cases = Cases([data.frame[rows.first].take(who)], np.empty(0))
         query = Query(PROBABILITY, tuple(origins.tolist()), living)
-        found = process.follow(
-            fitted.result.coefficients[None], cases, query, np.tile(at, (len(who), 1))
-        )
+        found = process.follow(coefficients[None], cases, query, np.tile(at, (len(who), 1)))
         own = np.einsum("ctos,co->ct", found[0][0], at_entry[who][:, origins])
         table.insert(0, "model", np.average(own, axis=0, weights=weights[who]))
         tables[name], curves[name] = table, (steps, own, count)
@@ -160,13 +149,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     if any(variable.varies for variable in data.variables.values()):
         notes.append("Covariates that varied within subjects are held at their values at entry.")
     table = pd.concat(tables, names=["from_state", "time"])
-    return Check(
-        "survival",
-        "Survival by state at entry",
-        table,
-        notes=notes,
-        curves=curves,
-    )
+    return Check("survival", "Survival by state at entry", table, notes=notes, curves=curves)
 
 
 def _prevalence(
@@ -186,20 +169,16 @@ def _prevalence(
     seen = last_before(rows.subject[single], since[single], subject, times[time])
     subject, time, seen = subject[seen >= 0], time[seen >= 0], seen[seen >= 0]
     counts = np.zeros((group.max() + 1, len(times), len(living)))
-    np.add.at(
-        counts,
-        (group[subject], time, members.argmax(axis=1)[rows.code[single][seen]]),
-        weights[subject],
-    )
+    state = members.argmax(axis=1)[rows.code[single][seen]]
+    np.add.at(counts, (group[subject], time, state), weights[subject])
     with np.errstate(invalid="ignore"):
         shares = counts / counts.sum(axis=2, keepdims=True)
     for number, own in enumerate(shares):
         who = (group == number) & (weights > 0)
         exits, at_risk, _, surviving = product_limit(follow_up[who], died[who], weights[who])
         events = np.zeros((len(exits) + 1, len(living)))
-        np.add.at(
-            events, np.searchsorted(exits, follow_up[who]) + 1, (causes * weights[:, None])[who]
-        )
+        place = np.searchsorted(exits, follow_up[who]) + 1
+        np.add.at(events, place, (causes * weights[:, None])[who])
         events[1:] *= (np.append(1, surviving[:-1]) / at_risk)[:, None]
         dead = events.cumsum(axis=0)[np.searchsorted(exits, times, "right")]
         alive = 1 - dead.sum(axis=1, keepdims=True)
@@ -241,9 +220,7 @@ def prevalence(
         Its table has ``observed``, ``expected``, ``lower`` and ``upper``, by state and time.
     """
     fitted = require_fit(fit)
-    require_count("n_simulations", n_simulations, 2)
     normal_quantile(level)
-    rng = np.random.default_rng(random_seed)
     data, graph = fitted.data, fitted.spec.graph
     times = read_times_since_entry(times, data.rows, 21)
     group, labels = fitted.study.groups(by, "by=")
@@ -253,39 +230,15 @@ def prevalence(
         )
 
     def shares(rows: Rows) -> Array:
-        return (
-            _prevalence(rows, data.members, graph.living, group, data.survey.weights, times)
-            .swapaxes(1, 2)
-            .ravel()
-        )
+        found = _prevalence(rows, data.members, graph.living, group, data.survey.weights, times)
+        return found.swapaxes(1, 2).ravel()
 
-    simulated = pd.DataFrame(
-        [
-            shares(fitted.simulated(rng).rows)
-            for _ in progress(range(n_simulations), "Simulating", progressbar)
-        ]
-    )
-    lower, upper = simulated.quantile([0.5 - level / 2, 0.5 + level / 2]).to_numpy()
-    index = pd.MultiIndex.from_product(
-        [labels, graph.states, times], names=["group", "state", "time"]
-    )
-    table = pd.DataFrame(
-        {
-            "observed": shares(data.rows),
-            "expected": simulated.mean().to_numpy(),
-            "lower": lower,
-            "upper": upper,
-        },
-        index,
-    )
+    studies = simulations(fitted, n_simulations, random_seed, progressbar)
+    names = ["group", "state", "time"]
+    index = pd.MultiIndex.from_product([labels, graph.states, times], names=names)
+    table = band(shares(data.rows), [shares(study.rows) for study in studies], index, level)
     table = table.droplevel("group") if by is None else table
     facts = {"Simulated studies": n_simulations}
-    return Check(
-        "prevalence",
-        "Observed and expected prevalence",
-        table,
-        facts,
-        warn_of_bounds(fitted.study)
-        + ["The band ignores clusters and strata."] * data.survey.grouped,
-        by=by,
-    )
+    notes = warn_of_bounds(fitted.study)
+    notes += ["The band ignores clusters and strata."] * data.survey.grouped
+    return Check("prevalence", "Observed and expected prevalence", table, facts, notes, by=by)

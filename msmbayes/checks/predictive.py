@@ -48,9 +48,8 @@ def prior_predictive(
     study = require_model(model, "prior_predictive")
     require_count("n_draws", n_draws, 1)
     chosen, rng = build_priors(study.problem, priors, {}), np.random.default_rng(random_seed)
-    return _simulate(
-        "prior", study, chosen.coordinates, prior_draws(chosen, n_draws, rng), rng, progressbar
-    )
+    z = prior_draws(chosen, n_draws, rng)
+    return _simulate("prior", study, chosen.coordinates, z, rng, progressbar)
 
 
 def posterior_predictive(
@@ -119,12 +118,10 @@ def _simulate(
     draws = {"chain": [0], "draw": np.arange(len(kept))}
     params = (*draws, "parameter"), coordinates.parameters(np.array(kept))[None]
     simulated = {key: ((*draws, "subject"), [[one[key] for one in studies]]) for key in observed}
-    return inference_data(
-        {
-            name: xr.Dataset({"params": params}, draws | {"parameter": coordinates.table.names}),
-            f"{name}_predictive": xr.Dataset(simulated, draws | subjects),
-            "observed_data": xr.Dataset(
-                {key: ("subject", v) for key, v in observed.items()}, subjects
-            ),
-        }
-    )
+    real = {key: ("subject", values) for key, values in observed.items()}
+    groups = {
+        name: xr.Dataset({"params": params}, draws | {"parameter": coordinates.table.names}),
+        f"{name}_predictive": xr.Dataset(simulated, draws | subjects),
+        "observed_data": xr.Dataset(real, subjects),
+    }
+    return inference_data(groups)

@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from msmbayes._messages import require_count
-from msmbayes._progress import progress
 from msmbayes._types import Array, Seed
-from msmbayes.checks.base import Check, require_fit
+from msmbayes.checks.base import Check, band, require_fit, simulations
 from msmbayes.checks.curves import product_limit, read_times_since_entry
 from msmbayes.errors import ModelError
 from msmbayes.prediction.protocol import DURATION
@@ -35,7 +33,8 @@ def markov_assumption(fit: Fit) -> Check:
         With ``p_value``. Its table has the ``estimate`` and ``se`` of those terms.
     """
     fitted = require_fit(fit)
-    coordinates, uncertainty = fitted.result.coordinates, fitted.result.uncertainty
+    result = fitted.result
+    coordinates, uncertainty = result.coordinates, result.uncertainty
     own = np.flatnonzero(np.isin(coordinates.free, fitted.spec.design.parameters_using(DURATION)))
     if not len(own):
         raise ModelError(
@@ -44,32 +43,20 @@ def markov_assumption(fit: Fit) -> Check:
     metric = np.eye(len(coordinates))
     for spline in coordinates.splines:
         metric[np.ix_(spline.index, spline.index)] = np.linalg.qr(spline.curve, mode="r")
-    metric, rank = (
-        metric[own],
-        int(
-            np.clip(round(fitted.result.maximum.on(None, coordinates).edf[own].sum()), 1, len(own))
-        ),
-    )
+    metric, rank = metric[own], int(np.clip(round(result.edf_shares[own].sum()), 1, len(own)))
     if (spare := uncertainty.df - rank + 1) < 1:
         raise ModelError(
             f"There are too few clusters to test {rank} terms in duration together. Fit one term."
         )
     directions, spreads, _ = np.linalg.svd(metric @ uncertainty.root, full_matrices=False)
-    statistic = float(
-        (((metric @ uncertainty.point) @ directions[:, :rank] / spreads[:rank]) ** 2).sum()
-    )
+    scores = (metric @ uncertainty.point) @ directions[:, :rank] / spreads[:rank]
+    statistic = float((scores**2).sum())
     table = pd.concat([fit.params, fit.se], axis=1).iloc[coordinates.free[own]]
     facts = {"Wald statistic": statistic, "Degrees of freedom": rank}
     p_value = chdtrc(rank, statistic)
     if np.isfinite(spare):
         p_value = fdtrc(rank, spare, statistic * spare / (rank * uncertainty.df))
-    return Check(
-        "markov",
-        "Test of no effect of duration",
-        table,
-        facts,
-        p_value=float(p_value),
-    )
+    return Check("markov", "Test of no effect of duration", table, facts, p_value=float(p_value))
 
 
 def microsimulation(
@@ -100,11 +87,10 @@ def microsimulation(
         Its table has ``observed``, and the mean (``expected``) and central 95% of the simulations.
     """
     fitted = require_fit(fit)
-    require_count("n_simulations", n_simulations, 2)
-    rng, graph = np.random.default_rng(random_seed), fitted.spec.graph
-    times, weights = read_times_since_entry(times, fitted.data.rows, 61), fitted.data.survey.weights
+    data, graph = fitted.data, fitted.spec.graph
+    times, weights = read_times_since_entry(times, data.rows, 61), data.survey.weights
     healthiest = np.isfinite(graph.distances).sum(axis=1).argmax()
-    ill = (fitted.data.state[fitted.data.rows.first] != healthiest) & (weights > 0)
+    ill = (data.state[data.rows.first] != healthiest) & (weights > 0)
 
     def curves(data: Intervals) -> Array:
         rows, found = data.rows, []
@@ -114,27 +100,11 @@ def microsimulation(
             found.append(np.append(1, surviving)[np.searchsorted(exits, times, "right")])
         return np.concatenate([*found[:-1], 1 - found[-1]])
 
-    studies = (
-        fitted.simulated(rng) for _ in progress(range(n_simulations), "Simulating", progressbar)
-    )
+    studies = simulations(fitted, n_simulations, random_seed, progressbar)
     simulated = np.array([curves(study) for study in studies])
     names = ["survival of the ill at entry"] * bool(ill.any()) + ["share who have died"]
     index = pd.MultiIndex.from_product([names, times], names=["curve", "time"])
-    lower, upper = np.quantile(simulated, [0.025, 0.975], axis=0)
-    table = pd.DataFrame(
-        {
-            "observed": curves(fitted.data),
-            "expected": simulated.mean(axis=0),
-            "lower": lower,
-            "upper": upper,
-        },
-        index,
-    )
+    table = band(curves(data), simulated, index)
     facts = {"Simulated studies": n_simulations}
-    return Check(
-        "microsimulation",
-        "Observed and simulated survival",
-        table,
-        facts,
-        simulated=pd.DataFrame(simulated.T, index),
-    )
+    title, each = "Observed and simulated survival", pd.DataFrame(simulated.T, index)
+    return Check("microsimulation", title, table, facts, simulated=each)

@@ -32,13 +32,10 @@ def influence(fit: Fit) -> Check:
         most, its ``shift`` in standard errors, and the subject's ``loglik``.
     """
     fitted = require_fit(fit)
-    likelihood, coordinates, z = (
-        fitted.likelihood,
-        fitted.result.coordinates,
-        fitted.result.uncertainty.point,
-    )
+    likelihood, result = fitted.likelihood, fitted.result
+    coordinates, z = result.coordinates, result.uncertainty.point
     inverse, jacobian = (
-        fitted.result.inverse_information(fitted.mode),
+        result.inverse_information(fitted.mode),
         coordinates.coefficients.jacobian(z),
     )
     errors = fit.se.where(fit.se > 0, np.inf).to_numpy()
@@ -49,20 +46,12 @@ def influence(fit: Fit) -> Check:
         shifts = scores @ to_shifts
         most = np.abs(shifts).argmax(axis=1)
         distance = np.einsum("ij,ij->i", scores @ inverse, scores)
-        parts.append(
-            pd.DataFrame(
-                {
-                    "distance": distance,
-                    "parameter": fit.params.index[most],
-                    "shift": shifts[np.arange(len(most)), most],
-                }
-            )
-        )
+        moves = {"parameter": fit.params.index[most], "shift": shifts[np.arange(len(most)), most]}
+        parts.append(pd.DataFrame({"distance": distance} | moves))
     table = pd.concat(parts).set_axis(fitted.data.subjects.rename("subject"))
     table["loglik"] = likelihood.subject_values(fitted.result.coefficients)
-    return Check(
-        "influence", "Influence of each subject", table.sort_values("distance", ascending=False)
-    )
+    table = table.sort_values("distance", ascending=False)
+    return Check("influence", "Influence of each subject", table)
 
 
 def grid(fit: Fit) -> Check:
@@ -86,20 +75,16 @@ def grid(fit: Fit) -> Check:
     own = other = mode
     notes = ["Nothing is approximated between known times, so the likelihood is exact."]
     if finer is not None:
-        search = Search(
-            coordinates, mode.z, mode.smoothing[:, None].tolist(), prior=mode.objective.prior
-        )
+        smoothing = mode.smoothing[:, None].tolist()
+        search = Search(coordinates, mode.z, smoothing, prior=mode.objective.prior)
         with serial_blas():
             own = maximise(mode.objective, mode.smoothing, mode.z)
             other, notes = fit_until_settled(search, finer)
-        notes += ["The refit did not converge, so its figures must not be used."] * (
-            not other.converged
-        )
+        if not other.converged:
+            notes.append("The refit did not converge, so its figures must not be used.")
     moved = coordinates.parameters(other.z) - coordinates.parameters(own.z)
-    table = pd.DataFrame(
-        {"estimate": fit.params, "finer": fit.params + moved, "shift": moved / fit.se}
-    )
-    table = table.iloc[coordinates.free]
+    columns = {"estimate": fit.params, "finer": fit.params + moved, "shift": moved / fit.se}
+    table = pd.DataFrame(columns).iloc[coordinates.free]
     facts = {
         "Grid": fitted.likelihood.describe()["Grid"],
         "Finer grid": cast(ModelLikelihood, other.objective.likelihood).describe()["Grid"],
@@ -135,12 +120,10 @@ def loglik(
     draws = fitted.result.coordinates.coefficients(fitted.result.draws(n_draws, random_seed))
     averaged = np.full(len(values), -np.inf)
     for coefficients in draws:
-        averaged = np.logaddexp(
-            averaged, likelihood.subject_values(coefficients) - np.log(len(draws))
-        )
-    table = pd.DataFrame(
-        {"loglik": values, "predictive": averaged}, data.subjects.rename("subject")
-    )
+        each = likelihood.subject_values(coefficients)
+        averaged = np.logaddexp(averaged, each - np.log(len(draws)))
+    index = data.subjects.rename("subject")
+    table = pd.DataFrame({"loglik": values, "predictive": averaged}, index)
     facts = {
         "Subjects": len(table),
         "Log-likelihood": float(values.sum()),

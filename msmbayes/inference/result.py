@@ -70,6 +70,11 @@ class Result:
         """Those of the estimate."""
         return self.coordinates.coefficients(self.uncertainty.point)
 
+    @property
+    def edf_shares(self) -> Array:
+        """Each coordinate's share of the effective degrees of freedom, at the mode."""
+        return self.maximum.on(None, self.coordinates).edf  # TODO
+
     def draws(self, most: int, seed: Seed) -> Array:
         """Return this many draws of the coordinates, or all of a sample that has fewer."""
         require_count("n_draws", most, 1)

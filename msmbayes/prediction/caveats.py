@@ -10,7 +10,7 @@ from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import PredictionWarning, _warn
-from msmbayes.prediction.protocol import Cases, Process
+from msmbayes.prediction.protocol import Cases, Process, clocks_of
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.grid import count_steps
 
@@ -20,14 +20,10 @@ MOSTLY_EXTRAPOLATED = 0.5
 
 def observed_window(process: Process, cases: Cases) -> tuple[Array, Array]:
     """Return when, counted from its start, each case enters and leaves the range of the data."""
-    design, frame = process.design, cases.periods[0]
-    bounds = [
-        np.array([[design.variables[name].low], [design.variables[name].high]])
-        - frame[name].to_numpy()
-        for name in design.advancing
-        if not (process.reads_duration and name == "duration")
-    ]
-    return np.max(bounds, axis=0)[0], np.min(bounds, axis=0)[1]
+    variables, frame = process.design.variables, cases.periods[0]
+    enters = [variables[name].low - frame[name].to_numpy() for name in clocks_of(process)]
+    leaves = [variables[name].high - frame[name].to_numpy() for name in clocks_of(process)]
+    return np.max(enters, axis=0), np.min(leaves, axis=0)
 
 
 def describe_extrapolation(process: Process, share: float, what: str) -> list[str]:
@@ -82,9 +78,9 @@ def describe_held(process: Process, cases: Cases) -> list[str]:
 def check_prevalence(process: Process, cases: Cases, present: Sequence[Any]) -> list[str]:
     """Warn if a regression of the starting state has only these states, but people reach more."""
     graph, design, frame = process.graph, process.design, cases.periods[0]
-    entered = np.isin([*map(as_text, graph.states)], [*map(as_text, present)])
+    entered = np.isin(graph.texts, [*map(as_text, present)])
     later = graph.living & ~entered & np.isfinite(graph.distances[entered]).any(axis=0)
-    clocks = [n for n in design.advancing if not (process.reads_duration and n == "duration")]
+    clocks = clocks_of(process)
     # At the very start of a study, such as a trial, the first rows are the population.
     if not later.any() or all((frame[n] == design.variables[n].low).all() for n in clocks):
         return []
@@ -117,7 +113,7 @@ def describe_whole_steps(process: Process, periods: Array) -> list[str]:
 
 def describe_constant_formula(process: Process, formula: str) -> list[str]:
     """Say that the formula "1" is not the state of that name."""
-    if formula.strip() != "1" or "1" not in map(as_text, process.graph.states):
+    if formula.strip() != "1" or "1" not in process.graph.texts:
         return []
     return [
         "start_states='1' is a formula: people start in each state as often as the subjects did. "

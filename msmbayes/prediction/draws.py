@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg import block_diag
 
 from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import require_choice, require_count
@@ -43,10 +44,10 @@ class Stack:
         self.df = min(part.df for part in parts)
         sizes = np.cumsum([len(part.point) for part in parts])[:-1]
         point = np.concatenate([part.point for part in parts])
-        probes = _diagonal([part.probes for part in parts])
+        probes = block_diag(*(part.probes for part in parts))
         if self.linear and count:
             self._normals = np.hstack([part.normals(count, seed) for part in parts])
-            nudges = _diagonal([part.root for part in parts]) * NUDGE
+            nudges = block_diag(*(part.root for part in parts)) * NUDGE
             rest = point + np.vstack([nudges, -nudges])
         else:
             rest = np.hstack([part.draws(count, seed) for part in parts])
@@ -74,9 +75,8 @@ class Stack:
                 draws += point + (further - point) / NUDGE if len(further) else point
             if len(probed) and len(draws):
                 low, high = np.quantile(draws, [0.16, 0.84], axis=0, method="nearest")
-                unbounded = (np.abs(probed - point) > (high - low) / 2 + 1e-9 * np.abs(point)).any(
-                    axis=0
-                )
+                reach = (high - low) / 2 + 1e-9 * np.abs(point)
+                unbounded = (np.abs(probed - point) > reach).any(axis=0)
                 draws = np.where(unbounded, np.nan, draws)
         return point, draws
 
@@ -95,10 +95,3 @@ def person_labels(covariates: Any) -> Array | None:
     """Return the labels of people who came as a frame."""
     many = isinstance(covariates, pd.DataFrame)
     return covariates.index.to_flat_index().to_numpy() if many else None
-
-
-def _diagonal(blocks: Sequence[Array]) -> Array:
-    widths = np.cumsum([0, *(block.shape[1] for block in blocks)])
-    return np.vstack(
-        [np.pad(b, ((0, 0), (widths[i], widths[-1] - widths[i + 1]))) for i, b in enumerate(blocks)]
-    )

@@ -155,9 +155,8 @@ class Estimate:
         chosen = {dim: self._locate(dim, v) for dim, v in {**(indexers or {}), **labels}.items()}
         log_se = self._origin.log_se
         origin = replace(self._origin, log_se=None if log_se is None else log_se.isel(chosen))
-        return type(self)(
-            self.point.isel(chosen), self.draws.isel(chosen), self.name, self.notes, origin
-        )
+        point, draws = self.point.isel(chosen), self.draws.isel(chosen)
+        return type(self)(point, draws, self.name, self.notes, origin)
 
     def sum(self, dim: str | Sequence[str]) -> "Estimate":
         """Add up over one or more dimensions, draw by draw.
@@ -263,10 +262,8 @@ class Estimate:
             with xr.set_options(arithmetic_join="exact"), np.errstate(all="ignore"):
                 result = function(self.point, point)
                 if origin.linear:
-                    nudged = function(
-                        self.point + NUDGE * (self.draws - self.point),
-                        point + NUDGE * (draws - point),
-                    )
+                    ours = self.point + NUDGE * (self.draws - self.point)
+                    nudged = function(ours, point + NUDGE * (draws - point))
                     return Estimate(result, result + (nudged - result) / NUDGE, name, notes, origin)
                 return Estimate(result, function(self.draws, draws), name, notes, origin)
         except ValueError as error:
@@ -358,9 +355,8 @@ class Estimate:
 
     def _summary(self) -> Summary:
         tables = excerpt("With 95% intervals", self._table(0.95), "to_frame()")
-        return Summary(
-            self.name.capitalize(), {}, tables, notes=[*self.notes, *self._describe_tails()]
-        )
+        notes = [*self.notes, *self._describe_tails()]
+        return Summary(self.name.capitalize(), {}, tables, notes=notes)
 
     def __repr__(self) -> str:
         return repr(self._summary())

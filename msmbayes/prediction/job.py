@@ -12,7 +12,7 @@ from msmbayes.prediction import caveats, quantities
 from msmbayes.prediction.batches import gather
 from msmbayes.prediction.draws import Stack
 from msmbayes.prediction.estimate import Estimate, origin_of
-from msmbayes.prediction.protocol import Process
+from msmbayes.prediction.protocol import Process, clocks_of
 from msmbayes.prediction.regression import Regression
 from msmbayes.prediction.request import Request
 from msmbayes.prediction.spread import Origin
@@ -29,9 +29,7 @@ class Job:
         self.stack, self.origin = stack, Origin.of(stack)
         design, cases, given = process.design, request.cases, request.start_states
         own = given.variables if isinstance(given, Regression) else {}
-        clocks = {process.time, *design.advancing} - (
-            {"duration"} if process.reads_duration else set()
-        )
+        clocks = {process.time, *clocks_of(process)}
         variables = {n: v for n, v in (own | design.variables).items() if n not in clocks}
         self.notes, self._far = caveats.check_range(variables, cases.periods)
         self.notes += caveats.describe_held(process, cases)
@@ -40,9 +38,8 @@ class Job:
         elif isinstance(given, Estimate):
             shares, notes = estimated_shares(given, process, request)
             if stack.count:
-                self.origin, note = self.origin.joined(
-                    origin_of(given), (stack.count, len(shares) - 1)
-                )
+                counts = stack.count, len(shares) - 1
+                self.origin, note = self.origin.joined(origin_of(given), counts)
                 notes += note
             self.notes += notes
             request = replace(request, start_states=stack.beside(shares[: 1 + stack.count]))
@@ -67,13 +64,12 @@ class Job:
                 "This is the plain mean of the people's hazards, as if all were at risk at each "
                 "time. For the mean among those still at risk, give at_risk_since=."
             )
-        return gather(
-            request,
-            lambda which: process.hazards(
-                self._coefficients, request.cases.take(which), ends[which]
-            ),
-            (len(self._coefficients), ends.shape[1], len(process.graph.edges)),
-        )
+
+        def compute(which: Array) -> Array:
+            return process.hazards(self._coefficients, request.cases.take(which), ends[which])
+
+        shape = len(self._coefficients), ends.shape[1], len(process.graph.edges)
+        return gather(request, compute, shape)
 
     def hazards_at_risk(self) -> Array:
         """Return the same, with each person counted by their chance of being at risk."""
@@ -96,12 +92,9 @@ class Job:
         coefficients = self._coefficients[rows]
 
         def compute(which: Array) -> Array:
+            cases, own = request.cases.take(which), None if ends is None else ends[which]
             values, met = quantity.measure(
-                self._process,
-                coefficients,
-                request.cases.take(which),
-                None if ends is None else ends[which],
-                request.progressbar,
+                self._process, coefficients, cases, own, request.progressbar
             )
             self._accurate &= met
             if request.start_states is None:
@@ -126,7 +119,7 @@ class Job:
         if isinstance(given, np.ndarray):
             return given[None, None] if given.ndim == 1 else given[rows, which % given.shape[1]]
         assert isinstance(given, Regression)
-        texts = [as_text(state) for state in self._process.graph.states]
+        texts = self._process.graph.texts
         found = given.probabilities(self.stack.rows[1][rows], people.take(which))
         shares = np.zeros((*found.shape[:2], len(texts)))
         shares[..., [texts.index(as_text(state)) for state in given.states]] = found

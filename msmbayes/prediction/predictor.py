@@ -60,16 +60,16 @@ class Predictor:
         times = np.atleast_1d(read_times(times, "times"))
         if not plain:
             options = _with_start_states(process, since, options)
-        request = read_request(
-            process, times[0] if plain else since, times, options, self.subjects, True
-        )
+        start = times[0] if plain else since
+        request = read_request(process, start, times, options, self.subjects, True)
         assert request.ends is not None
         job, ends, names = self._job(request, options), request.ends, process.graph.names
         values = job.own_hazards() if plain else job.hazards_at_risk()
+        transitions = np.array(names, dtype=object)
         axes = {
             "person": request.axes["person"],
             "start": None,
-            "transition": np.array(names, dtype=object),
+            "transition": transitions,
             "time": times,
         }
         enters, leaves = caveats.observed_window(process, request.cases)
@@ -106,12 +106,9 @@ class Predictor:
             job.notes.append(quantity.mean.format("alive" if mixed else "in the starting state"))
 
         labels = pd.Index(self.process.graph.states).to_numpy()
-        axes = request.axes | {
-            from_dim or "_from": labels[list(query.origins)] if from_dim and not mixed else None,
-            state_dim or "_state": labels[list(quantity.states or query.states)]
-            if state_dim
-            else None,
-        }
+        origins = labels[list(query.origins)] if from_dim and not mixed else None
+        states = labels[list(quantity.states or query.states)] if state_dim else None
+        axes = request.axes | {from_dim or "_from": origins, state_dim or "_state": states}
         single = end is not None and not isinstance(end, str) and not np.ndim(end)
         origin = replace(job.origin, end=float(end) if single else None)
         return self.present(
@@ -131,9 +128,8 @@ class Predictor:
         """Return the largest share of a result that lies outside the data's times, and of what."""
         enters, leaves = caveats.observed_window(self.process, request.cases)
         last = np.full(len(enters), np.inf) if request.ends is None else request.ends.max(axis=1)
-        marks = np.clip(
-            np.column_stack([0 * enters, enters, np.maximum(enters, leaves)]), 0, last[:, None]
-        )
+        marks = np.column_stack([0 * enters, enters, np.maximum(enters, leaves)])
+        marks = np.clip(marks, 0, last[:, None])
         if not (marks[:, 1] > 0).any() and not (marks[:, 2] < last).any():
             return 0.0, ""
         if measure == PROBABILITY:
@@ -142,9 +138,8 @@ class Predictor:
             at_start, entering, leaving = np.moveaxis(until(marks).sum(axis=(-1, -2)), 2, 0)
             inside, whole = leaving - entering, point.sum(axis=(-1, -2)).max(axis=2) - at_start
             what = "this time" if measure == TIME else "the total"
-        return float(
-            np.max(1 - np.divide(inside, whole, out=np.ones_like(whole), where=whole > 0))
-        ), what
+        shares = np.divide(inside, whole, out=np.ones_like(whole), where=whole > 0)
+        return float(np.max(1 - shares)), what
 
     def present(
         self,
@@ -176,12 +171,11 @@ class Predictor:
 
 def _with_start_states(process: Process, since: Any, options: Options) -> Options:
     """Check ``at_risk_since``, and supply the starting state if there can be only one."""
-    graph = process.graph
     if not isinstance(since, str) and read_times(since, "at_risk_since").ndim:
         raise PredictionError("at_risk_since must be one time, or name a column of covariates.")
     if options.get("start_states") is not None:
         return options
-    first, *others = (state for state in graph.states if state not in graph.absorbing)
+    first, *others = process.graph.transient
     if others:
         raise PredictionError(
             "Who is at risk depends on the state at at_risk_since. Give start_states=, such as "

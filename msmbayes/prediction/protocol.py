@@ -62,12 +62,26 @@ class Query:
     rule: str = "midpoint"
 
 
+class Spells(NamedTuple):
+    """Stretches of follow-up to simulate, in order within each subject."""
+
+    frame: pd.DataFrame  # the covariates at the start of each
+    subject: Array
+    lengths: Array
+    first: Array  # each subject's state at the start of them all
+
+
 class Paths(NamedTuple):
     """Simulated moves, in order within each subject."""
 
     subject: Array
     time: Array
     state: Array
+
+
+def clocks_of(process: "Process") -> list[str]:
+    """List the time column and the clocks that the formulas use; the duration is none of them."""
+    return [n for n in process.design.advancing if not (process.reads_duration and n == DURATION)]
 
 
 class Process(Protocol):
@@ -96,13 +110,5 @@ class Process(Protocol):
         Returns an array of (draw, case, end, origin, state), and whether it met its tolerance.
         """
 
-    def simulate(
-        self,
-        coefficients: Array,
-        frame: pd.DataFrame,
-        subject: Array,
-        lengths: Array,
-        first: Array,
-        rng: np.random.Generator,
-    ) -> Paths:
-        """Simulate subjects from the states ``first``, through the intervals that rows start."""
+    def simulate(self, coefficients: Array, spells: Spells, rng: np.random.Generator) -> Paths:
+        """Simulate subjects through their spells."""

@@ -13,6 +13,7 @@ from msmbayes._types import Array, Seed
 from msmbayes.data.panel import Panel
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import MsmBayesError, PredictionError
+from msmbayes.prediction.draws import person_labels
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.protocol import RULES, Cases, Process
 from msmbayes.prediction.regression import Regression
@@ -156,9 +157,8 @@ def read_request(
                 "Give duration as a keyword or as a column of covariates, not both."
             )
         duration = given["duration"].to_numpy()
-    people = read_people(
-        given, {n: v for n, v in variables.items() if not (timed and n == "duration")}, time
-    )
+    wanted = {name: v for name, v in variables.items() if not (timed and name == "duration")}
+    people = read_people(given, wanted, time)
     if timed or duration is not None:
         people = people.assign(duration=_read_duration(process, duration, start_states))
     many = isinstance(given, pd.DataFrame)
@@ -174,11 +174,7 @@ def read_request(
     person = np.arange(len(people)).repeat(starts.size if listed_starts else 1)
     case_starts = np.resize(starts, len(person))
     labels = people.index.to_flat_index() if many else None
-    axes = {
-        "person": None if labels is None else labels.to_numpy(),
-        "start": starts if listed_starts else None,
-        "end": None,
-    }
+    axes = {"person": person_labels(given), "start": starts if listed_starts else None, "end": None}
     coords: dict[str, Any] = {}
 
     ends = None
@@ -230,7 +226,7 @@ def _read_start_states(
     process: Process, given: Any, fit_distribution: Callable[[str], Regression]
 ) -> Array | Regression | Estimate | None:
     graph = process.graph
-    living = [state for state in graph.states if state not in graph.absorbing]
+    living = graph.transient
     if given is None or isinstance(given, Estimate):
         return given
     if isinstance(given, str):
@@ -263,10 +259,8 @@ def _read_duration(process: Process, duration: Any, start_states: Any) -> Any:
             "start ill (0 for a new case), or start_states= to average over it."
         )
     if duration is None:
-        nobody_ill = (
-            isinstance(start_states, np.ndarray)
-            and not start_states[process.graph.edges[:, 1]].any()
-        )
+        later = process.graph.edges[:, 1]
+        nobody_ill = isinstance(start_states, np.ndarray) and not start_states[later].any()
         first = process.graph.states[np.bincount(process.graph.edges[:, 0]).argmax()]
         return 0.0 if nobody_ill or getattr(start_states, "states", None) == (first,) else np.nan
     values = duration if isinstance(duration, np.ndarray) else [duration]
@@ -297,8 +291,8 @@ def _read_shares(average: Any, given: Any, column: str | None) -> Array | None:
     if isinstance(average, str) and average not in given:
         raise PredictionError(f"average={average!r} is not a column of covariates.")
     chosen = given[average] if isinstance(average, str) else average
-    weights = (
-        np.ones(len(given)) if average is True else read_times(chosen, "The weights of average")
+    weights = read_times(
+        np.ones(len(given)) if chosen is True else chosen, "The weights of average"
     )
     if weights.shape != (len(given),) or (weights < 0).any() or not weights.any():
         raise PredictionError(

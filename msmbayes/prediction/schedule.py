@@ -41,6 +41,10 @@ class Schedule:
         """Marks each subject's last visit."""
         return np.diff(self.subject, append=-1) != 0
 
+    def last_before(self, subject: Array, time: Array) -> Array:
+        """Find each of these subjects' last visit at or before a time."""
+        return last_before(self.subject, self.time, subject, time)
+
     def through(self, rows: Rows) -> "Schedule":
         """Return a visit at each of these rows that comes before the last visit, and that one."""
         rows = rows[rows.time < self.time[self.last][rows.subject]]

@@ -46,10 +46,8 @@ class Origin:
             )
         seeds, df = {**self.seeds, **other.seeds}, min(self.df, other.df)
         note = ("The two fits are taken to be independent, as for separate subjects.",)
-        return (
-            Origin(seeds, self.linear, None, self.time, df, self.end),
-            note * self.seeds.keys().isdisjoint(other.seeds),
-        )
+        joined = Origin(seeds, self.linear, None, self.time, df, self.end)
+        return joined, note * self.seeds.keys().isdisjoint(other.seeds)
 
 
 def standard_errors(draws: Array, origin: Origin) -> Array:

@@ -48,7 +48,7 @@ def estimated_shares(
     found = np.concatenate(
         [point.transpose(..., "state").values[None], draws.transpose("draw", ..., "state").values]
     ).reshape(1 + len(draws), -1, point.sizes["state"])
-    texts = [as_text(state) for state in process.graph.states]
+    texts = process.graph.texts
     shares = np.zeros((*found.shape[:2], len(texts)))
     shares[..., [texts.index(as_text(state)) for state in point["state"].values]] = found
     return shares, notes + [f"In start_states: {note}" for note in given.notes]

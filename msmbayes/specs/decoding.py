@@ -65,11 +65,8 @@ def extend_history(
     times = numbers(require_column(frame, panel.time, "time="))
     require_column(frame, panel.state, "state=")
     frame = frame.assign(**{panel.time: times, panel.state: frame[panel.state].astype(object)})
-    last = (
-        frame.dropna(subset=panel.time)
-        .sort_values(panel.time, kind="stable")
-        .drop_duplicates(panel.subject, keep="last")
-    )
+    timed = frame.dropna(subset=panel.time).sort_values(panel.time, kind="stable")
+    last = timed.drop_duplicates(panel.subject, keep="last")
     if not (is_number(start) or (isinstance(start, str) and start == panel.time)):
         raise PredictionError(
             f"With history=, start must be one time, or {quoted(panel.time)} for each subject's "
@@ -88,23 +85,14 @@ def extend_history(
         )
 
     def moved(by: Any) -> pd.DataFrame:
-        return last.assign(
-            **{n: numbers(last[n]) + by for n in (panel.time, *panel.clocks) if n in last}
-        )
+        clocks = [name for name in (panel.time, *panel.clocks) if name in last]
+        return last.assign(**{name: numbers(last[name]) + by for name in clocks})
 
-    roles = {
-        role: name
-        for role, name in panel.roles.items()
-        if role in ("known", "scheme") and name in frame
-    }
+    roles = {r: n for r, n in panel.roles.items() if r in ("known", "scheme") and n in frame}
     closing = moved(np.maximum(wait.to_numpy(), gap)).assign(**{panel.state: _ALIVE})
     closing = closing.assign(**{roles["scheme"]: "visit"}) if "scheme" in roles else closing
-    living = [state for state in graph.states if state not in graph.absorbing]
-    extended = declared_as(
-        panel,
-        pd.concat([frame, closing]),
-        censored=panel.codes.censored | {_ALIVE: living},
-        clocks=[clock for clock in panel.clocks if clock in frame],
-        **{role: roles.get(role) for role in panel.roles},
-    )
+    changes = {role: roles.get(role) for role in panel.roles}
+    changes["censored"] = panel.codes.censored | {_ALIVE: graph.transient}
+    changes["clocks"] = [clock for clock in panel.clocks if clock in frame]
+    extended = declared_as(panel, pd.concat([frame, closing]), **changes)
     return extended, moved(wait.to_numpy()).set_index(panel.subject, drop=False).rename_axis(None)

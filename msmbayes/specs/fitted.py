@@ -98,10 +98,6 @@ class Fitted(Generic[Kind]):
             return self.data, self.likelihood
         return (data := self.spec.read(panel)), self.bind(data)
 
-    def simulated(self, rng: np.random.Generator) -> Intervals:
-        """Simulate the study again, at the estimate and with its own visits."""
-        return self.study.simulator.study(self.result.coefficients, None, rng)
-
     def decode(self, panel: Panel | None) -> pd.DataFrame:
         """Tabulate the probability of each true state at each row, and the likeliest path."""
         (data, likelihood), coefficients = self.read(panel), self.result.coefficients
@@ -137,9 +133,9 @@ class Fitted(Generic[Kind]):
             first = panel.rows[panel.rows.first]
             evidence = data.members[first.code] * 1.0
         alive = evidence[:, graph.living].any(axis=1)
-        living = [state for state in graph.states if state not in graph.absorbing]
         frame, evidence = panel.frame.take(first.position[alive]), evidence[alive][:, graph.living]
-        return regress(frame, formula, living, evidence, panel.survey_columns, panel.spellings)
+        design, spellings = panel.survey_columns, panel.spellings
+        return regress(frame, formula, graph.transient, evidence, design, spellings)
 
     def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
         """Return people as they are at the start, and their state probabilities by coefficients."""

@@ -72,7 +72,6 @@ def _assign(
                 f"The shared formula {quoted(syntax.text)} has no terms. Intercepts are never "
                 "shared: each transition has its own."
             )
-        assignments.append(
-            Assignment(key_name(moves), tuple(map(graph.moves.index, moves)), syntax)
-        )
+        served = tuple(map(graph.moves.index, moves))
+        assignments.append(Assignment(key_name(moves), served, syntax))
     return assignments

@@ -46,9 +46,8 @@ class Evidence:
     def prone(self) -> Array:
         """Marks the rows to which the misclassification model applies."""
         # A code that covers both sides of an error or neither, such as "alive", is blind to it.
-        split = (
-            self.members[:, self.confusions[:, 0]] != self.members[:, self.confusions[:, 1]]
-        ).any(axis=1)
+        true, seen = self.confusions.T
+        split = (self.members[:, true] != self.members[:, seen]).any(axis=1)
         return split[self.rows.code] & ~self.rows.known & (self.rows.scheme == VISIT)
 
     def _readings(self) -> tuple[Array, Array]:
@@ -114,15 +113,8 @@ class Intervals(Evidence):
     def design(self, predictors: Sequence[str], assignments: Sequence[Assignment]) -> Design:
         """Lay out linear predictors on these rows."""
         advancing = [name for name in self.advancing if name in self.variables]
-        return Design(
-            predictors,
-            assignments,
-            self.frame,
-            self.variables,
-            advancing,
-            self.ranges,
-            self.rows.waits,
-        )
+        described = self.frame, self.variables, advancing, self.ranges, self.rows.waits
+        return Design(predictors, assignments, *described)
 
     def moved(self, rows: Rows, source: Array) -> "Intervals":
         """Return other rows of the same subjects, each with the covariates of a real row."""
@@ -149,9 +141,8 @@ def build_intervals(panel: PanelData, graph: Graph, needs: Needs) -> Intervals:
         for name in names
     }
     whole = Evidence(panel.rows[~panel.rows.repeats(absorbing)], members, needs.confusions)
-    barred = graph.living & [
-        bool(panel.every_entry_dated) and s in panel.codes.exact for s in graph.states
-    ]
+    dated = np.array([state in panel.codes.exact for state in graph.states])
+    barred = graph.living & dated & bool(panel.every_entry_dated)
     validation.require_possible_histories(
         panel, graph, whole.rows, whole.possible, barred, columns, needs.repair
     )
@@ -294,11 +285,9 @@ def _covariates(
             values = rows.time if name == panel.time else values + (rows.time - rows.time[source])
         elif isinstance(values, pd.Categorical):
             values = values.remove_unused_categories()
-        varies = name not in advancing and bool(
-            np.any(values[rows.starts] != values[rows.starts + 1])
-        )
+        varies = name not in advancing and np.any(values[rows.starts] != values[rows.starts + 1])
         if name not in advancing:
             warnings += validation.frozen_time(panel, rows, name, own)
         frame[name] = values
-        variables[name] = Variable.learn(pd.Series(values), varies)
+        variables[name] = Variable.learn(pd.Series(values), bool(varies))
     return pd.DataFrame(frame, index=panel.frame.index[rows.position], copy=False), variables

@@ -1,6 +1,6 @@
 """How hidden states are observed: misclassification, and the distribution of the state at entry."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,6 @@ from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import CONTINUOUS
-from msmbayes.data.spelling import as_text
 from msmbayes.errors import DataError, DataWarning, ModelError, _warn
 from msmbayes.prediction.request import read_by_state
 from msmbayes.specs.intervals import Evidence, Intervals, Needs
@@ -33,16 +32,12 @@ def read_observation(
     panel: PanelData, graph: Graph, names: list[str], misclassification: Any, entry: Any
 ) -> tuple[Needs, Errors, Syntax | Array | None]:
     """Read both keywords, and say what a model needs whose own formulas use ``names``."""
-    errors, entering = (
-        _read_errors(misclassification, panel, graph),
-        _read_entry(entry, panel, graph),
-    )
+    errors = _read_errors(misclassification, panel, graph)
+    entering = _read_entry(entry, panel, graph)
     confusions = np.array(list(errors), dtype=np.int64).reshape(-1, 2)
     if errors:  # before the histories are checked, whose remedy would be to allow errors
         _require_prone(Evidence(panel.rows, panel.codes.members(graph.states), confusions))
-    needs = Needs(
-        names, _variables_of(list(errors.values())), _variables_of([entering]), confusions
-    )
+    needs = Needs(names, _variables_of(errors.values()), _variables_of([entering]), confusions)
     return needs, errors, entering
 
 
@@ -68,7 +63,7 @@ def _read_errors(given: Any, panel: PanelData, graph: Graph) -> Errors:
     """Read a model's ``misclassification``."""
     if given is None:
         return {}
-    living = {as_text(state): i for i, state in enumerate(graph.states) if graph.living[i]}
+    living = {text: i for i, text in enumerate(graph.texts) if graph.living[i]}
     errors: Errors = {}
     by_key: Mapping[Any, Any] = (
         given if isinstance(given, Mapping) else {tuple(parse_key(given)): "1"}
@@ -86,11 +81,10 @@ def _read_errors(given: Any, panel: PanelData, graph: Graph) -> Errors:
                 )
             if (pair := (living[move[0]], living[move[1]])) in errors:
                 raise ModelError(f"misclassification names {move[0]}->{move[1]} twice.")
-            errors[pair] = (
-                float(value)
-                if is_number(value)
-                else read_formula(value, panel.frame, panel.spellings)
+            formula = (
+                None if is_number(value) else read_formula(value, panel.frame, panel.spellings)
             )
+            errors[pair] = formula or float(value)
     for text, state in living.items():
         if sum(v for (true, _), v in errors.items() if true == state and isinstance(v, float)) >= 1:
             raise ModelError(f"The fixed errors of state {quoted(text)} must sum to less than 1.")
@@ -143,7 +137,7 @@ class Observation:
         offset: int,
     ) -> "Observation":
         """Lay out the parameters, whose coefficients follow ``offset`` others."""
-        n, texts = len(graph.states), [as_text(state) for state in graph.states]
+        n, texts = len(graph.states), graph.texts
         if not errors and entry is None and not data.models_entry:
             return cls.perfect(graph, offset)
         names = {pair: f"{texts[pair[0]]} seen as {texts[pair[1]]}" for pair in errors}
@@ -171,9 +165,8 @@ class Observation:
         entering = _choices(n, chosen, names, data.own[first], offset + reports.size)
         odds = np.log(counts[others] / counts[reference]) if entering.size else np.empty(0)
         typical = np.full(np.count_nonzero(reports.fixed == 0), _TYPICAL_ERROR)
-        observation = cls(
-            reports, entering, reference, np.append(typical, odds), np.append(typical, 0 * odds)
-        )
+        starts, centres = np.append(typical, odds), np.append(typical, 0 * odds)
+        observation = cls(reports, entering, reference, starts, centres)
         observation.require_possible_entry(data)
         return observation
 
@@ -190,9 +183,8 @@ class Observation:
         if data.models_entry and self.entry.design is not None:
             entry = self.entry.design.assignments[0].syntax
         elif data.models_entry and self.entry.fixed.any():
-            entry = self.entry.probabilities(np.empty((1, 0)), pd.DataFrame(index=[0]))[
-                0, 0, self.reference
-            ]
+            chances = self.entry.probabilities(np.empty((1, 0)), pd.DataFrame(index=[0]))
+            entry = chances[0, 0, self.reference]
         return self.build(data, graph, errors, entry, offset)
 
     def parameters(self, hazards: Parameters) -> Parameters:
@@ -241,15 +233,14 @@ def _choices(
     for syntax in free.values():
         if not syntax.has_intercept:
             raise ModelError(f"The formula {quoted(syntax.text)} must keep its intercept.")
-    used = _variables_of(list(free.values()))
+    used = _variables_of(free.values())
     frame = without_unused_levels(frame[used]) if used else frame
     assignments = [Assignment(name, (i,), syntax) for i, (name, syntax) in enumerate(free.items())]
     variables = {name: Variable.learn(frame[name], False) for name in used}
-    return Choices(
-        n_states, pairs, fixed, Design(list(free), assignments, frame, variables), offset
-    )
+    design = Design(list(free), assignments, frame, variables)
+    return Choices(n_states, pairs, fixed, design, offset)
 
 
-def _variables_of(formulas: Sequence[Any]) -> list[str]:
+def _variables_of(formulas: Iterable[Any]) -> list[str]:
     """List the columns that these read; what is not a formula reads none."""
     return list(dict.fromkeys(n for f in formulas if isinstance(f, Syntax) for n in f.variables))

@@ -12,7 +12,7 @@ from msmbayes.data.panel import Panel, declared_as
 from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
 from msmbayes.errors import DataWarning, _warn
-from msmbayes.prediction.protocol import Paths, Process
+from msmbayes.prediction.protocol import Paths, Process, Spells
 from msmbayes.prediction.schedule import Schedule, last_before, regular_schedule, study_schedule
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.observation import Observation
@@ -41,21 +41,17 @@ class Simulator:
         data, rows, observation = self.data, self.data.rows, self.observation
         first, drawn = data.state[rows.first], data.modelled[rows.first]
         if drawn.any():
-            chances = observation.entry.probabilities(
-                coefficients[None], data.own[rows.first][drawn]
-            )
+            entering = data.own[rows.first][drawn]
+            chances = observation.entry.probabilities(coefficients[None], entering)
             first[drawn] = _pick(chances[0, :, observation.reference], rng)
         if self.process.step is not None:
             return first, self._whole_steps(coefficients, schedule, first, rng)
         ends = schedule.time[schedule.last]
-        lengths = np.minimum(
-            np.where(rows.last, np.inf, rows.waits), ends[rows.subject] - rows.time
-        )
+        waits = np.where(rows.last, np.inf, rows.waits)
+        lengths = np.minimum(waits, ends[rows.subject] - rows.time)
         used = np.flatnonzero(lengths > 0)
-        frame = data.frame.take(used)
-        return first, self.process.simulate(
-            coefficients, frame, rows.subject[used], lengths[used], first, rng
-        )
+        spells = Spells(data.frame.take(used), rows.subject[used], lengths[used], first)
+        return first, self.process.simulate(coefficients, spells, rng)
 
     def _whole_steps(
         self, coefficients: Array, schedule: Schedule, first: Array, rng: np.random.Generator
@@ -66,12 +62,10 @@ class Simulator:
         source = last_before(real.subject, real.time, subject, time)
         frame = self.data.moved(replace(real[source], time=time), source).frame
         lengths = schedule.time[starts + 1] - time
-        paths = self.process.simulate(coefficients, frame, subject, lengths, first, rng)
+        paths = self.process.simulate(coefficients, Spells(frame, subject, lengths, first), rng)
         # A move in an interval's last step falls on the visit itself, rounding error aside.
         slack = 1e-6 * lengths.min()
-        visit = schedule.time[
-            last_before(schedule.subject, schedule.time, paths.subject, paths.time + slack)
-        ]
+        visit = schedule.time[schedule.last_before(paths.subject, paths.time + slack)]
         return paths._replace(time=np.where(paths.time - visit < slack, visit, paths.time))
 
     def moves(
@@ -85,15 +79,10 @@ class Simulator:
         first, paths = self.paths(coefficients, schedule, rng)
         subject = np.append(np.arange(len(first)), paths.subject)
         order = np.argsort(subject, kind="stable")
-        return pd.DataFrame(
-            {
-                panel.subject: self.data.subjects.take(subject[order]),
-                panel.time: np.append(rows.time[rows.first], paths.time)[order],
-                panel.state: pd.Index(self.process.graph.states).take(
-                    np.append(first, paths.state)[order]
-                ),
-            }
-        )
+        state = pd.Index(self.process.graph.states).take(np.append(first, paths.state)[order])
+        time = np.append(rows.time[rows.first], paths.time)[order]
+        who = self.data.subjects.take(subject[order])
+        return pd.DataFrame({panel.subject: who, panel.time: time, panel.state: state})
 
     def study(self, coefficients: Array, visits: Any, rng: np.random.Generator) -> Intervals:
         """Return what the study would record. Positions are those of the real rows behind it."""
@@ -112,11 +101,8 @@ class Simulator:
         simulated = data.moved(replace(rows, position=real.position[source]), source)
 
         if (prone := simulated.prone).any():
-            own = (
-                simulated.own.groupby(rows.subject).bfill()[prone]
-                if simulated.own.shape[1]
-                else simulated.own[prone]
-            )
+            own = simulated.own
+            own = (own.groupby(rows.subject).bfill() if own.shape[1] else own)[prone]
             chances = self.observation.errors.probabilities(coefficients[None], own)[0]
             state[prone] = _pick(chances[np.arange(len(own)), state[prone]], rng)
         code = self._codes[state]
@@ -129,9 +115,8 @@ class Simulator:
         counts = np.bincount(real.code, minlength=len(codes.labels))
         for vague in np.flatnonzero(codes.only(graph.absorbing))[::-1]:  # deaths of unknown cause
             if vague >= len(codes.states) and counts[vague]:
-                share = counts[vague] / (
-                    counts[vague] + counts[self._codes[data.members[vague]]].sum()
-                )
+                known = counts[self._codes[data.members[vague]]].sum()
+                share = counts[vague] / (counts[vague] + known)
                 code[data.members[vague, state] & (rng.random(len(code)) < share)] = vague
         return replace(simulated, rows=replace(simulated.rows, code=code))
 
@@ -144,30 +129,25 @@ class Simulator:
         """
         real, members, code = self.data.rows, self.data.members, rows.code.copy()
         plain = len(self.panel.codes.states)
-        place, real_place = (
-            np.where(r.first, 0, 1 + end) for r, end in ((rows, final), (real, real.last))
-        )
+        place = np.where(rows.first, 0, 1 + final)
+        real_place = np.where(real.first, 0, 1 + real.last)
         for vague in plain + np.argsort(-members[plain:].sum(axis=1), kind="stable"):
             if not members[vague] @ self.process.graph.living:
                 continue
             within = ~(members & ~members[vague]).any(axis=1)
             fitting = within[real.code] & (real.scheme == VISIT)
-            shares = np.bincount(real_place, fitting & (real.code == vague), 3) / np.maximum(
-                np.bincount(real_place, fitting, 3), 1
-            )
+            hidden = np.bincount(real_place, fitting & (real.code == vague), 3)
+            shares = hidden / np.maximum(np.bincount(real_place, fitting, 3), 1)
             unknown = (model < 0) | ~within[real.code[model]]
-            free = np.flatnonzero(
-                unknown & (code < plain) & members[vague, state] & (rows.scheme == VISIT)
-            )
+            visits = (code < plain) & (rows.scheme == VISIT)
+            free = np.flatnonzero(unknown & visits & members[vague, state])
             code[free[rng.random(len(free)) < shares[place[free]]]] = vague
         return code
 
     @property
     def _codes(self) -> Array:
         """The code of each of the model's states."""
-        return np.array(
-            [self.panel.codes.states.index(state) for state in self.process.graph.states]
-        )
+        return np.array(list(map(self.panel.codes.states.index, self.process.graph.states)))
 
     def _record(
         self, schedule: Schedule, first: Array, paths: Paths, rng: np.random.Generator
@@ -176,49 +156,30 @@ class Simulator:
         real, members, graph = self.data.rows, self.data.members, self.process.graph
         # Entries into a state are dated as often as the real ones were, outside continuous watch.
         entries = real.changed & (real.scheme != CONTINUOUS)
-        seen, dated = (
-            members[real.code[marked]].sum(axis=0) for marked in (entries, entries & real.dated)
-        )
-        declared = np.array(
-            [
-                state in self.panel.codes.exact and not self.panel.codes.all_exact
-                for state in graph.states
-            ]
-        )
-        chance = np.where(
-            ("scheme" in self.panel.roles) & (seen > 0), dated / np.maximum(seen, 1), declared
-        )
-        just_before = np.nextafter(paths.time, -np.inf)
-        following = np.minimum(
-            last_before(schedule.subject, schedule.time, paths.subject, just_before) + 1,
-            len(schedule.time) - 1,
-        )
-        watched = schedule.watched[following]
+        seen = members[real.code[entries]].sum(axis=0)
+        dated = members[real.code[entries & real.dated]].sum(axis=0)
+        codes, by_row = self.panel.codes, "scheme" in self.panel.roles
+        declared = [state in codes.exact and not codes.all_exact for state in graph.states]
+        chance = np.where(by_row & (seen > 0), dated / np.maximum(seen, 1), declared)
+        following = schedule.last_before(paths.subject, np.nextafter(paths.time, -np.inf)) + 1
+        watched = schedule.watched.take(following, mode="clip")
         kept = watched | (rng.random(len(watched)) < chance[paths.state])
         move = last_before(paths.subject, paths.time, schedule.subject, schedule.time)
         at_visit = np.where(move < 0, first[schedule.subject], np.append(paths.state, 0)[move])
 
-        subject, time = (
-            np.append(schedule.subject, paths.subject[kept]),
-            np.append(schedule.time, paths.time[kept]),
-        )
-        state, model = (
-            np.append(at_visit, paths.state[kept]),
-            np.append(schedule.model, np.full(kept.sum(), -1)),
-        )
-        scheme = np.append(
-            np.where(schedule.watched, CONTINUOUS, VISIT),
-            np.where(watched[kept], CONTINUOUS, EXACT),
-        )
+        subject = np.append(schedule.subject, paths.subject[kept])
+        time = np.append(schedule.time, paths.time[kept])
+        state = np.append(at_visit, paths.state[kept])
+        model = np.append(schedule.model, np.full(kept.sum(), -1))
+        planned = np.where(schedule.watched, CONTINUOUS, VISIT)
+        scheme = np.append(planned, np.where(watched[kept], CONTINUOUS, EXACT))
         order = np.lexsort((time, subject))
         # A dated move that falls on a visit takes its place.
-        order = order[
-            (np.diff(time[order], append=np.inf) != 0) | (np.diff(subject[order], append=-1) != 0)
-        ]
+        later = np.diff(time[order], append=np.inf) != 0
+        order = order[later | (np.diff(subject[order], append=-1) != 0)]
         order = order[graph.living[np.roll(state[order], 1)] | opens_run(subject[order])]
-        rows = Rows(
-            model, subject, time, self._codes[state], scheme, (model >= 0) & real.known[model]
-        )
+        known = (model >= 0) & real.known[model]
+        rows = Rows(model, subject, time, self._codes[state], scheme, known)
         return rows[order], state[order], model[order]
 
     def to_panel(self, simulated: Intervals) -> Panel:
@@ -228,10 +189,8 @@ class Simulator:
         elapsed = rows.time - panel.numbers(panel.time)[rows.position]
         for clock in panel.clocks:
             table[clock] = panel.numbers(clock)[rows.position] + elapsed
-        table[panel.time], table[panel.state] = (
-            rows.time,
-            pd.Index(panel.codes.labels).take(rows.code),
-        )
+        table[panel.time] = rows.time
+        table[panel.state] = pd.Index(panel.codes.labels).take(rows.code)
         for role, values in ("known", rows.known), ("scheme", np.array(SCHEMES)[rows.scheme]):
             if role in panel.roles:
                 table[panel.roles[role]] = values

@@ -14,17 +14,14 @@ def crude_log_rates(data: Intervals, graph: Graph) -> tuple[Array, Array]:
     """
     n, starts = len(graph.states), data.rows.starts
     seen = np.where(data.members.sum(axis=1) == 1, data.members.argmax(axis=1), -1)[data.rows.code]
-    before, after = (
-        np.where(seen < 0, data.members.argmax(axis=1)[data.rows.code], seen)[starts],
-        seen[starts + 1],
-    )
+    before = np.where(seen < 0, data.members.argmax(axis=1)[data.rows.code], seen)[starts]
+    after = seen[starts + 1]
     # A change that cannot be real is an error of classification, and counts as none.
     after = np.where((after < 0) | np.isinf(graph.distances[before, after]), before, after)
     known = graph.living[before]
     pairs = before[known] * n + after[known]
-    counts, times = (
-        np.bincount(pairs, w, n * n).reshape(n, n) for w in (None, data.rows.lengths[known])
-    )
+    counts = np.bincount(pairs, None, n * n).reshape(n, n)
+    times = np.bincount(pairs, data.rows.lengths[known], n * n).reshape(n, n)
     source, target = graph.edges.T
     distances, moves, exposure = graph.distances, np.zeros(len(source)), np.zeros(n)
     for a, b in zip(*np.nonzero(counts), strict=True):
@@ -33,6 +30,5 @@ def crude_log_rates(data: Intervals, graph: Graph) -> tuple[Array, Array]:
         visited = (distances[a] + distances[:, b] == distances[a, b]) & graph.living
         exposure += times[a, b] * visited / max(visited.sum(), 1)
     pooled = (moves.sum() + 0.5) / exposure[source].sum()
-    return np.log((moves + 0.5) / (exposure[source] + 0.5 / pooled)), np.full(
-        len(source), np.log(pooled)
-    )
+    own = np.log((moves + 0.5) / (exposure[source] + 0.5 / pooled))
+    return own, np.full(len(source), np.log(pooled))

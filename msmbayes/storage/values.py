@@ -54,9 +54,8 @@ class Encoder:
             return {key: self(item, f"{place}.{key}") for key, item in value.items()}
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.size > _INLINE:
             name = place.lstrip(".")
-            self.arrays[name] = value.astype(
-                {"b": "u1", "f": "f8"}.get(value.dtype.kind, value.dtype)
-            )
+            stored = {"b": "u1", "f": "f8"}.get(value.dtype.kind, value.dtype)
+            self.arrays[name] = value.astype(stored)
             return {"$array": [name, value.dtype.name]}
         tag, parts = _take_apart(value, place)
         if isinstance(parts, list):
@@ -77,11 +76,8 @@ def _take_apart(value: Any, place: str) -> tuple[str, Any]:
             for part in (value.data_vars, value.coords)
         )
         plain = (str, int, float, list, np.ndarray, np.generic)
-        return "$dataset", [
-            data,
-            coords,
-            {k: v for k, v in value.attrs.items() if isinstance(v, plain)},
-        ]
+        attributes = {k: v for k, v in value.attrs.items() if isinstance(v, plain)}
+        return "$dataset", [data, coords, attributes]
     if isinstance(value, dict):
         return "$mapping", [list(value), list(value.values())]
     if isinstance(value, pd.Interval):

@@ -71,9 +71,14 @@ class Graph:
         return cls(tuple(known[text] for text in order), np.array(edges, dtype=np.int64))
 
     @cached_property
+    def texts(self) -> list[str]:
+        """The states, as keys and parameter names write them."""
+        return [as_text(state) for state in self.states]
+
+    @cached_property
     def moves(self) -> list[Move]:
         """The transitions as pairs of texts."""
-        return [(as_text(self.states[a]), as_text(self.states[b])) for a, b in self.edges]
+        return [(self.texts[a], self.texts[b]) for a, b in self.edges]
 
     @cached_property
     def names(self) -> list[str]:
@@ -84,6 +89,11 @@ class Graph:
     def living(self) -> Array:
         """Marks the states that can be left."""
         return np.isin(np.arange(len(self.states)), self.edges[:, 0])
+
+    @property
+    def transient(self) -> list[Any]:
+        """The states that can be left."""
+        return [state for state, alive in zip(self.states, self.living, strict=True) if alive]
 
     @property
     def absorbing(self) -> list[Any]:

@@ -11,7 +11,7 @@ from msmbayes.errors import ModelError
 from msmbayes.kernels.paths import simulate_paths
 from msmbayes.models.markov.solver import Solver, require_defined
 from msmbayes.models.markov.systems import System
-from msmbayes.prediction.protocol import Cases, Paths, Query
+from msmbayes.prediction.protocol import Cases, Paths, Query, Spells
 from msmbayes.specs.chunks import divide
 from msmbayes.terms.bases import PSpline
 from msmbayes.terms.design import Design
@@ -108,16 +108,9 @@ class MarkovProcess:
             accurate &= solver.accurate
         return result, accurate
 
-    def simulate(
-        self,
-        coefficients: Array,
-        frame: pd.DataFrame,
-        subject: Array,
-        lengths: Array,
-        first: Array,
-        rng: np.random.Generator,
-    ) -> Paths:
-        """Simulate subjects from the states ``first``, through the intervals that rows start."""
+    def simulate(self, coefficients: Array, spells: Spells, rng: np.random.Generator) -> Paths:
+        """Simulate subjects through their spells."""
+        frame, subject, lengths, first = spells
         weights, moves = self.design.weights(coefficients[None])[..., 0], []
         step = coarsest_step(self.design, self.time) / 4 if self.design.smooth else np.inf
         counts = np.bincount(subject, 1 + lengths / step, len(first))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from msmbayes._limits import MAX_MOVES, MAX_PREDICTION_STEPS
 from msmbayes._types import Array
@@ -19,6 +18,7 @@ from msmbayes.prediction.protocol import (
     Cases,
     Paths,
     Query,
+    Spells,
 )
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph
@@ -81,16 +81,9 @@ class OrdinalProcess:
             parts.append(walk.for_ever() if ends is None else walk.until(ends[which]))
         return np.concatenate(parts, axis=1) if parts[1:] else parts[0], True
 
-    def simulate(
-        self,
-        coefficients: Array,
-        frame: pd.DataFrame,
-        subject: Array,
-        lengths: Array,
-        first: Array,
-        rng: np.random.Generator,
-    ) -> Paths:
-        """Simulate subjects from the states ``first``; a move is dated at the end of its step."""
+    def simulate(self, coefficients: Array, spells: Spells, rng: np.random.Generator) -> Paths:
+        """Simulate subjects; a move is dated at the end of its step."""
+        frame, subject, lengths, first = spells
         if not np.isfinite(coefficients).all():
             raise ModelError("These thresholds are not in order, so there is nothing to simulate.")
         grid = Steps.of(self.design, self.time, self.step, held=False)
@@ -98,24 +91,17 @@ class OrdinalProcess:
         moves = [np.empty((0, 3))]
         for who in _batches(counts * len(self.graph.states) ** 2):
             rows = slice(*np.searchsorted(subject, [who[0], who[-1] + 1]))
-            moves += self._moves(
-                coefficients, grid, frame.iloc[rows], subject[rows], lengths[rows], first, rng
-            )
+            own = Spells(frame.iloc[rows], subject[rows], lengths[rows], first)
+            moves += self._moves(coefficients, grid, own, rng)
         found = np.concatenate(moves)
         who, when, state = found[np.argsort(found[:, 0], kind="stable")].T
         return Paths(who.astype(np.int64), when, state.astype(np.int64))
 
     def _moves(
-        self,
-        coefficients: Array,
-        grid: Steps,
-        frame: pd.DataFrame,
-        subject: Array,
-        lengths: Array,
-        first: Array,
-        rng: np.random.Generator,
+        self, coefficients: Array, grid: Steps, spells: Spells, rng: np.random.Generator
     ) -> list[Array]:
         """Go from move to move, by inverting the summed log probabilities of staying."""
+        frame, subject, lengths, first = spells
         pieces, n = grid.pieces(frame, lengths), len(self.graph.states)
         matrix = self.design.matrix(frame, pieces.row, pieces.at, pieces.inside)
         require_defined(self.design, matrix)
@@ -150,9 +136,8 @@ class OrdinalProcess:
 
 
 def _batches(costs: Array) -> list[Array]:
-    return np.split(
-        np.arange(len(costs)), np.flatnonzero(np.diff(np.cumsum(costs) // _BATCH_SIZE)) + 1
-    )
+    cuts = np.flatnonzero(np.diff(np.cumsum(costs) // _BATCH_SIZE)) + 1
+    return np.split(np.arange(len(costs)), cuts)
 
 
 class _Walk:
@@ -192,9 +177,8 @@ class _Walk:
         whole, entries = np.zeros((*moves.shape[:2], width, width)), moves * (1 - stays)
         moves = (moves * stays if query.one_move else moves) * np.exp(-query.discount * step)
         whole[..., :n, :n], whole[..., -n:, -n:] = moves, stays
-        whole[..., -2 * n : -n, -n:] = (
-            self._worth(step) * stays if query.measure == TIME else entries
-        )
+        added = self._worth(step) * stays if query.measure == TIME else entries
+        whole[..., -2 * n : -n, -n:] = added
         if query.measure == ENTRY_TIMES:
             whole[..., n : 2 * n, n : 2 * n] = moves
             whole[..., :n, n:] = step * whole[..., n : 2 * n, n:]
@@ -238,9 +222,8 @@ class _Walk:
             self._advance(goals[cases, end])
             values = self._vectors[..., self._outputs]
             if timing:
-                rest = self._worth(
-                    np.maximum(ends[cases, end] - self._done * step, 0)[:, None, None]
-                )
+                left = np.maximum(ends[cases, end] - self._done * step, 0)
+                rest = self._worth(left[:, None, None])
                 values += rest * self._vectors[..., list(self._query.states)]
             found[:, cases, end] = values
         return found

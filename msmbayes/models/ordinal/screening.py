@@ -23,14 +23,9 @@ from msmbayes.specs.spec import Spec
 from msmbayes.specs.study import Study
 from msmbayes.terms.design import Assignment
 
-_COLUMNS = [
-    *(
-        (group, name)
-        for group in ("per_state", "common")
-        for name in ("minus2loglik", "lr", "df", "p_value")
-    ),
-    *(("per_state_vs_common", name) for name in ("lr", "df", "p_value")),
-]
+_TEST = "lr", "df", "p_value"
+_COLUMNS = [(form, name) for form in ("per_state", "common") for name in ("minus2loglik", *_TEST)]
+_COLUMNS += [("per_state_vs_common", name) for name in _TEST]
 
 
 def _testable(fit: Scored) -> bool:
@@ -110,10 +105,8 @@ def screen(study: Study, candidates: Any, progressbar: bool) -> pd.DataFrame:
         ):
             common = fit(f"{text}, common", shared, null)
             each = fit(f"{text}, per state", own, common)
-            rows.append(
-                [v for f in (each, common) for v in (-2 * f.mode.at.value, *_test(null, f))]
-                + _test(common, each)
-            )
+            tests = [v for f in (each, common) for v in (-2 * f.mode.at.value, *_test(null, f))]
+            rows.append(tests + _test(common, each))
     for trouble, fits in troubled.items():
         if fits:
             _warn(

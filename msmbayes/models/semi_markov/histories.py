@@ -129,9 +129,8 @@ class Histories:
         """Times spent ill that the data make plausible, led by zero and the longest they allow."""
         may = self.was_ill | (self.low < self.high)
         typical = (self.exit - (self.low + self.high) / 2)[may]
-        return np.concatenate(
-            [[0.0, (self.exit - self.low)[may].max(initial=0.0)], typical, typical / 2]
-        )
+        longest = (self.exit - self.low)[may].max(initial=0.0)
+        return np.concatenate([[0.0, longest], typical, typical / 2])
 
 
 def covariate_paths(data: Intervals, design: Design, time: str) -> CovariatePaths:
@@ -140,6 +139,5 @@ def covariate_paths(data: Intervals, design: Design, time: str) -> CovariatePath
     for name in data.frame.columns.difference(design.advancing):
         values = data.frame[name].array
         opens[1:] |= np.asarray(values[1:] != values[:-1])
-    return CovariatePaths(
-        design, time, data.frame[opens], data.rows.subject[opens], data.rows.time[opens]
-    )
+    rows = data.rows[opens]
+    return CovariatePaths(design, time, data.frame[opens], rows.subject, rows.time)

@@ -86,20 +86,18 @@ class SemiMarkovLikelihood:
 
         def part(_: Array, terms: Terms) -> Evaluation:
             total, slope, _, scores = sum_over_onsets(coefficients, *terms)
-            return Evaluation(
-                total, slope, scores.T * terms.weights @ scores if information else None
-            )
+            products = scores.T * terms.weights @ scores if information else None
+            return Evaluation(total, slope, products)
 
         return add_up(self._map(part))
 
     def gradients(self, coefficients: Array) -> Array:
         """Return the gradient at each row of coefficients, in one pass through the data."""
-        return reduce(
-            np.add,
-            self._map(
-                lambda _, terms: np.array([sum_over_onsets(row, *terms)[1] for row in coefficients])
-            ),
-        )
+
+        def part(_: Array, terms: Terms) -> Array:
+            return np.array([sum_over_onsets(row, *terms)[1] for row in coefficients])
+
+        return reduce(np.add, self._map(part))
 
     def _by_subject(self, coefficients: Array, result: int) -> Array:
         """Return one of the kernel's results for each subject, weighted."""
@@ -143,16 +141,11 @@ class SemiMarkovLikelihood:
         if self._imputed is None:
             return None
         process, who = self._process, np.flatnonzero(self._cases.prevalent)
-        span, low, entry = (
-            process.design.variables[process.time],
-            self._cases.low,
-            self._cases.entry,
-        )
+        span, cases = process.design.variables[process.time], self._cases
         step = self._rule.grid or _IMPUTATION_SHARE * (span.high - span.low)
         imputed = self._imputed.copy()
-        imputed[who] = expected_onsets(
-            self._paths, process.roles, coefficients, who, low[who], entry[who], step
-        )
+        window = who, cases.low[who], cases.entry[who]
+        imputed[who] = expected_onsets(self._paths, process.roles, coefficients, *window, step)
         if np.abs(imputed - self._imputed)[who].max() < 1e-5 * step:
             return None
         return self._but(_imputed=imputed, _ill=self._chunks(self._cases.prevalent, imputed))
@@ -190,9 +183,8 @@ class SemiMarkovLikelihood:
             logs = (matrix @ weights[:, transitions]).reshape(len(panels.owner), 2, -1)[first]
             panel, which = np.nonzero(logs[:, 0] - logs[:, 1] > 1)
             height, rise = logs[panel, 0, which], (logs[:, 0] - logs[:, 1])[panel, which]
-            total += (
-                np.exp(np.minimum(height, 100)) * 0.07 * panels.length[first][panel] / rise
-            ).sum()
+            length = panels.length[first][panel]
+            total += (np.exp(np.minimum(height, 100)) * 0.07 * length / rise).sum()
         return float(total)
 
     def describe(self) -> dict[str, str]:

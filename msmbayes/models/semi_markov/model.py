@@ -128,9 +128,8 @@ def _with_durations(data: Intervals, cases: Histories) -> Intervals:
 def _read_healthy_at(given: Any, panel: Panel) -> HealthyAt | None:
     if given is None:
         return None
-    (column, value), *others = (
-        given if isinstance(given, Mapping) and given else {panel.time: given}
-    ).items()
+    named = given if isinstance(given, Mapping) and given else {panel.time: given}
+    (column, value), *others = named.items()
     if others or column not in (panel.time, *panel.clocks) or not is_number(value):
         raise ModelError(
             f"healthy_at must be a value of {quoted(panel.time)}, or map one of the panel's clocks "

@@ -22,6 +22,7 @@ from msmbayes.prediction.protocol import (
     Cases,
     Paths,
     Query,
+    Spells,
 )
 
 _NODES, _WEIGHTS = gauss(6)
@@ -76,43 +77,29 @@ class SemiMarkovProcess(MarkovProcess):
         stay, leg = np.nonzero((marks[:-1] < (high - low)[:, None]) | (marks[:-1] == 0))
         begin, end = low[stay] + marks[leg], np.minimum(low[stay] + marks[leg + 1], high[stay])
         since = np.broadcast_to(onset, low.shape)[stay]
-        panels = paths.panels(
-            person[stay], begin, end, since, level, np.maximum(shortest, marks[leg] / 4)
-        )
+        step = np.maximum(shortest, marks[leg] / 4)
+        panels = paths.panels(person[stay], begin, end, since, level, step)
         matrix = panels.matrix(self.design, _NODES)
         matrix[(panels.length == 0).repeat(len(_NODES))] = 0.0
         require_defined(self.design, matrix)
         own = self.roles.transitions[:2] if np.isinf(onset).all() else self.roles.transitions[2:]
         rates = np.exp(np.minimum(np.tensordot(matrix, weights[:, own], 1), 200))
-        exits = (
-            rates.sum(axis=1).reshape(len(panels.length), len(_NODES), -1)
-            * panels.length[:, None, None]
-        )
+        exits = rates.sum(axis=1).reshape(len(panels.length), len(_NODES), -1)
+        exits *= panels.length[:, None, None]
         # Capped, so that one stay's vast hazard does not swamp the running total of the next.
         owner, whole = stay[panels.owner], np.minimum(_WEIGHTS @ exits, 1e3)
         before = np.cumsum(whole, axis=0) - whole
         before -= before[np.searchsorted(owner, owner)]
         remaining = np.exp(-before[:, None] - np.maximum(_PARTIAL @ exits, 0))
         weight = (remaining * np.outer(panels.length, _WEIGHTS)[..., None]).reshape(len(matrix), -1)
-        return _Stay(
-            owner.repeat(len(_NODES)),
-            panels.times(_NODES).ravel(),
-            weight,
-            rates,
-            np.exp(-_add_up(owner, whole)),
-        )
+        left = np.exp(-_add_up(owner, whole))
+        return _Stay(owner.repeat(len(_NODES)), panels.times(_NODES).ravel(), weight, rates, left)
 
     def _falling_ill(
-        self,
-        paths: CovariatePaths,
-        weights: Array,
-        person: Array,
-        low: Array,
-        high: Array,
-        level: int,
+        self, paths: CovariatePaths, weights: Array, who: Array, low: Array, high: Array, level: int
     ) -> tuple[_Stay, Array]:
         """Follow the well; also return the probability of onset at each node."""
-        well = self._stay(paths, weights, person, low, high, -np.inf, level)
+        well = self._stay(paths, weights, who, low, high, -np.inf, level)
         return well, well.weight * well.rates[:, 0]
 
     def _past_onsets(
@@ -127,18 +114,11 @@ class SemiMarkovProcess(MarkovProcess):
                 "To average over the time already spent ill, the model needs a healthy_at= before "
                 "the start. Or give duration=."
             )
-        well, onsets = self._falling_ill(paths, weights, person, start - past, start, level)
-        onsets = (
-            onsets
-            * self._stay(
-                paths, weights, well.owner, well.time, start[well.owner], well.time, level
-            ).left
+        (owner, time, *_), onsets = self._falling_ill(
+            paths, weights, person, start - past, start, level
         )
-        return (
-            well.owner,
-            well.time,
-            onsets / np.maximum(_add_up(well.owner, onsets), 1e-300)[well.owner],
-        )
+        onsets *= self._stay(paths, weights, owner, time, start[owner], time, level).left
+        return owner, time, onsets / np.maximum(_add_up(owner, onsets), 1e-300)[owner]
 
     def _measure(
         self,
@@ -163,69 +143,54 @@ class SemiMarkovProcess(MarkovProcess):
             # Onsets that nobody lives to have are most of a long horizon.
             kept = (shares.max(axis=1) > 1e-14) | opens_run(case)
             case, onset, shares = case[kept], onset[kept], shares[kept]
-            ill = self._stay(
-                paths, weights, case, np.maximum(onset, start[case]), end[case], onset, level
-            )
+            begin = np.maximum(onset, start[case])
+            ill = self._stay(paths, weights, case, begin, end[case], onset, level)
             left = ill.left
             if query.measure == OUTFLOW:
                 some = (shares > 0).any(axis=1)  # at the very start, nobody has yet fallen ill
                 matrix = paths.at(case, end[case], np.where(some, onset, onset - 1))
                 require_defined(self.design, matrix)
                 left = left * np.exp(np.minimum(matrix @ weights[:, roles.transitions[2]], 200))
-            return _add_up(case, shares * left), _add_up(
-                case, shares * time_in(ill, case[ill.owner])
-            )
+            time = time_in(ill, case[ill.owner])
+            return _add_up(case, shares * left), _add_up(case, shares * time)
 
-        whole = (-np.expm1(-query.discount * ends) / query.discount if query.discount else ends)[
-            :, None
-        ]
+        whole = -np.expm1(-query.discount * ends) / query.discount if query.discount else ends
+        whole = whole[:, None]
         for origin in query.origins:
             present, time, entries, timing = np.zeros((4, 3, *out.shape[2:]))
             if origin == roles.well:
                 well, onsets = self._falling_ill(paths, weights, person, start, end, level)
                 present[origin], time[origin] = well.left, time_in(well, well.owner)
                 entries[roles.ill] = _add_up(well.owner, onsets)
-                timing[roles.ill] = _add_up(
-                    well.owner, onsets * (well.time - start[well.owner])[:, None]
-                )
+                elapsed = (well.time - start[well.owner])[:, None]
+                timing[roles.ill] = _add_up(well.owner, onsets * elapsed)
                 if query.one_move or query.stop_at == roles.ill:
                     entries[roles.dead] = _add_up(well.owner, well.weight * well.rates[:, 1])
                 else:
                     present[roles.ill], time[roles.ill] = carry_on(well.owner, well.time, onsets)
             elif origin == roles.ill and self.reads_duration and np.isnan(duration).any():
-                present[origin], time[origin] = carry_on(
-                    *self._past_onsets(paths, weights, start, level)
-                )
+                past = self._past_onsets(paths, weights, start, level)
+                present[origin], time[origin] = carry_on(*past)
             elif origin == roles.ill:
-                present[origin], time[origin] = carry_on(
-                    person, start - np.nan_to_num(duration), np.ones((len(person), 1))
-                )
+                onset = start - np.nan_to_num(duration)
+                present[origin], time[origin] = carry_on(person, onset, np.ones((len(person), 1)))
             alive = present.sum(axis=0)
-            present[roles.dead], time[roles.dead] = (
-                np.maximum(1 - alive, 0),
-                whole - time.sum(axis=0),
-            )
+            present[roles.dead] = np.maximum(1 - alive, 0)
+            time[roles.dead] = whole - time.sum(axis=0)
             if origin != roles.dead and not (query.one_move and origin == roles.well):
                 entries[roles.dead] = present[roles.dead]
                 timing[roles.dead] = time[roles.well] + time[roles.ill] - whole * alive
-            out[origin] = {
-                PROBABILITY: present,
-                OUTFLOW: present,
-                TIME: time,
-                ENTRIES: entries,
-            }.get(query.measure, timing)
+            measures = {PROBABILITY: present, OUTFLOW: present, TIME: time, ENTRIES: entries}
+            out[origin] = measures.get(query.measure, timing)
         return out[np.ix_(query.origins, query.states)].transpose(3, 2, 0, 1)
 
     def _paths(self, cases: Cases) -> CovariatePaths:
         """Interleave the cases' periods; each keeps the time and clocks of the start."""
         count, periods = len(cases), len(cases.periods)
-        frame = pd.concat(cases.periods).take(
-            (np.arange(count)[:, None] + count * np.arange(periods)).ravel()
-        )
+        order = (np.arange(count)[:, None] + count * np.arange(periods)).ravel()
+        frame, person = pd.concat(cases.periods).take(order), np.arange(count).repeat(periods)
         begins = np.tile(np.append(-np.inf, cases.changes), count)
-        return CovariatePaths(
-            self.design, self.time, frame, np.arange(count).repeat(periods), begins
-        )
+        return CovariatePaths(self.design, self.time, frame, person, begins)
 
     def _until(
         self, coefficients: Array, cases: Cases, query: Query, ends: Array
@@ -240,9 +205,8 @@ class SemiMarkovProcess(MarkovProcess):
         level, last, accurate = 0, run(coefficients[:1], 0), False
         while not accurate and level < _MAX_HALVINGS:
             found = run(coefficients[:1], level + 1)
-            accurate = bool(
-                np.all(np.abs(found - last) <= _TOLERANCE * max(np.abs(found).max(), 1e-3))
-            )
+            tolerance = _TOLERANCE * max(np.abs(found).max(), 1e-3)
+            accurate = bool(np.all(np.abs(found - last) <= tolerance))
             level, last = (level, last) if accurate else (level + 1, found)
         batch = max(_BATCH_SIZE // (len(cases) * 4000 * 4**level), 1)
         rest = [run(coefficients[i : i + batch], level) for i in range(1, len(coefficients), batch)]
@@ -263,9 +227,8 @@ class SemiMarkovProcess(MarkovProcess):
             for i in range(0, len(flat), batch)
         ]
         values = np.concatenate([values for values, _ in found], axis=1)
-        return values.reshape(len(values), *ends.shape, *values.shape[2:]), all(
-            met for _, met in found
-        )
+        accurate = all(met for _, met in found)
+        return values.reshape(len(values), *ends.shape, *values.shape[2:]), accurate
 
     def _for_ever(self, coefficients: Array, cases: Cases, query: Query) -> tuple[Array, bool]:
         """Double the horizon for the draws that are still changing; ∞ for those that never stop."""
@@ -275,10 +238,8 @@ class SemiMarkovProcess(MarkovProcess):
         open_draws = np.arange(len(coefficients))
         for doubling in range(1, _MAX_DOUBLINGS + 1):
             later, met = self.follow(coefficients[open_draws], cases, query, ends * 2**doubling)
-            growing = (
-                np.abs(later - total[open_draws])
-                > 100 * _TOLERANCE * np.abs(later).sum(axis=-1, keepdims=True) + 1e-9
-            )
+            tolerance = 100 * _TOLERANCE * np.abs(later).sum(axis=-1, keepdims=True) + 1e-9
+            growing = np.abs(later - total[open_draws]) > tolerance
             total[open_draws] = np.where(growing & (doubling == _MAX_DOUBLINGS), np.inf, later)
             accurate &= met or open_draws[0] > 0
             if not len(open_draws := open_draws[growing.reshape(len(later), -1).any(axis=1)]):
@@ -298,25 +259,13 @@ class SemiMarkovProcess(MarkovProcess):
         first, stop = np.searchsorted(person, who), np.searchsorted(person, who, "right")
         return nodes[np.clip(drawn, first, stop - 1)]
 
-    def simulate(
-        self,
-        coefficients: Array,
-        frame: pd.DataFrame,
-        subject: Array,
-        lengths: Array,
-        first: Array,
-        rng: np.random.Generator,
-    ) -> Paths:
+    def simulate(self, coefficients: Array, spells: Spells, rng: np.random.Generator) -> Paths:
         """Simulate the first move of the well, and then the death of the ill from their onset."""
+        frame, subject, lengths, first = spells
         roles, times = self.roles, frame[self.time].to_numpy()
-        well = super().simulate(
-            coefficients,
-            frame.assign(**{DURATION: 1.0}),
-            subject,
-            lengths,
-            np.where(first == roles.well, first, roles.dead),
-            rng,
-        )
+        healthy = np.where(first == roles.well, first, roles.dead)
+        plain = Spells(frame.assign(**{DURATION: 1.0}), subject, lengths, healthy)
+        well = super().simulate(coefficients, plain, rng)
         keep = opens_run(well.subject)
         onset = np.full(len(first), np.inf)
         onset[well.subject[keep]] = np.where(well.state[keep] == roles.ill, well.time[keep], np.inf)
@@ -333,14 +282,8 @@ class SemiMarkovProcess(MarkovProcess):
         if len(used):
             rows = paths.rows(subject[used], begin[used], onset[subject[used]], used)
             who, numbered = np.unique(subject[used], return_inverse=True)
-            ill = super().simulate(
-                coefficients,
-                rows,
-                numbered,
-                (times + lengths - begin)[used],
-                np.full(len(who), roles.ill),
-                rng,
-            )
+            left, states = (times + lengths - begin)[used], np.full(len(who), roles.ill)
+            ill = super().simulate(coefficients, Spells(rows, numbered, left, states), rng)
             moves.append(ill._replace(subject=who[ill.subject]))
         merged = [np.concatenate(parts) for parts in zip(*moves, strict=True)]
         order = np.lexsort((merged[1], merged[0]))

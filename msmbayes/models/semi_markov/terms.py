@@ -11,7 +11,7 @@ from msmbayes.errors import ModelError
 from msmbayes.kernels.onset import ILL, ILL_BEFORE, ILL_DEATH, ONSET, WELL, WELL_DEATH, Terms
 from msmbayes.models.semi_markov.covariate_paths import CovariatePaths, gauss, longest_panel
 from msmbayes.models.semi_markov.histories import Histories, Roles
-from msmbayes.terms.grid import Spans, ranks
+from msmbayes.terms.grid import ranks
 
 _NODES, _WEIGHTS = gauss(4)
 _MAX_POINTS = 30_000_000
@@ -40,18 +40,12 @@ class Quadrature:
             width, outer = ((high - low) / steps)[window], (rank == 0) | (rank == steps[window])
             # A hair inside, since the integrand is defined only on the open window.
             share = np.clip(rank, 1e-6, steps[window] - 1e-6)
-            return (
-                window,
-                low[window] + share * width,
-                width / 3 * np.where(outer, 1, 2 + 2 * (rank % 2)),
-            )
+            factors = np.where(outer, 1, 2 + 2 * (rank % 2))
+            return window, low[window] + share * width, width / 3 * factors
         window, low, high = paths.onset_breaks(low, high, ends, self.level)
         panels = paths.panels(person[window], low, high, -np.inf, self.level)
-        return (
-            window[panels.owner].repeat(4),
-            panels.times(_NODES).ravel(),
-            np.outer(panels.length, _WEIGHTS).ravel(),
-        )
+        weights = np.outer(panels.length, _WEIGHTS).ravel()
+        return window[panels.owner].repeat(4), panels.times(_NODES).ravel(), weights
 
     def over_time(
         self,
@@ -65,38 +59,27 @@ class Quadrature:
         """Return the integral of each point, its weight and its row of the design matrix."""
         if self.grid is None:
             panels = paths.panels(person, low, high, onset, self.level)
-            return (
-                panels.owner.repeat(4),
-                np.outer(panels.length, _WEIGHTS).ravel(),
-                panels.matrix(paths.design, _NODES),
-            )
+            weights = np.outer(panels.length, _WEIGHTS).ravel()
+            return panels.owner.repeat(4), weights, panels.matrix(paths.design, _NODES)
         # Pieces are counted from the anchor, and hold the hazards at their left end.
         panels = paths.stretches(person, low, high, onset)
         offset = np.zeros(len(panels.frame))
         offset[panels.spans.row] = panels.start - anchor[panels.owner]
         _counts(high - low, self.grid)
-        spans: Spans = panels.spans.cut(
-            offset, self.grid * np.arange(np.max(high - anchor) / self.grid + 2)
-        )
-        at = (
-            np.floor((offset[spans.row] + spans.middle) / self.grid) * self.grid - offset[spans.row]
-        )
+        cuts = self.grid * np.arange(np.max(high - anchor) / self.grid + 2)
+        spans = panels.spans.cut(offset, cuts)
+        shift = offset[spans.row]
+        at = np.floor((shift + spans.middle) / self.grid) * self.grid - shift
         owner = panels.owner[np.searchsorted(panels.spans.row, spans.row)]
-        return (
-            owner,
-            spans.high - spans.low,
-            paths.design.matrix(panels.frame, spans.row, at, spans.middle),
-        )
+        matrix = paths.design.matrix(panels.frame, spans.row, at, spans.middle)
+        return owner, spans.high - spans.low, matrix
 
     def held(self, time: Array, anchor: Array) -> Array:
         """Return how long before an event its hazard was evaluated."""
         if self.grid is None:
             return 0 * time
-        return (
-            time
-            - anchor
-            - np.maximum(np.ceil((time - anchor) / self.grid - 1e-9) - 1, 0) * self.grid
-        )
+        pieces = np.maximum(np.ceil((time - anchor) / self.grid - 1e-9) - 1, 0)
+        return time - anchor - pieces * self.grid
 
     def cost(self, paths: CovariatePaths, cases: Histories) -> Array:
         """Guess each subject's number of points."""
@@ -129,20 +112,15 @@ def lay_out(
     entry, exit, low, high = cases.entry, cases.exit, cases.low, cases.high
     given = cases.prevalent & ((low == high) | (imputed is not None))  # onset is conditioned on
     known = high if imputed is None else np.where(cases.prevalent, imputed, high)
-    wide, single = (
-        who[(low < high)[who] & ~given[who]],
-        who[(cases.dated | given)[who] & ~np.isnan(known[who])],
-    )
+    wide = who[(low < high)[who] & ~given[who]]
+    single = who[(cases.dated | given)[who] & ~np.isnan(known[who])]
     never = who[~cases.was_ill[who]]
     window, nodes, widths = np.empty(0, np.int64), np.empty(0), np.empty(0)
     if len(wide):
-        window, nodes, widths = rule.over_onset(
-            paths, wide, low[wide], high[wide], [exit[wide], np.maximum(entry, high)[wide]]
-        )
-    person, time = (
-        np.concatenate([wide[window], single, never]),
-        np.concatenate([nodes, known[single], exit[never]]),
-    )
+        ends = [exit[wide], np.maximum(entry, high)[wide]]
+        window, nodes, widths = rule.over_onset(paths, wide, low[wide], high[wide], ends)
+    person = np.concatenate([wide[window], single, never])
+    time = np.concatenate([nodes, known[single], exit[never]])
     ill = np.arange(len(person)) < len(window) + len(single)
     log_weights = np.log(np.append(np.maximum(widths, 1e-300), np.ones(len(single) + len(never))))
     order = np.argsort(person, kind="stable")
@@ -171,21 +149,10 @@ def lay_out(
         if len(own := np.flatnonzero(marked)):
             held = rule.held(when[own], anchor[own])
             onset = time[own] if kind == ILL_DEATH else when[own] - held - 1.0
-            parts.append(
-                (
-                    own,
-                    np.full(len(own), kind),
-                    np.ones(len(own)),
-                    paths.at(person[own], when[own], onset, held),
-                )
-            )
-    design = paths.design
-    empty = (
-        np.empty(0, np.int64),
-        np.empty(0, np.int64),
-        np.empty(0),
-        np.empty((0, len(design.labels))),
-    )
+            matrix = paths.at(person[own], when[own], onset, held)
+            parts.append((own, np.full(len(own), kind), np.ones(len(own)), matrix))
+    design, none = paths.design, np.empty(0, np.int64)
+    empty = none, none, np.empty(0), np.empty((0, len(design.labels)))
     term, kinds, lengths, matrix = map(np.concatenate, zip(empty, *parts, strict=True))
     if not (finite := np.isfinite(matrix).all(axis=0)).all():
         raise ModelError(
@@ -194,9 +161,7 @@ def lay_out(
             "than healthy_at."
         )
     order = np.argsort(term, kind="stable")
-    wiring = [
-        design.wiring[design.wiring[:, 0] == transition, 1:] for transition in roles.transitions
-    ]
+    wiring = [design.wiring[design.wiring[:, 0] == move, 1:] for move in roles.transitions]
     return Terms(
         wiring=np.ascontiguousarray(np.vstack(wiring)),
         links=np.cumsum([0, *map(len, wiring)]),

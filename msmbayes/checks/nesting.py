@@ -1,0 +1,84 @@
+"""Telling whether one fit is a special case of another, as a likelihood-ratio test needs."""
+
+from typing import Any
+
+import numpy as np
+
+from msmbayes._types import Array
+from msmbayes.specs.fitted import Fitted
+from msmbayes.terms.parameters import HAZARDS, Map
+
+_BLOCK = 20_000
+
+
+def same_step(a: Fitted[Any], b: Fitted[Any]) -> bool:
+    """Tell whether both are in continuous time, or have steps of one length."""
+    steps = [fit.spec.process.step or 0.0 for fit in (a, b)]
+    return bool(np.isclose(steps[0], steps[1], rtol=1e-9, atol=0))
+
+
+def _held(fit: Fitted[Any]) -> dict[str, float]:
+    return {fit.spec.parameters.names[i]: v for i, v in fit.result.coordinates.fixed.items()}
+
+
+def _observes_alike(small: Fitted[Any], large: Fitted[Any]) -> bool:
+    """Tell whether two models have the same errors and entry, but for terms that one adds."""
+
+    def observed(fit: Fitted[Any]) -> tuple[Any, set[str], set[tuple[str, float]]]:
+        observation, table, texts = fit.spec.observation, fit.spec.parameters, fit.spec.graph.texts
+        choices = [
+            {(texts[a], texts[b]): p for (a, b), p in zip(c.pairs, c.fixed, strict=True)}
+            for c in (observation.errors, observation.entry)
+        ]
+        names = set(np.array(table.names)[table.parts != HAZARDS])
+        held = {(name, value) for name, value in _held(fit).items() if name in names}
+        return (choices, fit.data.prone.tobytes()), names, held
+
+    (ours, names, held), (theirs, more, still_held) = observed(small), observed(large)
+    return bool(ours == theirs and names <= more and still_held <= held)
+
+
+def is_nested(small: Fitted[Any], large: Fitted[Any]) -> bool:
+    """Tell whether every set of log hazards that one model can have, the other can too."""
+    inner, outer = small.spec, large.spec
+    fewer = len(small.result.coordinates) < len(large.result.coordinates)
+    if not fewer or set(inner.graph.names) != set(outer.graph.names):
+        return False
+    pasts = {getattr(spec.process, "healthy_at", None) for spec in (inner, outer)} - {None}
+    if len(pasts) > 1 or not _observes_alike(small, large) or not same_step(small, large):
+        return False
+    if outer.process.step is not None and inner.graph.texts != outer.graph.texts:
+        return False
+    if isinstance(large.result.coordinates.coefficients, Map):
+        return _spans(large, small)
+    # Of a model that is not linear, only dropping or fixing terms nests for certain.
+    extra = set(inner.parameters.names) - set(outer.parameters.names)
+    common = {f"all: {term}" for term in outer.parameters.terms}
+    return _held(large).items() <= _held(small).items() and extra <= common
+
+
+def _spans(large: Fitted[Any], small: Fitted[Any]) -> bool:
+    """Tell whether one fit's log hazards, and their changes, lie in the span of another's."""
+    rows, transitions = large.data.rows, large.spec.graph.names
+
+    def predictors(fit: Fitted[Any], which: Array) -> Array:
+        """Return the derivatives of the log hazards by each coordinate, then their values."""
+        design, coordinates, frame = fit.spec.design, fit.result.coordinates, fit.data.frame
+        slopes = coordinates.coefficients.jacobian(fit.result.uncertainty.point)
+        slopes = slopes[coordinates.table.parts[coordinates.free] == HAZARDS]
+        weights = design.weights(np.vstack([slopes, fit.result.coefficients]))
+        weights = weights[:, [fit.spec.graph.names.index(name) for name in transitions]]
+        if fit.spec.process.reads_duration:  # any spread of durations shows the terms' span
+            frame = frame.assign(duration=rows.lengths.mean() * (np.arange(len(frame)) % 13))
+        middle = rows.lengths[which] / 2
+        matrix = design.matrix(frame, rows.starts[which], middle, middle)
+        return np.tensordot(matrix, weights, 1).reshape(-1, len(slopes) + 1)
+
+    factors: list[Any] = []
+    for which in np.array_split(np.arange(len(rows.starts)), len(rows.starts) // _BLOCK + 1):
+        big, little = predictors(large, which), predictors(small, which)
+        little[:, -1] -= big[:, -1]
+        factors = [np.linalg.qr(np.vstack([*factors, np.hstack([big[:, :-1], little])]), mode="r")]
+    size = big.shape[1] - 1
+    outside = np.linalg.norm(factors[0][size:, size:], axis=0)
+    return bool(np.all(outside <= 1e-7 * (np.linalg.norm(factors[0][:, size:], axis=0) + 1)))
