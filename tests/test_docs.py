@@ -61,6 +61,12 @@ def healthy_years(smoker):
     return np.trapezoid(np.exp(onset[0] + death[0] - onset - death), ages)
 
 
+def same_figure(*paths):
+    """Text is grey, and varies with the fonts; the curves and their bands are in colour."""
+    drawn, shipped = (np.ptp(plt.imread(path)[..., :3], axis=-1) > 0.1 for path in paths)
+    return (drawn & shipped).sum() > 0.85 * (drawn | shipped).sum()
+
+
 def readme(v, shown):
     row = shown[1].to_frame().iloc[0]
     stated = re.search(r"expectancy: ([\d.]+) years", PAGES[0].read_text("utf-8"))[1]
@@ -79,9 +85,31 @@ def hidden_states(v, shown):
     ]
 
 
+def tutorial(v, shown):
+    """To draw its figure again, run the page and move tutorial.png to docs/."""
+    page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    number, healthy = re.compile(r"-?\d+(?:\.\d+)?"), v.table.xs("well", level="state")
+    blocks = re.findall(r"```text\n(.*?)```", page, re.DOTALL)
+    # Counts and Wald limits repeat anywhere. The p-value and the last table rest on random draws.
+    for block, value, slack in zip(blocks, shown, [0, 0, 0.15, 0.25], strict=True):
+        assert number.sub("", block).split() == number.sub("", str(value)).split()
+        stated, found = (np.array(number.findall(text), float) for text in (block, str(value)))
+        np.testing.assert_allclose(found, stated, rtol=0, atol=slack)
+    truth = np.array([healthy_years(0), healthy_years(1), healthy_years(1) - healthy_years(0)])
+    return [
+        Path("study.csv").read_text().startswith(re.search(r"```none\n(.*?)```", page, re.S)[1]),
+        v.table["estimate"].round(1).tolist() == stated[::4].tolist(),
+        f"are {truth[0]:.1f} years for non-smokers and {truth[1]:.1f} for smokers" in page,
+        *((healthy["lower"] < truth) & (truth < healthy["upper"])),
+        same_figure("tutorial.png", ROOT / "docs" / "tutorial.png"),
+    ]
+
+
 # What must hold of each page's variables, and of what it printed, in order.
 CLAIMS = {
     "README.md": readme,
+    # Its worked extension prints whether each thing that it claims is true.
+    "architecture.md": lambda v, shown: [isinstance(x, bool | np.bool_) and x for x in shown],
     "calibration.md": lambda v, shown: [
         shown[1].empty,
         *(shown[0]["bias"].filter(like="years").abs() < 0.1 * shown[0]["truth"].iloc[-2:]),
@@ -128,6 +156,7 @@ CLAIMS = {
         shown[0].p_value < 0.001,
     ],
     "surveys.md": lambda v, shown: [re.search(r"Converged +yes.*sandwich", str(shown[0]), re.S)],
+    "tutorial.md": tutorial,
 }
 
 
@@ -135,9 +164,10 @@ CLAIMS = {
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if p != FROM_MSM and EXAMPLE.search(p.read_text("utf-8"))], ids=name
 )
-def test_examples_run(page):
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # for the files that a page writes
     shown = []
-    variables = {"print": lambda *values, **_: shown.extend(values)}
+    variables = {"__name__": "__main__", "print": lambda *values, **_: shown.extend(values)}
     exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), variables)
     for value in shown:
         # Only a frame may have gaps: of missing values, or of tests that do not apply.
@@ -155,13 +185,7 @@ def test_the_quickstart_prints_the_truth_and_draws_the_readmes_figure(tmp_path, 
     assert len(found) == 2
     for smoker, (estimate, lower, upper) in enumerate(np.array(found, dtype=float)):
         assert lower < healthy_years(smoker) < upper < 1.15 * estimate
-
-    # Text is grey, and varies with the fonts; the curves and their bands are in colour.
-    drawn, shipped = (
-        np.ptp(plt.imread(path)[..., :3], axis=-1) > 0.1
-        for path in (tmp_path / "drawn.png", ROOT / "docs" / "overview.png")
-    )
-    assert (drawn & shipped).sum() > 0.85 * (drawn | shipped).sum()
+    assert same_figure(tmp_path / "drawn.png", ROOT / "docs" / "overview.png")
 
 
 @pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=name)
@@ -175,6 +199,15 @@ def test_links(page):
 def test_every_page_is_listed(contents):
     unlisted = {p.resolve() for p in PAGES + NOTEBOOKS} - {target for target, _ in links(contents)}
     assert {path.name for path in unlisted} <= {"README.md", "index.md"}
+
+
+def test_the_readme_groups_the_pages_as_the_contents_do():
+    def outline(text):
+        return re.findall(r"^#+ (\w+)$|^[-|] \[(.+?)\]", text, re.MULTILINE)
+
+    manual = prose(ROOT / "README.md").partition("## Manual\n")[2]
+    assert outline(manual) == outline(prose(ROOT / "docs" / "index.md"))[1:]
+    assert outline(manual)[:2] == [("Tutorial", ""), ("", "Tutorial")]
 
 
 def test_the_counterparts_of_r_functions_exist():
