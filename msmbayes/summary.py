@@ -18,12 +18,9 @@ def _number(value: float) -> str:
 
 def excerpt(heading: str, table: pd.DataFrame, source: str) -> dict[str, pd.DataFrame]:
     """Return the top of a long table, under a heading that says where the rest is."""
-    if len(table) > 60:
-        heading, table = (
-            f"{heading} (the first 20 of {len(table):,} rows; {source} has all)",
-            table.head(20),
-        )
-    return {heading: table}
+    if len(table) <= 60:
+        return {heading: table}
+    return {f"{heading} (the first 20 of {len(table):,} rows; {source} has all)": table.head(20)}
 
 
 class Summary:

@@ -73,6 +73,28 @@ class Dates:
     def __getitem__(self, which: Array) -> "Dates":
         return Dates(self.days[which], self.precision[which])
 
+    def where(self, kept: Array) -> "Dates":
+        """Make gaps of all but these."""
+        return Dates(np.where(kept, self.days, np.nan), self.precision)
+
+    @property
+    def start(self) -> Array:
+        """The start of the day, month or year that each date lies in."""
+        return self._edge(0)
+
+    @property
+    def end(self) -> Array:
+        """The start of the next."""
+        return self._edge(1)
+
+    def _edge(self, later: int) -> Array:
+        edge = np.floor(self.days) + later
+        for level, unit in (MONTH, "M"), (YEAR, "Y"):
+            which = (self.precision == level) & ~np.isnan(self.days)
+            own = np.floor(self.days[which]).astype(np.int64).astype("M8[D]").astype(f"M8[{unit}]")
+            edge[which] = (own + np.full(1, later, f"m8[{unit}]")).astype("M8[D]").astype(float)
+        return edge
+
     @classmethod
     def chain(cls, parts: Sequence["Dates"]) -> "Dates":
         """Join columns end to end."""
@@ -80,21 +102,9 @@ class Dates:
         return cls(np.concatenate(days), np.concatenate(precision))
 
 
-def period(days: Array, precision: Array) -> tuple[Array, Array]:
-    """Return the start and the end of the day, month or year that each date lies in."""
-    start = np.floor(days)
-    end = start + 1
-    for level, unit in (MONTH, "M"), (YEAR, "Y"):
-        which = (precision == level) & ~np.isnan(days)
-        first = start[which].astype(np.int64).astype("M8[D]").astype(f"M8[{unit}]")
-        start[which] = first.astype("M8[D]").astype(float)
-        end[which] = (first + np.ones(1, f"m8[{unit}]")).astype("M8[D]").astype(float)
-    return start, end
-
-
 def day_of_month(days: Array) -> Array:
     """Return the day of the month, counted from 1, with any fraction of a day."""
-    return days + 1 - period(days, np.full(len(days), MONTH))[0]
+    return days + 1 - Dates(days, np.full(len(days), MONTH)).start
 
 
 class _Column:
@@ -232,7 +242,8 @@ class _Column:
             )
         days = np.append(days, np.nan)
         precision = np.append(self.read["precision"], DAY).astype(np.int8)
-        days = np.where(precision > DAY, np.mean(period(days, precision), axis=0), days)
+        period = Dates(days, precision)
+        days = np.where(precision > DAY, (period.start + period.end) / 2, days)
         for level, text in (YEAR, "a year with no month"), (MONTH, "a month with no day"):
             if (precision == level).any():
                 self.notes.append(f"In {self.name}, {text} is taken at its middle.")

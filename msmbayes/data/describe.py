@@ -1,53 +1,57 @@
 """The tables of a panel's summary."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from msmbayes._messages import quoted
 from msmbayes._types import Array
-from msmbayes.data.labels import StateCodes
-from msmbayes.data.rows import Rows
+from msmbayes.data.panel_data import PanelData
+from msmbayes.summary import Summary
 
 
-def state_table(rows: Rows, codes: StateCodes) -> pd.DataFrame:
+def state_table(panel: PanelData) -> pd.DataFrame:
     """Count successive pairs of codes, leaving out rows and censored codes that never occur."""
+    rows, codes = panel.described, panel.codes
     size = len(codes.labels)
     pairs = rows.code[rows.starts] * size + rows.code[rows.starts + 1]
     counts = np.bincount(pairs, minlength=size * size).reshape(size, size)
-    table = pd.DataFrame(
-        counts, pd.Index(codes.labels, name="from"), pd.Index(codes.labels, name="to")
-    )
+    table = pd.DataFrame(counts, *(pd.Index(codes.labels, name=side) for side in ("from", "to")))
     return table.loc[counts.any(axis=1), counts.any(axis=0) | (np.arange(size) < len(codes.states))]
 
 
-def distributions(rows: Rows, ages: Mapping[str, Array]) -> dict[str, Array]:
+def distributions(panel: PanelData) -> dict[str, Array]:
     """Return the values whose spread describes a study's design."""
+    rows = panel.described
     spreads = {
         "rows per subject": np.diff(np.flatnonzero(rows.first), append=len(rows)),
         "interval length": rows.lengths,
         "follow-up": rows.follow_up,
     }
-    for name, values in ages.items():
+    for name, values in panel.ages(rows).items():
         spreads[f"{name} at entry"] = values[rows.first]
         spreads[f"{name} at exit"] = values[rows.last]
     return spreads
 
 
-def describe(
-    rows: Rows, codes: StateCodes, ages: Mapping[str, Array]
-) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """Return the facts and tables of a summary; ``ages`` holds the time column and the clocks."""
+def describe(panel: PanelData) -> Summary:
+    """Summarise a panel."""
+    rows, codes = panel.described, panel.codes
+    unit = panel.unit or "the data's own unit"
+    since = (
+        f" since {panel.origin}" if panel.origin and (panel.unit or panel.origin == "birth") else ""
+    )
     facts = {
         "Subjects": int(rows.first.sum()),
         "Subjects with one row only": int((rows.first & rows.last).sum()),
         "Rows": len(rows),
         "Intervals": len(rows.starts),
         "Person-time": float(rows.lengths.sum()),
+        "Time": f"{quoted(panel.time)}, in {unit}{since}",
+        "Rows with no time or state": len(panel.incomplete),
+        "Repeated rows": len(panel.frame) - len(panel.incomplete) - len(rows),
     }
-    spreads = distributions(rows, ages)
-    spread = pd.DataFrame({name: pd.Series(v).describe() for name, v in spreads.items()}).T
+    spread = pd.DataFrame({n: pd.Series(v).describe() for n, v in distributions(panel).items()}).T
+    spread = spread.drop(columns="count").rename(columns={"50%": "median", "std": "sd"})
 
     size = len(codes.labels)
     by_state = pd.DataFrame(
@@ -60,10 +64,9 @@ def describe(
         },
         index=pd.Index(codes.labels, name="state"),
     )
-    return facts, {
-        "Distributions": spread.drop(columns="count").rename(
-            columns={"50%": "median", "std": "sd"}
-        ),
+    tables = {
+        "Distributions": spread,
         "Subjects and person-time by observed state": by_state,
-        "State table": state_table(rows, codes),
+        "State table": state_table(panel),
     }
+    return Summary("Panel", facts, tables, panel.warnings, panel.notes)

@@ -11,16 +11,9 @@ import pandas as pd
 
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._types import Array
+from msmbayes.data import spelling
 from msmbayes.data.rows import factorize
-from msmbayes.data.spelling import (
-    as_list,
-    as_text,
-    describe_respelling,
-    fold,
-    plain,
-    respell,
-    shared_case,
-)
+from msmbayes.data.spelling import as_list, as_text, fold, plain
 from msmbayes.errors import DataError
 
 # Past this, a column is a measurement or an identifier, and the tables of moves would be huge.
@@ -46,9 +39,8 @@ class StateCodes:
 
     def describe_respelling(self, column: Any) -> str:
         """Say which spellings were taken for which."""
-        return (
-            f"{describe_respelling(column, self.respelled)} Spellings listed in states= are kept."
-        )
+        said = spelling.describe_respelling(column, self.respelled)
+        return f"{said} Spellings listed in states= are kept."
 
     def members(self, states: Iterable[Any]) -> Array:
         """Mark, for each code, which of these states it may stand for."""
@@ -59,9 +51,7 @@ class StateCodes:
 
     def only(self, states: Iterable[Any]) -> Array:
         """Mark the codes that stand for nothing but these states."""
-        return (
-            self.members([state for state in self.states if state not in states]).sum(axis=1) == 0
-        )
+        return ~self.members(state for state in self.states if state not in states).any(axis=1)
 
 
 def fully_observed(exact: Any) -> bool:
@@ -101,15 +91,13 @@ def encode_states(
 
     def find(label: Any, keyword: str) -> Any:
         alike = [state for state in by_text.values() if fold(state) == fold(label)]
-        if as_text(label) not in by_text and len(alike) == 1:
-            return alike[0]
-        if as_text(label) not in by_text:
-            raise DataError(
-                f"{keyword} names {quoted(label)}, which is not a state of column "
-                f"{quoted(column.name)}.{suggestion(label, by_text.values())} The states are "
-                f"{listed(by_text.values())}. List a state that is never observed in states=."
-            )
-        return by_text[as_text(label)]
+        if as_text(label) in by_text or len(alike) == 1:
+            return by_text.get(as_text(label), alike[0])
+        raise DataError(
+            f"{keyword} names {quoted(label)}, which is not a state of column "
+            f"{quoted(column.name)}.{suggestion(label, by_text.values())} The states are "
+            f"{listed(by_text.values())}. List a state that is never observed in states=."
+        )
 
     for code, members in groups.items():
         if not members or as_text(code) in by_text or code_texts.count(as_text(code)) > 1:
@@ -153,9 +141,9 @@ def _respell(values: list[Any], positions: Array, named: list[Any], states: Any)
         counts[as_text(value)] += count
     keys = set(map(fold, counts))
     wanted = list(dict.fromkeys(as_text(label) for label in named if fold(label) in keys))
-    changes = respell(counts, wanted, letters_differ=states is None)
+    changes = spelling.respell(counts, wanted, letters_differ=states is None)
     words = [text for text in wanted if text.lower() != text.upper()]
-    convert = shared_case([text for text in words if text not in counts], len(words))
+    convert = spelling.shared_case([text for text in words if text not in counts], len(words))
     if convert and states is None:
         kept = {changes.get(text, text) for text in counts}
         free = [t for t in kept if t not in wanted and sum(fold(k) == fold(t) for k in kept) == 1]
@@ -172,10 +160,9 @@ def _order(
 ) -> tuple[dict[str, Any], bool]:
     """Return the states by their text, in order, and whether that order means anything."""
     if states is not None:
-        given = as_list(states)
-        by_text = {as_text(state): seen.get(as_text(state), plain(state)) for state in given}
-        if len(by_text) < len(given):
-            raise DataError(f"states lists a state twice: {listed(given)}.")
+        by_text = {as_text(state): seen.get(as_text(state), plain(state)) for state in states}
+        if len(by_text) < len(states):
+            raise DataError(f"states lists a state twice: {listed(states)}.")
         if unlisted := [label for text, label in seen.items() if text not in by_text]:
             raise DataError(
                 f"Column {quoted(column.name)} holds {listed(unlisted)}, which states= does not "

@@ -7,29 +7,24 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import (
-    counted,
-    listed,
-    require_choice,
-    require_count,
-)
+from msmbayes._messages import counted, listed, require_choice, require_count
 from msmbayes._runs import opens_run
 from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
 from msmbayes.data.dates import Calendar
 from msmbayes.data.describe import describe, distributions, state_table
 from msmbayes.data.labels import StateCodes, encode_states
-from msmbayes.data.layouts.constructors import Constructors
+from msmbayes.data.layouts import onset_bounds, visits, wide
 from msmbayes.data.panel_data import ROLES, Declaration, PanelData
 from msmbayes.data.rows import Rows, encode_subjects, require_column
-from msmbayes.data.schemes import read_known, read_scheme, resolve_schemes
+from msmbayes.data.schemes import read_flag, read_scheme, resolve_schemes
 from msmbayes.data.spelling import as_list
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError, DataWarning, _warn
 from msmbayes.summary import Summary
 
 
-class Panel(Constructors):
+class Panel:
     """Observations of subjects' states over time, one row each, in any order.
 
     Parameters
@@ -153,17 +148,17 @@ class Panel(Constructors):
         if codes.respelled:
             frame[state] = np.array([*codes.labels, None], dtype=object)[code]
             table.notes.append(codes.describe_respelling(state))
-        born = None
-        if birth is not None:
-            born = birth, timescale.per_subject(times.columns[1].days, who, subjects, birth)
-        when, origin = timescale.measure(
-            times, times.columns[0].days, code >= 0, who, subjects, born
-        )
+        when = times.columns[0].days
+        if birth is None:
+            when, origin = timescale.since_entry(times, when, code >= 0, who, len(subjects))
+        else:
+            born = timescale.per_subject(times.columns[1].days, who, subjects, birth)
+            when, origin = timescale.since_birth(times, when, born, who, subjects, birth)
         if origin or time_name is not None or frame[time].dtype.kind not in "iuf":
             self.time = timescale.store_time(table, time, when, origin, time_name)
         self.unit = times.unit
         how = read_scheme(extra["scheme"]) if "scheme" in extra else np.full(len(who), -1, np.int8)
-        sure = read_known(extra["known"]) if "known" in extra else np.zeros(len(who), bool)
+        sure = read_flag(extra["known"], True) if "known" in extra else np.zeros(len(who), bool)
         rows = Rows(np.arange(len(frame)), who, when, code, how, sure).sorted()
         complete = (rows.code >= 0) & ~np.isnan(rows.time)
         incomplete, rows = rows[~complete], rows[complete]
@@ -197,6 +192,10 @@ class Panel(Constructors):
         for message in data.warnings:
             _warn(message, DataWarning)
 
+    from_visits = classmethod(visits.from_visits)
+    from_wide = classmethod(wide.from_wide)
+    from_onset_bounds = classmethod(onset_bounds.from_onset_bounds)
+
     @property
     def states(self) -> tuple[Any, ...]:
         """The states, without the censored codes."""
@@ -229,7 +228,7 @@ class Panel(Constructors):
         pandas.DataFrame
             The earlier state in rows and the later one in columns.
         """
-        return state_table(self._data.described, self._data.codes)
+        return state_table(self._data)
 
     def summary(self) -> Summary:
         """Describe subjects, visits, intervals, ages, person-time and how follow-up ends.
@@ -239,14 +238,10 @@ class Panel(Constructors):
         Summary
             It repeats any warning about the data.
         """
-        data, rows = self._data, self._data.described
+        data = self._data
         for message in data.warnings:
             _warn(message, DataWarning)
-        facts, tables = describe(rows, data.codes, data.ages(rows))
-        facts["Time"] = timescale.describe_scale(data.time, data.unit, data.origin)
-        facts["Rows with no time or state"] = len(data.incomplete)
-        facts["Repeated rows"] = len(data.frame) - len(data.incomplete) - len(rows)
-        return Summary("Panel", facts, tables, data.warnings, data.notes)
+        return describe(data)
 
     def plot(
         self,
@@ -275,8 +270,7 @@ class Panel(Constructors):
         require_choice("kind", kind, ["trajectories", "histograms"], DataError)
         require_count("n_subjects", n_subjects, 1, DataError)
         if kind == "histograms":
-            rows = self._data.described
-            return plot_histograms(distributions(rows, self._data.ages(rows)), ax)
+            return plot_histograms(distributions(self._data), ax)
         return plot_trajectories(self._data, ax, n_subjects, np.random.default_rng(random_seed))
 
     def __repr__(self) -> str:

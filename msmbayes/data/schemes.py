@@ -12,16 +12,14 @@ from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows, factoriz
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import DataError
 
-_TRUE, _FALSE = ("1", "true", "yes"), ("0", "false", "no", "")
+_TRUE, _FALSE = ("1", "true", "yes"), ("0", "false", "no")
 
 
 def _match(column: pd.Series, options: tuple[str, ...], expected: str) -> Array:
     """Return each row's place among the options, or −1 where it is empty."""
     positions, values = factorize(column)
     texts = [as_text(value).lower() for value in values]
-    if unknown := [
-        v for v, text in zip(values, texts, strict=True) if text and text not in options
-    ]:
+    if unknown := [value for value in values if as_text(value).lower() not in ("", *options)]:
         raise DataError(
             f"Column {quoted(column.name)} must hold {expected}, but has {listed(unknown, 5)} "
             f"(rows {listed(column.index[column.isin(unknown)])}). Correct or recode them."
@@ -29,21 +27,15 @@ def _match(column: pd.Series, options: tuple[str, ...], expected: str) -> Array:
     return np.array([*(options.index(text) if text else -1 for text in texts), -1])[positions]
 
 
-def read_known(column: pd.Series) -> Array:
-    """Read which rows are free of error; an empty cell is not."""
+def read_flag(column: pd.Series, empty_is_no: bool = False) -> Array:
+    """Read a column that says yes or no."""
     found = _match(column, _TRUE + _FALSE, "true or false, or 1 or 0")
-    return (found >= 0) & (found < len(_TRUE))
-
-
-def read_flag(column: pd.Series) -> Array:
-    """Read a column that must say yes or no on every row."""
-    found = _match(column, _TRUE + _FALSE, "true or false, or 1 or 0")
-    if (found < 0).any():
+    if (found < 0).any() and not empty_is_no:
         raise DataError(
             f"Column {quoted(column.name)} is empty in rows {listed(column.index[found < 0])}. "
             "Fill in true or false."
         )
-    return found < len(_TRUE)
+    return (found >= 0) & (found < len(_TRUE))
 
 
 def read_scheme(column: pd.Series) -> Array:
@@ -68,7 +60,6 @@ def bridge(rows: Rows, kept: Array) -> Rows:
     if kept.all():
         return rows
     broken = ~np.roll(kept, 1) & (rows.scheme == CONTINUOUS)
-    left = replace(
-        rows, scheme=np.where(broken, np.where(rows.changed, EXACT, VISIT), rows.scheme)
-    )[kept]
+    scheme = np.where(broken, np.where(rows.changed, EXACT, VISIT), rows.scheme)
+    left = replace(rows, scheme=scheme)[kept]
     return replace(left, scheme=np.where(left.first, VISIT, left.scheme))

@@ -30,28 +30,22 @@ class Survey:
     @classmethod
     def read(cls, frame: pd.DataFrame, columns: dict[str, Any]) -> "Survey":
         """Read the design from a frame with one row for each subject."""
-        weights, codes = np.ones(len(frame)), {}
-        if "weights" in columns:
-            weights = read_weights(require_column(frame, columns["weights"], "weights="))
-        labels: Any = [None]
-        for role in [role for role in ("cluster", "strata") if role in columns]:
-            codes[role], labels = pd.factorize(
-                require_column(frame, columns[role], f"{role}="), sort=True
-            )
+        given = {role: require_column(frame, name, f"{role}=") for role, name in columns.items()}
+        weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
+        codes = {"strata": np.zeros(len(frame), int), "cluster": np.arange(len(frame))}
+        for role in (grouping := [role for role in ("cluster", "strata") if role in given]):
+            codes[role], labels = pd.factorize(given[role], sort=True)
             if (absent := codes[role] < 0).any():
                 raise DataError(
                     f"Column {quoted(columns[role])} is missing in rows "
                     f"{listed(frame.index[absent])}. Fill it in."
                 )
         # Clusters are nested in strata, so their labels may be reused.
-        pairs = [
-            codes.get("strata", np.zeros(len(frame), int)),
-            codes.get("cluster", np.arange(len(frame))),
-        ]
-        keys, cluster = np.unique(pairs[0] * len(frame) + pairs[1], return_inverse=True)
+        pairs = codes["strata"] * len(frame) + codes["cluster"]
+        keys, cluster = np.unique(pairs, return_inverse=True)
         stratum = keys // len(frame)
-        if codes and len(lonely := np.flatnonzero(np.bincount(stratum) < 2)):
-            where = f"the strata {listed(labels[lonely])}" if "strata" in codes else "the data"
+        if grouping and len(lonely := np.flatnonzero(np.bincount(stratum) < 2)):
+            where = f"the strata {listed(labels[lonely])}" if "strata" in given else "the data"
             raise DataError(
                 f"There is only one cluster in {where}, so no variance can be estimated. Merge "
                 "each such stratum with a similar one."
@@ -85,12 +79,8 @@ class Survey:
         of_cluster[self.cluster] = groups
         if (of_cluster[self.cluster] != groups).any():
             raise DataError("strata= must be the same for all the subjects of a cluster.")
-        return replace(
-            self,
-            stratum=np.unique(self.stratum * (groups.max() + 1) + of_cluster, return_inverse=True)[
-                1
-            ],
-        )
+        keys = self.stratum * (groups.max() + 1) + of_cluster
+        return replace(self, stratum=np.unique(keys, return_inverse=True)[1])
 
     def resample(self, rng: np.random.Generator) -> Array:
         """Draw clusters within strata; return how many times each subject counts."""

@@ -1,7 +1,7 @@
 """The time scale: from dates, durations or numbers to age or time since entry, in a unit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -31,11 +31,14 @@ class Times:
     unit: str | None
     notes: list[str]
     warnings: list[str]
-    calendar: Calendar = field(default_factory=Calendar)
 
     def elapsed(self, values: Array, origin: Array | float) -> Array:
         """Return the time since an origin, in the unit."""
         return (values - origin) / (DAYS_IN[str(self.unit)] if self.dated else 1.0)
+
+    def start_of(self, dates: Dates) -> Array:
+        """Return the earliest time that each record could mean."""
+        return dates.start if self.dated else dates.days
 
 
 def read_times(columns: Sequence[pd.Series], birth: Any, calendar: Calendar) -> Times:
@@ -60,7 +63,7 @@ def read_times(columns: Sequence[pd.Series], birth: Any, calendar: Calendar) -> 
             _require_years(column, dated)
     if dated or form:
         found, assumed = read_dates(columns, calendar, birth)
-        return Times(found, True, unit or "years", notes + assumed, warnings, calendar)
+        return Times(found, True, unit or "years", notes + assumed, warnings)
     if spans := [column.name for column in columns if _holds_durations(column)]:
         return _read_durations(columns, spans[0], unit)
     values = [numbers(column) for column in columns]
@@ -113,11 +116,16 @@ def _require_years(column: pd.Series, dated: list[pd.Series]) -> None:
         )
 
 
+def extreme(pick: np.ufunc, values: Array, who: Array, count: int) -> Array:
+    """Return each subject's ``np.fmin`` or ``np.fmax`` of some values; NaN for one with none."""
+    found = np.full(count, np.nan)
+    pick.at(found, who, values)
+    return found
+
+
 def per_subject(values: Array, who: Array, subjects: pd.Index, name: Any) -> Array:
     """Return each subject's one value of a column, which may be on any or all of their rows."""
-    low, high = np.full(len(subjects), np.nan), np.full(len(subjects), np.nan)
-    np.fmin.at(low, who, values)
-    np.fmax.at(high, who, values)
+    low, high = (extreme(pick, values, who, len(subjects)) for pick in (np.fmin, np.fmax))
     if (differ := low < high).any():
         raise DataError(
             f"Column {quoted(name)} has more than one value for subjects "
@@ -126,31 +134,22 @@ def per_subject(values: Array, who: Array, subjects: pd.Index, name: Any) -> Arr
     return low
 
 
-def measure(
-    times: Times,
-    time: Array,
-    seen: Array,
-    who: Array,
-    subjects: pd.Index,
-    birth: tuple[Any, Array] | None,
+def since_entry(
+    times: Times, time: Array, seen: Array, who: Array, count: int
 ) -> tuple[Array, str | None]:
-    """Return each row's time as a number, and its origin.
-
-    ``seen`` marks the rows with a state. ``birth`` has a column's name and each subject's value.
-    """
-    if birth is not None:
-        return _ages(times, time, birth[1], who, subjects, birth[0]), "birth"
+    """Return each row's time as a number, and its origin. ``seen`` marks the rows with a state."""
     if not times.dated:
         return time, None
-    first, fallback = np.full(len(subjects), np.nan), np.full(len(subjects), np.nan)
-    np.fmin.at(first, who[seen], time[seen])
-    np.fmin.at(fallback, who, time)
-    return times.elapsed(time, np.where(np.isnan(first), fallback, first)[who]), "entry"
+    first = extreme(np.fmin, time[seen], who[seen], count)
+    first = np.where(np.isnan(first), extreme(np.fmin, time, who, count), first)
+    return times.elapsed(time, first[who]), "entry"
 
 
-def _ages(
+def since_birth(
     times: Times, time: Array, born: Array, who: Array, subjects: pd.Index, name: Any
-) -> Array:
+) -> tuple[Array, str | None]:
+    """Return each row's age, and its origin. Each subject's birth comes from column ``name``."""
+
     def refuse(marked: Array, fault: str, remedy: str) -> None:
         if marked.any():
             raise DataError(
@@ -176,7 +175,7 @@ def _ages(
         if times.dated
         else f"The columns hold plain numbers. {SERIAL_ADVICE}",
     )
-    return age
+    return age, "birth"
 
 
 def require_free(frame: pd.DataFrame, name: Any, keyword: str) -> None:
@@ -210,7 +209,7 @@ def store_time(table: Table, time: Any, values: Array, origin: str | None, name:
 
 
 def _lookalikes(name: Any, values: Array, unit: str | None, ages: bool) -> list[str]:
-    """Warn of plain numbers that may be dates. With ``ages``, `_ages` catches day numbers."""
+    """Warn of plain numbers that may be dates. With ``ages``, `since_birth` catches day numbers."""
     if not len(values := values[~np.isnan(values)]):
         return []
     low, high, name = values.min(), values.max(), quoted(name)
@@ -239,10 +238,3 @@ def _lookalikes(name: Any, values: Array, unit: str | None, ages: bool) -> list[
             + SERIAL_ADVICE
         ]
     return []
-
-
-def describe_scale(time: Any, unit: str | None, origin: str | None) -> str:
-    """Say what the time column measures."""
-    if unit is None:
-        return f"{quoted(time)}, in the data's own unit" + " since birth" * (origin == "birth")
-    return f"{quoted(time)}, in {unit}" + (f" since {origin}" if origin else "")

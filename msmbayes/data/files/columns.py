@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from msmbayes._messages import concerning, listed, quoted
-from msmbayes.data.files.options import FileOptions
+from msmbayes.data.files.options import GROUPS, IDENTIFIERS, TIMES, FileOptions
 from msmbayes.data.numerals import respelled, typed
 from msmbayes.data.spelling import plain
 from msmbayes.data.table import Table
@@ -68,17 +68,17 @@ def _twins(texts: list[str]) -> list[str]:
 def _stays_text(cells: _Cells, options: FileOptions, table: Table) -> bool:
     """Tell whether a column of numerals would lose something as numbers."""
     name, texts = cells.name, cells.texts
-    if options.holds_states(name) and any("," in t and t in options.codes for t in texts):
+    if options.holds(name, "state") and any("," in t and t in options.codes for t in texts):
         return True  # a censored code such as "1,2"
     if all(map(_MONTH.fullmatch, texts)) and any(text[0] == "0" for text in texts):
         return True
-    if options.holds_times(name) and "," not in {*cells.marks, options.decimal}:
+    if options.holds(name, *TIMES) and "," not in {*cells.marks, options.decimal}:
         return 2 * sum(bool(_DATE_LIKE.fullmatch(text)) for text in texts) > len(cells.values)
     digits = all(map(str.isdecimal, texts))
     if digits and max(map(len, texts), default=0) > 15:  # more than a float keeps
         return True
     if options.may_identify(name) and (twins := _twins(texts)):
-        if digits or options.is_group(name):
+        if digits or options.holds(name, *GROUPS):
             return True
         if not options.wanted and not cells.words:  # 24.5 and 24.50 may well be measurements
             table.warnings.append(
@@ -86,7 +86,7 @@ def _stays_text(cells: _Cells, options: FileOptions, table: Table) -> bool:
                 f"texts equal. If they are identifiers, give identifiers=[{quoted(name)}]."
                 + concerning(f"values such as {listed(twins[:3])}")
             )
-    if digits and any(t[0] == "0" and t[1:] for t in texts) and not options.holds_states(name):
+    if digits and any(t[0] == "0" and t[1:] for t in texts) and not options.holds(name, "state"):
         table.notes.append(
             f"Column {quoted(name)} has leading zeros, but is read as numbers. If they are codes, "
             "put it inside C() in a formula."
@@ -145,13 +145,14 @@ def measurements(
     """
     for mark in ".," if sep != "," and options.decimal != "." else ".":
         short, long = (re.compile(rf"-?\d+[{mark}]\d{n}").fullmatch for n in ("{1,2}", "{5,}"))
-        found = {
-            place
-            for place, name in enumerate(header)
-            if not (options.is_identifier(name) or options.holds_states(name))
-            for fits in [long if options.may_identify(name) or options.holds_times(name) else short]
-            if any(fits(row[place]) or long(row[place]) for row in rows[:20] if place < len(row))
-        }
+        found = set()
+        for place, name in enumerate(header):
+            # With one or two decimals, these could be identifiers such as 1.10, or months.
+            wary = options.may_identify(name) or options.holds(name, *TIMES)
+            cells = (row[place] for row in rows[:20] if place < len(row))
+            measured = any(long(cell) or (short(cell) and not wary) for cell in cells)
+            if measured and not options.holds(name, *IDENTIFIERS, "state"):
+                found.add(place)
         if found:
             return mark, found
     return ".", set()
@@ -166,7 +167,7 @@ def give_types(
     """
     frame, figures, marks = dict(table.frame.items()), {}, set(seen)
     for place, column in table.frame.items():
-        if options.is_identifier(names[place]):
+        if options.holds(names[place], *IDENTIFIERS):
             frame[place] = _identifiers(column)
         elif column.dtype.kind != "O":
             continue

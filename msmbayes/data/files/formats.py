@@ -6,7 +6,7 @@ import importlib
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,37 +23,23 @@ from msmbayes.data.table import Table, without_arrow
 from msmbayes.errors import DataError, MsmBayesError
 
 # A file is known by how it starts, since exports often carry the wrong extension.
-_SIGNATURES = {
-    "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
-    "Parquet": rb"PAR1\x15",
-    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00-\x08]",
-    "SPSS": rb"\$FL[23]",
-    "SAS": rb"\x00{12}\xc2\xea\x81\x60",
-    "SAS transport": rb"HEADER RECORD\*{7}LIB",
-    "R": rb"(?:RD[XAB][23]\n)?(?:[XB]\n[\x00\x02\x03]\x00|A\r?\n[23]\r?\n\d{6})",
-}
-_SUFFIXES = {
-    "Excel": (".xlsx", ".xlsm", ".xlsb", ".ods"),
-    "Parquet": (".parquet",),
-    "Stata": (".dta",),
-    "SPSS": (".sav", ".zsav"),
-    "SAS": (".sas7bdat",),
-    "SAS transport": (".xpt",),
-    "R": (".rds", ".rda", ".rdata"),
-}
-_OPTIONS = {
-    "text": ("sep", "decimal", "encoding", "skip_rows"),
-    "Excel": ("decimal", "skip_rows", "table"),
-    "Parquet": (),
-    "Stata": ("encoding",),
-    "SPSS": ("encoding",),
-    "SAS": ("encoding", "catalog"),
-    "SAS transport": ("encoding", "catalog"),
-    "R": ("encoding", "table"),
+_FORMATS = {  # each with that start, its extensions, and the options that apply to it
+    "Excel": (rb"PK\x03\x04|\xd0\xcf\x11\xe0", ".xlsx .xlsm .xlsb .ods", "decimal skip_rows table"),
+    "Parquet": (rb"PAR1\x15", ".parquet", ""),
+    "Stata": (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\x00-\x08]", ".dta", "encoding"),
+    "SPSS": (rb"\$FL[23]", ".sav .zsav", "encoding"),
+    "SAS": (rb"\x00{12}\xc2\xea\x81\x60", ".sas7bdat", "encoding catalog"),
+    "SAS transport": (rb"HEADER RECORD\*{7}LIB", ".xpt", "encoding catalog"),
+    "R": (
+        rb"(?:RD[XAB][23]\n)?(?:[XB]\n[\x00\x02\x03]\x00|A\r?\n[23]\r?\n\d{6})",
+        ".rds .rda .rdata",
+        "encoding table",
+    ),
+    "text": (rb"", "", "sep decimal encoding skip_rows"),
 }
 
 
-def read_file(options: FileOptions) -> Table:
+def read_file(options: FileOptions, value_labels: bool) -> Table:
     """Read the table in a file of any known format."""
     if Path(options.path).is_dir():
         raise DataError(
@@ -68,27 +54,26 @@ def read_file(options: FileOptions) -> Table:
             f"{options.path} is a Feather or Arrow file, which is not read here. Pass "
             "pandas.read_feather(path) to Panel."
         )
-    kind = next((k for k, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
-    every = dict.fromkeys(name for names in _OPTIONS.values() for name in names)
-    if idle := [n for n in every if getattr(options, n) is not None and n not in _OPTIONS[kind]]:
-        raise DataError(
-            f"{idle[0]}= does not apply to {kind} files like {options.path}. Remove it."
-        )
-    if kind == "text":
-        suffix = Path(options.path).suffix.lower()
-        claimed = [k for k, suffixes in _SUFFIXES.items() if suffix in suffixes]
-        if claimed and not re.search(rb"[,;\t|]", start):
+    kind = next(name for name, (signature, *_) in _FORMATS.items() if re.match(signature, start))
+    for name in "sep", "decimal", "encoding", "skip_rows", "table", "catalog":
+        if getattr(options, name) is not None and name not in _FORMATS[kind][2].split():
             raise DataError(
-                f"{options.path} is empty, damaged or not in {claimed[0]} format. Export it again."
+                f"{name}= does not apply to {kind} files like {options.path}. Remove it."
             )
-    readers: dict[str, Callable[[FileOptions], Table]] = {
-        "text": read_delimited,
-        "Excel": _read_excel,
-        "Parquet": _read_parquet,
-        "R": _read_r,
-    }
+    suffix = Path(options.path).suffix.lower()
+    claimed = [name for name, (_, usual, _) in _FORMATS.items() if suffix in usual.split()]
+    if kind == "text" and claimed and not re.search(rb"[,;\t|]", start):
+        raise DataError(
+            f"{options.path} is empty, damaged or not in {claimed[0]} format. Export it again."
+        )
+    readers = {"text": read_delimited, "Excel": _read_excel, "Parquet": _read_parquet, "R": _read_r}
     with _reading(options, kind):
-        return readers[kind](options) if kind in readers else _read_statistical(options, kind)
+        table = readers[kind](options) if kind in readers else _read_statistical(options, kind)
+    if not len(table.frame):
+        raise DataError(f"{options.path} has a header but no rows of data.")
+    if not value_labels:
+        table.labels.clear()
+    return table
 
 
 @contextlib.contextmanager
@@ -202,7 +187,7 @@ def _read_statistical(options: FileOptions, kind: str) -> Table:
             if (key := re.sub(r"[\d.]*$", "", form or "").upper()) in formats:
                 labels[name] = formats[key]
     table = Table(frame, {name: _distinct(found) for name, found in labels.items()})
-    for name in filter(options.is_death, frame.columns) if kind in ("Stata", "SAS") else ():
+    for name in (n for n in frame if kind in ("Stata", "SAS") and options.holds(n, "death")):
         tags, about = read(usecols=[name], user_missing=True)
         gaps = tags[name][frame[name].isna()]
         gaps = gaps.where(gaps.map(type).isin([str]))  # it garbles plain ones among integers
@@ -222,7 +207,7 @@ def _blank_declared(
     column, labels = table.frame[name], table.labels.get(name, {})
     if column.dtype.kind not in "iuf" and not all(isinstance(low, str) for low, _ in gaps):
         return
-    meant = set(map(fold, options.codes)) if options.holds_states(name) else ()
+    meant = set(map(fold, options.codes)) if options.holds(name, "state") else ()
     lost = [
         value
         for value in column.dropna().unique()
@@ -230,7 +215,7 @@ def _blank_declared(
         and fold(value) not in meant
         and fold(labels.get(plain(value), value)) not in meant
     ]
-    if options.is_death(name):
+    if options.holds(name, "death"):
         _warn_of_deaths(table, name, column[column.isin(lost) | column.isna()], labels)
     table.frame[name] = column.mask(column.isin(lost))
 
@@ -262,15 +247,15 @@ def _read_r(options: FileOptions) -> Table:
     with open_bytes(options.path) as file:
         frames = r_frames(_library("rdata", "R"), file.read(), options.encoding)
     keys = set(map(name_key, options.wanted))
-    hits = {name: len(keys & set(map(name_key, f.columns))) for name, f in frames.items()}
-    columns = frames[chosen := _choose(options, hits, "data frame")].columns
+    hits = {name: len(keys & set(map(name_key, f))) for name, f in frames.items()}
+    columns = frames[chosen := _choose(options, hits, "data frame")]
     table = Table(pd.DataFrame({name: column.values for name, column in columns.items()}))
     if len(frames) > 1 and options.table is None:
         table.notes.append(f"The data frame {quoted(chosen)} was read; table= overrides that.")
     for name, column in columns.items():
         if column.labels:
             table.labels[name] = _distinct(column.labels)
-        if column.tags is not None and options.is_death(name):
+        if column.tags is not None and options.holds(name, "death"):
             _warn_of_deaths(table, name, pd.Series(column.tags), {})
         if column.gaps:
             _blank_declared(table, name, column.gaps, options)
@@ -281,11 +266,7 @@ def _finish(table: Table) -> Table:
     """Give dates a type of their own, strip names, and take blank text for a gap."""
     table.rename({name: name.strip() for name in table.frame.columns if isinstance(name, str)})
     for name, column in table.columns():
-        if column.dtype.kind != "O" or isinstance(
-            column.dtype, pd.CategoricalDtype | pd.PeriodDtype
-        ):
-            continue
-        kind = pd.api.types.infer_dtype(column)
+        kind = pd.api.types.infer_dtype(column) if column.dtype.kind == "O" else None
         if kind == "string":
             table.frame[name] = column.mask(column.str.strip() == "")
         elif kind in ("integer", "floating", "mixed-integer-float"):

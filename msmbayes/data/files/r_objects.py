@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,8 @@ class Column:
     tags: list[str | None] | None = None  # of each missing value, if any has one
 
 
-@dataclass(frozen=True)
-class Frame:
+class Frame(dict[str, Column]):
     """The columns of a data frame that are plain vectors, or matrices of one column."""
-
-    columns: dict[str, Column]
 
 
 def _floats(values: Any) -> Array:
@@ -55,19 +52,13 @@ def _vector(values: Any) -> Any:
 
 
 def _frame(columns: Mapping[Any, Any], attributes: Mapping[str, Any]) -> Frame:
-    found = {str(name): c if isinstance(c, Column) else Column(c) for name, c in columns.items()}
-    return Frame(
-        {
-            name: Column(
-                _vector(column.values),
-                column.labels,
-                column.gaps,
-                column.tags or _tags(column.values),
-            )
-            for name, column in found.items()
-            if getattr(column.values, "shape", (0, 0))[1:] in ((), (1,))
-        }
-    )
+    frame = Frame()
+    for name, given in columns.items():
+        column = given if isinstance(given, Column) else Column(given)
+        if getattr(column.values, "shape", (0, 0))[1:] in ((), (1,)):
+            tags = column.tags or _tags(column.values)
+            frame[str(name)] = replace(column, values=_vector(column.values), tags=tags)
+    return frame
 
 
 def _factor(values: Any, attributes: Mapping[str, Any]) -> Any:
@@ -155,5 +146,5 @@ def r_frames(rdata: Any, content: bytes, encoding: str | None) -> dict[str, Fram
         found = (
             {n: convert(v) for n, v in entries(top) if is_frame(v)} if workspace else convert(top)
         )
-    objects = found if isinstance(found, dict) else {"data": found}
+    objects = found if isinstance(found, dict) and not isinstance(found, Frame) else {"data": found}
     return {str(name): frame for name, frame in objects.items() if isinstance(frame, Frame)}

@@ -7,18 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from msmbayes._messages import quoted, require_choice, require_count, suggestion
+from msmbayes._messages import require_choice, suggestion
 from msmbayes.data.files.formats import read_file
 from msmbayes.data.files.options import FileOptions
 from msmbayes.data.panel import Panel
 from msmbayes.data.rows import require_column
-from msmbayes.data.spelling import as_list, is_pattern
-from msmbayes.data.table import Table
+from msmbayes.data.spelling import as_list
 from msmbayes.errors import DataError, DataWarning, _warn
-
-# The keywords whose values are columns, by which the header is recognised.
-_TIMES = ["time", "birth", "death", "last_alive", "entry", "last_well", "first_ill", "exit"]
-_COLUMNS = [*_TIMES, "state", "clocks", "weights", "known", "ill", "died"]
 
 
 def read_panel(
@@ -71,20 +66,9 @@ def read_panel(
     }
     require_choice("layout", layout, builders, DataError)
     _require_keywords(builders, layout, keywords)
-    named = [name for key in _COLUMNS for name in as_list(keywords.get(key))]
-    censored = keywords.get("censored")
-    options = FileOptions(
-        _path(path),
-        wanted=[n for n in [subject, *named] if isinstance(n, str) and not is_pattern(n)],
-        subject=subject,
-        death=keywords.get("death"),
-        groups=[keywords[key] for key in ("cluster", "strata") if keywords.get(key) is not None],
-        states=as_list(keywords.get("state")),
-        codes=list(censored) if isinstance(censored, Mapping) else [],
-        times=[name for key in _TIMES for name in as_list(keywords.get(key))],
-        **_options(sep, decimal, encoding, skip_rows, table, catalog),
-    )
-    return builders[layout](_read(options, value_labels), subject=subject, **keywords)
+    keywords["subject"] = subject
+    options = FileOptions(path, sep, decimal, encoding, skip_rows, table, catalog, keywords)
+    return builders[layout](read_file(options, value_labels), **keywords)
 
 
 def _require_keywords(
@@ -167,9 +151,10 @@ def read_table(
     DataError
         If the file cannot be read, or could be read in two ways.
     """
-    given = _options(sep, decimal, encoding, skip_rows, table, catalog)
     named = [] if identifiers is None else as_list(identifiers)
-    found = _read(FileOptions(_path(path), identifiers=named, **given), value_labels)
+    roles = {"identifiers": named}
+    options = FileOptions(path, sep, decimal, encoding, skip_rows, table, catalog, roles)
+    found = read_file(options, value_labels)
     found.match(named)
     named = [require_column(found.frame, name, "identifiers=").name for name in named]
     found.blank(missing, named)
@@ -177,46 +162,3 @@ def read_table(
     for message in found.warnings:
         _warn(message, DataWarning)
     return found.release()
-
-
-def _read(options: FileOptions, value_labels: bool) -> Table:
-    found = read_file(options)
-    if not len(found.frame):
-        raise DataError(f"{options.path} has a header but no rows of data.")
-    if not value_labels:
-        found.labels.clear()
-    return found
-
-
-def _path(path: Any) -> str:
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise DataError(
-            f"Give the path of a file, not {type(path).__name__}. A frame goes to Panel itself."
-        )
-    return os.path.expanduser(os.fsdecode(path))
-
-
-def _options(
-    sep: Any, decimal: Any, encoding: Any, skip_rows: Any, table: Any, catalog: Any
-) -> dict[str, Any]:
-    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep not in '"\r\n'):
-        raise DataError(f"sep must be one character, such as ';' or '\\t', not {quoted(sep)}.")
-    if decimal is not None:
-        require_choice("decimal", decimal, [".", ","], DataError)
-    if skip_rows is not None:
-        require_count("skip_rows", skip_rows, 0, DataError)
-    if encoding is not None:
-        try:
-            "".encode(encoding)
-        except (LookupError, TypeError, ValueError) as error:
-            raise DataError(
-                f"encoding={quoted(encoding)} is not known. Use a name such as 'utf-8' or 'cp1252'."
-            ) from error
-    return {
-        "sep": sep,
-        "decimal": decimal,
-        "encoding": encoding,
-        "skip_rows": skip_rows,
-        "table": table,
-        "catalog": None if catalog is None else _path(catalog),
-    }

@@ -38,10 +38,8 @@ class StoredDates:
             dates = pd.Series(pd.PeriodIndex.from_ordinals(months, freq="M"), months.index)
         else:
             ticks = (seconds.where(seconds.abs() < 900 * _YEAR) * 1000).round()
-            stamps = np.datetime64(self.origin) + ticks.to_numpy(float, na_value=np.nan).astype(
-                "m8[ms]"
-            )
-            dates = pd.Series(stamps, numbers.index)
+            since = ticks.to_numpy(float, na_value=np.nan).astype("m8[ms]")
+            dates = pd.Series(np.datetime64(self.origin) + since, numbers.index)
         dates = dates.reindex(numbers.index)
         codes = dates.isna() & numbers.notna()
         return dates.astype(object).mask(codes, numbers) if codes.any() else dates

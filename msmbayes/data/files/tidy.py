@@ -95,24 +95,21 @@ def _trim(table: Table) -> None:
     table.frame = frame if stop - start == len(table.frame) else frame.iloc[start:stop].copy()
 
 
-def _stripped(column: pd.Series) -> tuple[pd.Series, bool]:
-    """Return a column without spaces around its cells, and whether any is a spreadsheet's error."""
+def _cleaned(column: pd.Series, name: str, options: FileOptions, table: Table) -> pd.Series:
+    """Strip cells, and make gaps of a spreadsheet's errors. An empty death means survival."""
     values = column.dropna().unique().tolist()
     cells = {v: v.strip().strip("\x00") for v in values if isinstance(v, str)}
     if changes := {v: None if c in _GAPS else c for v, c in cells.items() if c != v or c in _GAPS}:
         column = column.mask(column.isin(changes), column.map(changes))
-    return column, not _ERRORS.isdisjoint(cells.values())
-
-
-def _without_errors(column: pd.Series, name: str, options: FileOptions, table: Table) -> pd.Series:
-    """Make gaps of a spreadsheet's errors, and say so: an empty date of death means survival."""
+    if _ERRORS.isdisjoint(cells.values()):
+        return column
     failed = column.isin(_ERRORS)
     # A model counts the rows that gaps in its covariates cost it.
-    (table.warnings if options.is_named(name) else table.notes).append(
+    (table.warnings if options.has_role(name) else table.notes).append(
         f"Column {quoted(name)} has a spreadsheet's errors, such as #VALUE!, in "
         f"{counted(failed.sum(), 'cell')}. They are read as empty"
-        f"{', and so as survival' * options.is_death(name)}. Correct them, or empty those that "
-        f"mark gaps.{concerning(f'rows {listed(column.index[failed])}')}"
+        f"{', and so as survival' * options.holds(name, 'death')}. Correct them, or empty those "
+        f"that mark gaps.{concerning(f'rows {listed(column.index[failed])}')}"
     )
     return column.mask(failed)
 
@@ -127,13 +124,10 @@ def tidy(
     """Name, trim and type the cells below a header. `give_types` explains the last two."""
     names, columns = ["" if cell is None else as_text(cell) for cell in header], dict[int, Any]()
     for place, column in table.frame.items():
-        name, failed = names[place], False
+        name = names[place]
         if column.dtype.kind == "O":  # so that a row of spaces counts as empty
-            column, failed = _stripped(column)
-        column = _without_errors(column, name, options, table) if failed else column
-        namesakes = (
-            [columns[p] for p in columns if names[p] == name] if name in names[:place] else []
-        )
+            column = _cleaned(column, name, options, table)
+        namesakes = (kept for other, kept in columns.items() if names[other] == name)
         if not (any(map(column.equals, namesakes)) if name else column.isna().all()):
             columns[place] = column
     table.frame = pd.DataFrame(columns, table.frame.index, copy=False)

@@ -1,8 +1,7 @@
 """Closing each subject's visits with a row for their death, or for when they were last alive."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,13 @@ from msmbayes._messages import concerning, counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.date_text import MONTH
-from msmbayes.data.dates import Dates, day_of_month, period
+from msmbayes.data.dates import Dates, day_of_month
 from msmbayes.data.layouts.clocks import read_clock
 from msmbayes.data.layouts.deaths import dead_states, encode_with_death
+from msmbayes.data.layouts.source import Source, refuse
 from msmbayes.data.rows import CONTINUOUS, encode_subjects, require_column
 from msmbayes.data.schemes import read_scheme
 from msmbayes.data.spelling import as_list, fold
-from msmbayes.data.table import Table
 from msmbayes.errors import DataError
 
 # Numbers this close, relative to their size, differ only by rounding in single precision.
@@ -25,38 +24,27 @@ _ROUNDING = 2e-7
 # Deaths are often traced for some times as long as visits go on, but seldom for this many.
 _OTHER_UNIT = 30
 
-
-@dataclass(frozen=True)
-class Visits:
-    """A row for each visit, with the times that belong to the whole subject beside it."""
-
-    table: Table
-    subject: Any
-    time: Any
-    state: Any
-    times: timescale.Times  # for its unit and notes
-    at: Dates
-    own: dict[str, tuple[Any, Dates]]  # "birth", "death" and "last_alive": the name and the times
-    attended: bool = True  # false if the times are a schedule, the same for everyone
+Built = TypeVar("Built")
 
 
-def close_follow_up(
-    visits: Visits, dead: Any, time_name: Any, keywords: Mapping[str, Any]
-) -> tuple[Table, dict[str, Any]]:
-    """Return the rows and the keywords of the panel."""
-    return _FollowUp(visits, dead, keywords).finish(time_name)
+class FollowUp:
+    """A source that has a row for each visit, at the times ``at``.
 
+    ``attended`` is false if those are a schedule, the same for everyone.
+    """
 
-class _FollowUp:
-    def __init__(self, visits: Visits, dead: Any, keywords: Mapping[str, Any]) -> None:
-        self.visits, self.table, self.keywords = visits, visits.table, dict(keywords)
-        frame = self.table.frame
-        self.who, self.subjects = encode_subjects(frame[visits.subject])
-        self.time, self.dated = visits.at.days.astype(float), "death" in visits.own
+    def __init__(
+        self, source: Source, time: Any, state: Any, at: Dates, dead: Any, attended: bool = True
+    ) -> None:
+        self.source, self.table, self.times = source, source.table, source.times
+        self.columns, self.at, self.attended = (time, state), at, attended
+        self.keywords, frame = source.keywords, self.table.frame
+        self.who, self.subjects = encode_subjects(frame[source.subject])
+        self.time, self.dated = at.days.astype(float), "death" in source.own
 
-        given = {key: keywords.get(key) for key in ("exact", "states", "censored")}
-        named = self.table.name_states([visits.state], given | {"dead": dead})
-        column = frame[visits.state]
+        given = {key: self.keywords.get(key) for key in ("exact", "states", "censored")}
+        named = self.table.name_states([state], given | {"dead": dead})
+        column = frame[state]
         self.dead = dead_states(column, named["dead"], named["exact"], named["states"], self.dated)
         self.codes, self.code, self.numbered = encode_with_death(
             column, self.dead, named, self.dated
@@ -66,14 +54,17 @@ class _FollowUp:
         self.is_dead = np.append(self.codes.only(self.dead), False)[self.code]
         self.seen = (self.code >= 0) & ~self.is_dead & ~np.isnan(self.time)
 
-        self.own = {role: self._per_subject(*named) for role, named in visits.own.items()}
+        self.own = {
+            role: self._per_subject(n, source.dates[role]) for role, n in source.own.items()
+        }
         nobody = Dates(np.full(len(self.subjects), np.nan), np.zeros(len(self.subjects), np.int8))
         self.death, self.alive = (self.own.get(role, nobody) for role in ("death", "last_alive"))
         # The row that a closing row takes its covariates from: the last with a state, if any.
         order = np.lexsort((np.nan_to_num(self.time, nan=-np.inf), self.seen, self.who))
         self.last = order[np.diff(self.who[order], append=-1) != 0]
+        self.people = pd.Series(self.subjects, frame.index[self.last])  # for messages
         largest = np.nanmax(np.abs(self.time), initial=0.0)
-        self.slack = 0.0 if visits.times.dated else _ROUNDING * largest
+        self.slack = 0.0 if self.times.dated else _ROUNDING * largest
         self._require_one_scale()
 
     def _state(self, label: Any) -> Any:
@@ -92,22 +83,13 @@ class _FollowUp:
 
     def _extreme(self, rows: Array, pick: np.ufunc) -> Array:
         """Return each subject's earliest or latest time among some rows."""
-        found = np.full(len(self.subjects), np.nan)
-        pick.at(found, self.who[rows], self.time[rows])
-        return found
-
-    def _refuse(self, marked: Array, fault: str, remedy: str) -> None:
-        if marked.any():
-            rows = self.table.frame.index[self.last[marked]]
-            raise DataError(
-                f"{fault}: subjects {listed(self.subjects[marked])} (rows {listed(rows)}). {remedy}"
-            )
+        return timescale.extreme(pick, self.time[rows], self.who[rows], len(self.subjects))
 
     def _name(self, role: str) -> str:
-        return quoted(self.visits.own[role][0])
+        return quoted(self.source.own[role])
 
     def _require_one_scale(self) -> None:
-        times, entry = self.visits.times, self._extreme(self.seen, np.fmin)
+        times, entry = self.times, self._extreme(self.seen, np.fmin)
         span = np.nanmax(self._extreme(self.seen, np.fmax) - entry, initial=0.0)
         ages = not times.dated and times.unit != "days" and np.nanmax(self.time, initial=0.0) < 200
         for role in (role for role in ("death", "last_alive") if role in self.own):
@@ -141,20 +123,15 @@ class _FollowUp:
 
     def _end_of(self, dates: Dates) -> Array:
         """Return the time up to which each record could reach."""
-        if self.visits.times.dated:
-            return period(dates.days, dates.precision)[1]
-        return np.nextafter(dates.days + self.slack, np.inf)
-
-    def _start_of(self, dates: Dates) -> Array:
-        return period(dates.days, dates.precision)[0] if self.visits.times.dated else dates.days
+        return dates.end if self.times.dated else np.nextafter(dates.days + self.slack, np.inf)
 
     def _place_deaths(self) -> Array:
         """Return the times of death, each after the subject's last visit."""
         died = self.death.days.copy()
-        visit = Dates(self._extreme(self.seen, np.fmax), self.visits.at.precision[self.last])
+        visit = Dates(self._extreme(self.seen, np.fmax), self.at.precision[self.last])
         clash = died <= visit.days + self.slack
-        if self.visits.times.dated:  # registers put the 1st or the 15th for a day they do not know
-            days = as_list(self.visits.times.calendar.placeholder_days)
+        if self.times.dated:  # registers put the 1st or the 15th for a day they do not know
+            days = as_list(self.source.calendar.placeholder_days)
             filled = (died < np.floor(visit.days)) & np.isin(day_of_month(died), days)
             if count := int((filled & (self.death.precision < MONTH)).sum()):
                 self.table.notes.append(
@@ -162,11 +139,11 @@ class _FollowUp:
                     "unknown, since it is a usual stand-in. placeholder_days=[] refuses them."
                 )
             self.death = Dates(died.copy(), np.maximum(self.death.precision, MONTH * filled))
-        start, end = self._start_of(visit), self._end_of(self.death)
+        start, end = self.times.start_of(visit), self._end_of(self.death)
         late = clash & (start >= end)
-        floored = not self.visits.times.dated and (died == np.floor(start))[late].all()
-        self._refuse(
-            late,
+        floored = not self.times.dated and (died == np.floor(start))[late].all()
+        refuse(
+            self.people[late],
             f"A state is recorded after the death in column {self._name('death')}",
             "These deaths are whole numbers, just below the visits. If the column is rounded down, "
             "as to completed years, put each death halfway through what is left of its year after "
@@ -177,7 +154,7 @@ class _FollowUp:
         )
         if not clash.any():
             return died
-        if self.visits.times.dated:
+        if self.times.dated:
             vague = clash & (self.death.precision < visit.precision)  # the visit is the less exact
             died = np.where(vague, np.maximum(died, start + 0.5), died)
             moved = self.seen & vague[self.who] & (self.time == visit.days[self.who])
@@ -214,18 +191,18 @@ class _FollowUp:
             return rows & np.isnan(self.time) & timed[self.who]
         undated = rows & np.isnan(died)[self.who]
         if (scheme := self.keywords.get("scheme")) is not None:
-            marked = read_scheme(require_column(self.table.frame, scheme, "scheme=")) >= 0
+            marked = read_scheme(self.source.column(scheme, "scheme")) >= 0
             undated &= ~np.isin(self.who, self.who[undated & marked])
-        self._refuse(
-            np.isin(np.arange(len(self.subjects)), self.who[undated]),
+        refuse(
+            self.people.iloc[np.unique(self.who[undated])],
             f"A death has no time in column {self._name('death')}",
             "Leaving deaths out would make life look longer. Fill in the times, or a best "
             "estimate such as the middle of the period in which each fell.",
         )
-        if self.visits.attended:
-            reach = self._end_of(self.visits.at) <= self._start_of(self.death)[self.who]
-            self._refuse(
-                np.isin(np.arange(len(self.subjects)), self.who[rows & reach]),
+        if self.attended:
+            reach = self._end_of(self.at) <= self.times.start_of(self.death)[self.who]
+            refuse(
+                self.people.iloc[np.unique(self.who[rows & reach])],
                 f"A visit records a death before its time in column {self._name('death')}",
                 "Correct one or the other.",
             )
@@ -237,15 +214,15 @@ class _FollowUp:
         gone = np.where(np.isnan(died), found.days, died)
         if "last_alive" in self.own:
             limit = np.where(np.isnan(died), self._end_of(found), self._end_of(self.death))
-            self._refuse(
-                self._start_of(self.alive) >= limit,
+            refuse(
+                self.people[self.times.start_of(self.alive) >= limit],
                 f"Column {self._name('last_alive')} is after the death",
                 "Correct the times. If it is the end of the study, blank it for those who died.",
             )
         blank = (self.code < 0) & ~np.isnan(self.time)
         # Times that go on after a death were worked out from a schedule, and show nothing.
         limit = np.fmax(gone, self._end_of(self.death))
-        contact = self._extreme(blank & self.visits.attended, np.fmax)
+        contact = self._extreme(blank & self.attended, np.fmax)
         if (late := blank & (self.time > limit[self.who])).any():
             self._warn_of_schedule(late, np.isnan(gone) & np.isnan(self.alive.days), contact)
             contact[:] = np.nan
@@ -315,7 +292,7 @@ class _FollowUp:
                 "even if that is the last visit."
             )
         if (name := self.keywords.get("scheme")) is not None and not self.codes.all_exact:
-            scheme = read_scheme(require_column(table.frame, name, "scheme="))
+            scheme = read_scheme(self.source.column(name, "scheme"))
             later = self.time > self._extreme(self.seen, np.fmin)[self.who]
             given = (scheme[self.seen] >= 0).all()
             if closed.any() and given and later.any() and (scheme[later] == CONTINUOUS).all():
@@ -325,19 +302,9 @@ class _FollowUp:
                     "watched until then, give exact='all'."
                 )
 
-    def _clocks(self, closing: Array) -> dict[Any, Array]:
-        """Return each clock at the visits, given the times of the rows that close follow-up."""
-        if (names := self.keywords.get("clocks")) is None:
-            return {}
-        times, end = self.visits.times, np.fmax(closing, self._extreme(self.seen, np.fmax))
-        time, end = times.elapsed(self.time, 0.0), times.elapsed(end, 0.0)
-        return {
-            n: read_clock(self.table, n, self.who, time, end, times.unit) for n in as_list(names)
-        }
-
-    def finish(self, time_name: Any) -> tuple[Table, dict[str, Any]]:
-        """Assemble the rows."""
-        visits, table, codes = self.visits, self.table, self.codes
+    def panel(self, build: Callable[..., Built], time_name: Any) -> Built:
+        """Assemble the rows, and hand them to the class of panels."""
+        table, times, codes, (time_column, state) = self.table, self.times, self.codes, self.columns
         died = self._after_last_alive(self._place_deaths()) if self.dated else self.death.days
         kept = ~self._recorded_deaths(died)
         alive = self._last_alive(died)
@@ -369,37 +336,44 @@ class _FollowUp:
 
         order = np.lexsort((time, self.who[source]))
         source, time, code, added = source[order], time[order], code[order], order >= len(kept)
-        dropped = [name for role, (name, _) in visits.own.items() if role != "birth"]
+        dropped = [name for role, name in self.source.own.items() if role != "birth"]
         frame = table.frame.drop(columns=dropped, errors="ignore").take(source)
-        frame[visits.state] = pd.Series(labels, dtype=object).take(code).infer_objects().array
-        since = np.where(added, visits.times.elapsed(time, self.time[source]), 0.0)
-        for name, values in self._clocks(np.fmax(died, alive)).items():
-            frame[name] = values[source] + since
+        frame[state] = pd.Series(labels, dtype=object).take(code).infer_objects().array
+        since = np.where(added, times.elapsed(time, self.time[source]), 0.0)
+        if (clocks := self.keywords.get("clocks")) is not None:
+            end = np.fmax.reduce([died, alive, self._extreme(self.seen, np.fmax)])
+            visited, end = times.elapsed(self.time, 0.0), times.elapsed(end, 0.0)
+            for name in as_list(clocks):
+                values = read_clock(table, name, self.who, visited, end, times.unit)
+                frame[name] = values[source] + since
         for role in ("scheme", "known"):
             if (name := self.keywords.get(role)) is not None:
                 frame[name] = require_column(frame, name, f"{role}=").astype(object).mask(added)
         table.frame, table.labels = frame, {}
-        table.notes += visits.times.notes
-        table.warnings += visits.times.warnings
+        table.notes += times.notes
+        table.warnings += times.warnings
         if codes.respelled:
-            table.notes.append(codes.describe_respelling(visits.state))
+            table.notes.append(codes.describe_respelling(state))
 
-        birth = (visits.own["birth"][0], self.own["birth"].days) if "birth" in self.own else None
-        time, origin = timescale.measure(
-            visits.times, time, code >= 0, self.who[source], self.subjects, birth
-        )
+        who = self.who[source]
+        if "birth" in self.own:
+            born, name = self.own["birth"].days, self.source.own["birth"]
+            time, origin = timescale.since_birth(times, time, born, who, self.subjects, name)
+        else:
+            time, origin = timescale.since_entry(times, time, code >= 0, who, len(self.subjects))
         states = list(codes.states) if codes.ordered else None
         if self.numbered:
             states = [*sorted(filter(is_number, codes.states)), *self.dead]
         nobody_died = states is None and not len(dying) and not self.is_dead.any()
         exact = [state for state in codes.exact if not (nobody_died and state in self.dead)]
-        return table, self.keywords | {
-            "subject": visits.subject,
-            "time": timescale.store_time(table, visits.time, time, origin, time_name),
-            "state": visits.state,
+        declared = {
+            "subject": self.source.subject,
+            "time": timescale.store_time(table, time_column, time, origin, time_name),
+            "state": state,
             "exact": "all" if codes.all_exact else exact,
             "states": states,
             "censored": censored,
-            "unit": visits.times.unit,
+            "unit": times.unit,
             "date_format": False,
         }
+        return build(table, **self.keywords | declared)

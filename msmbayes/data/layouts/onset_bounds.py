@@ -1,6 +1,6 @@
 """Tables with a row for each subject that holds the bounds of an onset."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,10 @@ import pandas as pd
 
 from msmbayes._messages import counted, is_number, listed, quoted
 from msmbayes._types import Array
-from msmbayes.data import timescale
-from msmbayes.data.dates import Dates, period
+from msmbayes.data.dates import Dates
 from msmbayes.data.labels import fully_observed
-from msmbayes.data.layouts.follow_up import Visits
-from msmbayes.data.layouts.source import Source
+from msmbayes.data.layouts.follow_up import Built, FollowUp
+from msmbayes.data.layouts.source import Source, refuse
 from msmbayes.data.schemes import read_flag
 from msmbayes.data.spelling import as_list, fold
 from msmbayes.data.table import Table
@@ -24,51 +23,115 @@ _ANSWERS |= dict.fromkeys(["no", "false", "alive", "censored"], 0)
 
 def _flag(table: Table, name: Any) -> Array:
     """Read a flag by its value labels if they answer the question, and otherwise by its codes."""
-    codes, labels = table.codes(name), table.labels.get(name, {})
-    if labels:
-        answers = codes.map({code: _ANSWERS.get(fold(label)) for code, label in labels.items()})
-        answered = answers.count() == codes.count()
-        yes = read_flag(answers if answered else codes)
-        table.notes.append(
-            f"In {quoted(name)}, {listed(labels.get(code, code) for code in codes[yes].unique())} "
-            f"counts as yes, by its {'label' if answered else 'code'}. If not, recode the column."
-        )
-        return yes
-    return read_flag(codes)
+    codes, labels = table.codes(name), table.labels.get(name)
+    if not labels:
+        return read_flag(codes)
+    answers = codes.map({code: _ANSWERS.get(fold(label)) for code, label in labels.items()})
+    answered = answers.count() == codes.count()
+    yes = read_flag(answers if answered else codes)
+    table.notes.append(
+        f"In {quoted(name)}, {listed(labels.get(code, code) for code in codes[yes].unique())} "
+        f"counts as yes, by its {'label' if answered else 'code'}. If not, recode the column."
+    )
+    return yes
 
 
 def _in_order(first: Dates, second: Dates) -> tuple[Dates, Dates]:
     """Where the middle of a month or a year is on the wrong side of a day in it, take that day."""
-    opens, closes = period(first.days, first.precision)[0], period(second.days, second.precision)[1]
-    clash, vaguer = (
-        (first.days > second.days) & (opens < closes),
-        first.precision - second.precision,
-    )
+    clash = (first.days > second.days) & (first.start < second.end)
+    vaguer = first.precision - second.precision
     return (
         Dates(np.where(clash & (vaguer > 0), second.days, first.days), first.precision),
         Dates(np.where(clash & (vaguer < 0), first.days, second.days), second.precision),
     )
 
 
-def _register_warnings(keywords: Mapping[str, Any], ill: Any) -> list[str]:
-    """Word the warning for data in which only the ill were ever seen after entry."""
-    exact = keywords.get("exact")
-    decided = (
-        fold(ill) in map(fold, as_list(exact)) and keywords.get("every_entry_dated") is not None
-    )
-    if fully_observed(exact) or decided:
-        return []
-    return [
-        "Onsets are dated, but nobody else is seen well after entry, so any of them may have "
-        "fallen ill unseen, and incidence can be many times too high. If every onset is recorded, "
-        "as in a register, give exact='all'. Otherwise fill in last_well for those never ill."
-    ]
+def _warn_of_register(source: Source, ill: Any) -> None:
+    """Warn of data in which only the ill were ever seen after entry, unless that is declared."""
+    exact, every = source.keywords.get("exact"), source.keywords.get("every_entry_dated")
+    if not (
+        fully_observed(exact) or (fold(ill) in map(fold, as_list(exact)) and every is not None)
+    ):
+        source.table.warnings.append(
+            "Onsets are dated, but nobody else is seen well after entry, so any of them may have "
+            "fallen ill unseen, and incidence can be many times too high. If every onset is "
+            "recorded, as in a register, give exact='all'. Otherwise fill in last_well for those "
+            "never ill."
+        )
 
 
 def from_onset_bounds(
-    source: Source, columns: Mapping[str, Any], states: Any, state_name: Any
-) -> Visits:
-    """Read a table with a row for each subject, holding the bounds of an onset."""
+    cls: type[Built],
+    frame: Any,
+    *,
+    subject: str | None = None,
+    entry: str | float,
+    last_well: str,
+    first_ill: str,
+    ill: str | None = None,
+    exit: str | None = None,
+    died: str | None = None,
+    birth: str | None = None,
+    death: str | None = None,
+    last_alive: str | None = None,
+    states: Sequence[Any] = ("well", "ill", "dead"),
+    unit: str | None = None,
+    time_name: str | None = None,
+    state_name: str = "state",
+    **keywords: Any,
+) -> Built:
+    """Build an illness–death panel from a row for each subject, as in R's SmoothHazard.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame or polars.DataFrame
+    subject : str, optional
+        The column of identifiers. By default the rows are numbered, in a new column ``id``.
+    entry : str or number
+        The column of times of entry, or one time for everyone.
+    last_well, first_ill : str
+        The columns of the last time seen well, empty if that was entry, and of the first time
+        seen ill. Equal times date the onset. Someone ill by entry starts ill. For a register
+        that dates every onset, give its column as both, with ``exact="all"``.
+    ill : str, optional
+        A column that is true for those seen ill. By default they are those with a
+        ``first_ill``.
+    exit, died : str, optional
+        The columns of the end of follow-up, and of whether that was a death.
+    birth, death, last_alive : str, optional
+        As in `from_visits`. ``death`` and ``last_alive`` take the place of ``exit``.
+    states : sequence of three labels
+        What to call the well, the ill and the dead.
+    unit : {"years", "months", "weeks", "days", "hours"}, optional
+        As in `from_visits`.
+    time_name : str, optional
+        The name of the time scale: by default ``"age"`` with ``birth``, and else ``"time"``.
+    state_name : str
+        The name of the new column of states.
+    **keywords
+        The other keywords of `Panel`.
+
+    Returns
+    -------
+    Panel
+        Its rows keep the index label of the subject's row.
+
+    Raises
+    ------
+    DataError
+        If an onset or a death has no time, or the times are out of order.
+    """
+    source = Source(frame, subject, keywords, unit, birth=birth, death=death, last_alive=last_alive)
+    columns: dict[str, Any] = {"entry": entry, "last_well": last_well, "first_ill": first_ill}
+    columns |= {"ill": ill, "exit": exit, "died": died}
+    at = _visits(source, columns, states, state_name)
+    return FollowUp(source, None, state_name, at, source.keywords["states"][2]).panel(
+        cls, time_name
+    )
+
+
+def _visits(source: Source, columns: Mapping[str, Any], states: Any, state_name: Any) -> Dates:
+    """Give the table a row for entry and for each bound; return their times."""
     table = source.table
     if len(states := as_list(states)) != 3 or not all(map(pd.api.types.is_scalar, states)):
         raise DataError(f"states must name the well, the ill and the dead, not {quoted(states)}.")
@@ -88,30 +151,28 @@ def from_onset_bounds(
         source.column(columns[role], role)
     flags = {role: _flag(table, given[role]) for role in ("ill", "died") if role in given}
     table.name_values([], [*given.values(), *source.numeric])
-    subject, frame = source.one_row_each(), table.frame
+    source.require_one_row_each()
+    frame, subjects = table.frame, table.frame[source.subject]
 
     upper = frame[given["first_ill"]]
     upper = upper.mask(upper == np.inf) if upper.dtype.kind == "f" else upper
     bounds = [frame[given["last_well"]], upper.where(flags["ill"]) if "ill" in flags else upper]
     first = frame[given["entry"]] if start is None else pd.Series(start, frame.index, name="entry")
     ends = [frame[given["exit"]]] if "exit" in given else []
-    times, (entry, low, high, *end), own = source.read([first, *bounds, *ends])
-
-    def refuse(marked: Array, fault: str, remedy: str) -> None:
-        if marked.any():
-            raise DataError(
-                f"{fault}: subjects {listed(frame[subject][marked])} (rows "
-                f"{listed(frame.index[marked])}). {remedy}"
-            )
+    entry, low, high, *end = source.read([first, *bounds, *ends])
 
     name = {role: quoted(column) for role, column in columns.items()}
     ill = ~np.isnan(high.days)
-    refuse(np.isnan(entry.days), f"Column {name['entry']} is empty", "Fill it in.")
+    refuse(subjects[np.isnan(entry.days)], f"Column {name['entry']} is empty", "Fill it in.")
     if "ill" in flags:
-        refuse(flags["ill"] & ~ill, f"An onset has no time in {name['first_ill']}", "Fill it in.")
+        refuse(
+            subjects[flags["ill"] & ~ill],
+            f"An onset has no time in {name['first_ill']}",
+            "Fill it in.",
+        )
     elif given["last_well"] != given["first_ill"] or ill.all():  # R fills in the end of follow-up
         refuse(
-            low.days == high.days,
+            subjects[low.days == high.days],
             f"Columns {name['last_well']} and {name['first_ill']} are equal, which could mean a "
             "dated onset or none",
             "Name the column that says who fell ill in ill=.",
@@ -120,29 +181,25 @@ def from_onset_bounds(
     low, high = _in_order(low, high)
     prevalent = high.days <= entry.days
     refuse(
-        (low.days > high.days) | ((low.days < entry.days) & ~prevalent),
+        subjects[(low.days > high.days) | ((low.days < entry.days) & ~prevalent)],
         f"The times are not in the order {name['entry']}, {name['last_well']}, {name['first_ill']}",
         "Check that all are on one scale, and not an age beside lengths of follow-up; otherwise "
         "correct them.",
     )
     if end:
-        latest = np.fmax.reduce([period(d.days, d.precision)[0] for d in (entry, low, high)])
-        early = (
-            period(end[0].days, end[0].precision)[1] <= latest
-            if times.dated
-            else end[0].days < np.fmax.reduce([entry.days, low.days, high.days])
-        )
+        latest = np.fmax.reduce([source.times.start_of(seen) for seen in (entry, low, high)])
+        early = end[0].end <= latest if source.times.dated else end[0].days < latest
         refuse(
-            ~flags["died"] & early,
+            subjects[~flags["died"] & early],
             f"Column {name['exit']} is before a visit",
             "Correct the times.",
         )
         for role, which in ("death", flags["died"]), ("last_alive", ~flags["died"]):
-            own[role] = given["exit"], Dates(np.where(which, end[0].days, np.nan), end[0].precision)
-    death, died = own["death"]
+            source.own[role], source.dates[role] = given["exit"], end[0].where(which)
+    death, died = source.own["death"], source.dates["death"]
     if "died" in flags:
         refuse(
-            flags["died"] != ~np.isnan(died.days),
+            subjects[flags["died"] != ~np.isnan(died.days)],
             f"Columns {name['died']} and {quoted(death)} disagree on whether there was a death",
             "Leaving deaths out would make life look longer: give each a time, or an estimate.",
         )
@@ -151,17 +208,14 @@ def from_onset_bounds(
     later = (low.days > entry.days) & ~prevalent
     sharp = later & (low.days == high.days)
     if sharp.any() and not (later & ~sharp).any() and not ill.all():
-        table.warnings += _register_warnings(source.keywords, states[1])
-    direct = later & ~ill & (low.days == died.days) & (not times.dated)
-    own["death"] = death, Dates(np.where(direct, np.nan, died.days), died.precision)
+        _warn_of_register(source, states[1])
+    direct = later & ~ill & (low.days == died.days) & (not source.times.dated)
+    source.dates["death"] = died.where(~direct)
     rows = [np.ones(len(frame), dtype=bool), later & ~sharp, ill & ~prevalent]
     kept = np.flatnonzero(np.concatenate(rows))
     code = np.concatenate([prevalent, 2 * direct, np.ones(len(frame), dtype=int)])[kept]
     watched = np.concatenate([~rows[0], direct, sharp])[kept]
-    people = kept % len(frame)
-    rest = frame.drop(columns=[n for n in given.values() if n != subject])
-    timescale.require_free(rest, state_name, "state_name")
-    table.frame = rest.take(people)
+    source.expand(kept % len(frame), list(given.values()), state_name)
     table.frame[state_name] = pd.Series(states, dtype=object).take(code).array
     if watched.any():
         scheme = "scheme"
@@ -177,6 +231,4 @@ def from_onset_bounds(
         if marked.any():
             table.notes.append(f"{counted(int(marked.sum()), 'subject')} {text}.")
     source.keywords["states"] = states
-    own = {role: (column, dates[people]) for role, (column, dates) in own.items()}
-    at = Dates.chain([entry, low, high])[kept]
-    return Visits(table, subject, None, state_name, times, at, own)
+    return Dates.chain([entry, low, high])[kept]

@@ -1,45 +1,38 @@
-"""What the layouts share, and the simplest of them: a row for each visit."""
+"""What the layouts share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmbayes._messages import listed, quoted
+from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.dates import Calendar, Dates
-from msmbayes.data.layouts.follow_up import Visits
 from msmbayes.data.rows import encode_subjects, require_column
 from msmbayes.data.spelling import as_list
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
 
 
-@dataclass(frozen=True)
 class Source:
-    """A table, and the keywords that all layouts share."""
+    """A table in another layout. ``own`` names the columns of birth, death and last_alive."""
 
-    table: Table
-    subject: Any
-    own: dict[str, Any]  # the columns given as birth=, death= and last_alive=
-    calendar: Calendar
-    missing: Any
-    keywords: dict[str, Any]  # for Panel
-
-    @classmethod
-    def of(cls, frame: Any, subject: Any, keywords: dict[str, Any], **own: Any) -> "Source":
-        """Take the keywords that the reshaping uses from those that go on to `Panel`."""
+    def __init__(
+        self, frame: Any, subject: Any, keywords: dict[str, Any], unit: Any, **own: Any
+    ) -> None:
         if misplaced := [name for name in ("exit", "died") if name in keywords]:
             raise DataError(
                 f"{misplaced[0]}= belongs to from_onset_bounds. Here, give the times of death in "
                 "death=, and the end of follow-up in last_alive=."
             )
+        self.table, self.subject = Table.of(frame), subject
+        self.own = {role: name for role, name in own.items() if name is not None}
         given = {f.name: keywords.pop(f.name) for f in fields(Calendar) if f.name in keywords}
-        missing = keywords.pop("missing", None)
-        own = {role: name for role, name in own.items() if name is not None}
-        return cls(Table.of(frame), subject, own, Calendar(**given), missing, keywords)
+        self.calendar, self.missing = Calendar(unit, **given), keywords.pop("missing", None)
+        self.keywords = keywords  # the rest go on to Panel
 
     @property
     def numeric(self) -> list[Any]:
@@ -60,22 +53,20 @@ class Source:
         """Return a column that a keyword names."""
         return require_column(self.table.frame, name, f"{role}=")
 
-    def read(
-        self, columns: Sequence[pd.Series]
-    ) -> tuple[timescale.Times, list[Dates], dict[str, tuple[Any, Dates]]]:
-        """Read these columns of times, and the subjects' own, on one scale."""
+    def read(self, columns: Sequence[pd.Series]) -> list[Dates]:
+        """Read these columns of times, and the subjects' own as ``dates``, on one scale."""
         own = [self.column(name, role) for role, name in self.own.items()]
-        times = timescale.read_times([*columns, *own], self.own.get("birth"), self.calendar)
-        named = zip(self.own.items(), times.columns[len(columns) :], strict=True)
-        return times, times.columns[: len(columns)], {r: (n, d) for (r, n), d in named}
+        self.times = timescale.read_times([*columns, *own], self.own.get("birth"), self.calendar)
+        self.dates = dict(zip(self.own, self.times.columns[len(columns) :], strict=True))
+        return self.times.columns[: len(columns)]
 
-    def one_row_each(self) -> Any:
-        """Return the column of subjects, which is made if none was named."""
+    def require_one_row_each(self) -> None:
+        """Refuse a subject who is repeated. If no column names subjects, number the rows."""
         frame = self.table.frame
         if self.subject is None:
             timescale.require_free(frame, "id", "subject")
             frame.insert(0, "id", np.arange(len(frame)))
-            return "id"
+            self.subject = "id"
         who, subjects = encode_subjects(self.column(self.subject, "subject"))
         if (again := np.bincount(who) > 1).any():
             raise DataError(
@@ -83,7 +74,13 @@ class Source:
                 f"repeats {listed(subjects[again])}. Remove the extra rows; for a row for each "
                 "visit, use Panel.from_visits."
             )
-        return self.subject
+
+    def expand(self, people: Array, used: Sequence[Any], state_name: Any) -> None:
+        """Repeat each subject's row for each of their visits, less the columns that were read."""
+        rest = self.table.frame.drop(columns=[n for n in used if n not in (None, self.subject)])
+        timescale.require_free(rest, state_name, "state_name")
+        self.table.frame = rest.take(people)
+        self.dates = {role: dates[people] for role, dates in self.dates.items()}
 
 
 def require_distinct(names: Sequence[Any]) -> None:
@@ -92,14 +89,12 @@ def require_distinct(names: Sequence[Any]) -> None:
         raise DataError(f"Column {quoted(again[0])} is named twice. Give each role its own column.")
 
 
-def from_visits(source: Source, time: Any, state: Any) -> Visits:
-    """Read a table that has a row for each visit already."""
-    source.clean([time, state], [state])
-    for role, name in (
-        {"subject": source.subject, "time": time, "state": state} | source.own
-    ).items():
-        source.column(name, role)
-    require_distinct([source.subject, time, state, *source.own.values()])
-    source.table.name_values([state], [time, *source.numeric])
-    times, (at,), own = source.read([source.column(time, "time")])
-    return Visits(source.table, source.subject, time, state, times, at, own)
+def whom(subjects: pd.Series) -> str:
+    """Name some subjects, with the rows that index them."""
+    return f"subjects {listed(subjects)} (rows {listed(subjects.index)})"
+
+
+def refuse(subjects: pd.Series, fault: str, remedy: str) -> None:
+    """Stop if any subject has this fault."""
+    if len(subjects):
+        raise DataError(f"{fault}: {whom(subjects)}. {remedy}")

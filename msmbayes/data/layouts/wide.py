@@ -12,8 +12,8 @@ from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.date_text import holds_dates
 from msmbayes.data.dates import Dates
-from msmbayes.data.layouts.follow_up import Visits
-from msmbayes.data.layouts.source import Source, require_distinct
+from msmbayes.data.layouts.follow_up import Built, FollowUp
+from msmbayes.data.layouts.source import Source, require_distinct, whom
 from msmbayes.data.spelling import WAVE, as_list, fold, is_pattern, plain, wave_of
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
@@ -107,8 +107,60 @@ def _out_of_order(times: Array) -> Array:
     return odd
 
 
-def from_wide(source: Source, time: Any, state: Any, varying: Any, state_name: Any) -> Visits:
-    """Read a table with a row for each subject and columns for each wave."""
+def from_wide(
+    cls: type[Built],
+    frame: Any,
+    *,
+    subject: str | None = None,
+    time: str | Sequence[Any],
+    state: str | Sequence[str],
+    varying: Mapping[str, str | Sequence[str | None]] | None = None,
+    birth: str | None = None,
+    death: str | None = None,
+    last_alive: str | None = None,
+    dead: Any = None,
+    unit: str | None = None,
+    time_name: str | None = None,
+    state_name: str = "state",
+    **keywords: Any,
+) -> Built:
+    """Build a panel from a row for each subject, with columns for each wave.
+
+    Deaths and missed waves are treated as in `from_visits`. Columns that no keyword names are
+    the same on all of a subject's rows.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame or polars.DataFrame
+    subject : str, optional
+        The column of identifiers. By default the rows are numbered, in a new column ``id``.
+    time, state : str or list
+        The columns of the waves: a pattern such as ``"r{wave}state"``, where ``{wave}`` is any
+        number, or a list. ``time`` may instead list numbers or dates that hold for everyone.
+    varying : mapping, optional
+        New names for the covariates that have a column for each wave, each with a pattern or
+        a list: ``{"bmi": "r{wave}bmi"}``. A list has ``None`` for a wave with no column.
+    birth, death, last_alive, dead, unit
+        As in `from_visits`.
+    time_name : str, optional
+        The name of the time scale: by default ``"age"`` if there is a ``birth`` or the names
+        in ``time`` hold that word, and otherwise ``"time"``.
+    state_name : str
+        The name of the new column of states.
+    **keywords
+        The other keywords of `Panel`. ``exact`` is required only if there is no ``death``.
+
+    Returns
+    -------
+    Panel
+        Its rows keep the index label of the subject's row, and have a column ``wave``.
+
+    Raises
+    ------
+    DataError
+        If the waves do not line up, a death has no time, or the times contradict each other.
+    """
+    source = Source(frame, subject, keywords, unit, birth=birth, death=death, last_alive=last_alive)
     table = source.table
     if not isinstance(varying := {} if varying is None else varying, Mapping):
         raise DataError(
@@ -134,7 +186,7 @@ def from_wide(source: Source, time: Any, state: Any, varying: Any, state_name: A
                 f"varying finds {quoted(name)} in waves {listed(odd)}, which are not among the "
                 f"waves {listed(waves)}. Give it a list, with None for a wave that has no column."
             )
-    subject = source.one_row_each()
+    source.require_one_row_each()
     scheduled = [_is_time(entry, table.frame) for entry in moments.values()]
     if any(scheduled) and not all(scheduled):
         raise DataError(f"time must list either columns or times, not both: {quoted(time)}.")
@@ -144,43 +196,32 @@ def from_wide(source: Source, time: Any, state: Any, varying: Any, state_name: A
         (n, _stack(source, [c.get(w) for w in waves], "varying")) for n, c in others.items()
     ]
     personal = [source.column(name, role).name for role, name in source.own.items()]
-    require_distinct([subject, *personal, *timed, *filter(None, states.values())])
+    require_distinct([source.subject, *personal, *timed, *filter(None, states.values())])
     for name in timed + personal:
         table.frame[name] = table.codes(name)
-    count = len(table.frame)
-    times, parts, own = source.read(
-        [table.frame[name] for name in timed]
-        or [
-            pd.Series([entry] * count, table.frame.index, name="time") for entry in moments.values()
-        ]
-    )
+    count, index = len(table.frame), table.frame.index
+    planned = (pd.Series([entry] * count, index, name="time") for entry in moments.values())
+    parts = source.read([table.frame[name] for name in timed] or list(planned))
 
     seen = ~np.reshape(pd.isna(stacked[0][1][0]), (len(waves), count))
     if (odd_ones := _out_of_order(np.where(seen, [part.days for part in parts], np.nan))).any():
         table.warnings.append(
             f"The waves of {counted(int(odd_ones.sum()), 'subject')} run in another order than "
             "most people's, and are taken in the order of their times. Correct any time that is "
-            "mistyped."
-            + concerning(
-                f"subjects {listed(table.frame[subject][odd_ones])} (rows "
-                f"{listed(table.frame.index[odd_ones])})"
-            )
+            f"mistyped.{concerning(whom(table.frame[source.subject][odd_ones]))}"
         )
 
     used = [*timed, *states.values(), *(n for columns in others.values() for n in columns.values())]
-    rest = table.frame.drop(columns=[n for n in used if n is not None and n != subject])
-    timescale.require_free(rest, state_name, "state_name")
+    source.expand(np.tile(np.arange(count), len(waves)), used, state_name)
     if state_name in others:
         raise DataError(f"varying cannot hold {quoted(state_name)}, which names the states.")
     for name in others:
-        timescale.require_free(rest, name, "varying")
-    people = np.tile(np.arange(count), len(waves))
-    table.frame = frame = rest.take(people)
+        timescale.require_free(table.frame, name, "varying")
     for name, (values, labels) in stacked:
-        frame[name] = values
-        table.labels[name] = labels
-    if "wave" not in frame:
-        frame["wave"] = np.repeat(waves, count)
-    table.name_values([state_name], [subject, *source.numeric])
-    own = {role: (name, dates[people]) for role, (name, dates) in own.items()}
-    return Visits(table, subject, None, state_name, times, Dates.chain(parts), own, bool(timed))
+        table.frame[name], table.labels[name] = values, labels
+    if "wave" not in table.frame:
+        table.frame["wave"] = np.repeat(waves, count)
+    table.name_values([state_name], source.numeric)
+    ages = not source.times.dated and all("age" in fold(name) for name in as_list(time))
+    follow_up = FollowUp(source, None, state_name, Dates.chain(parts), dead, bool(timed))
+    return follow_up.panel(cls, "age" if ages and time_name is None else time_name)
