@@ -5,40 +5,26 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from msmbayes.plots.style import GREY, colour, label, legend, panels, text
+from msmbayes.plots.style import GREY, colour, histogram, label, legend, panels, text
 
 
 def plot_trajectories(panel: Any, ax: Any, count: int, rng: np.random.Generator) -> Any:
     """Draw a line for each of some subjects, with a mark for the state seen at each visit."""
     rows, labels = panel.described, panel.codes.labels
-    entry = rows.time[rows.first]
+    entry, end = rows.time[rows.first], rows.time[rows.last]
     chosen = rng.choice(len(entry), min(count, len(entry)), replace=False)
-    chosen = chosen[np.lexsort((rows.time[rows.last][chosen], entry[chosen]))]
+    chosen = chosen[np.lexsort((end[chosen], entry[chosen]))]
     height = np.full(len(entry), -1)
     height[chosen] = np.arange(len(chosen))
     y = height[np.cumsum(rows.first) - 1]
     (axis,) = panels(ax, 1, height=1.5 + 0.14 * min(len(chosen), 60))
-    axis.hlines(
-        height[chosen],
-        entry[chosen],
-        rows.time[rows.last][chosen],
-        color="#BBBBBB",
-        linewidth=1,
-        zorder=0,
-    )
-    for code, name in enumerate(labels):
+    axis.hlines(height[chosen], entry[chosen], end[chosen], color="#BBBBBB", linewidth=1, zorder=0)
+    for code, name in enumerate(map(text, labels)):
+        marker, shade = "X" if panel.final[code] else "os^Dv<>p"[code % 8], colour(code)
+        if code >= len(panel.codes.states):
+            marker, shade, name = "|", GREY, f"{name} (censored)"
         if (seen := (y >= 0) & (rows.code == code)).any():
-            censored = code >= len(panel.codes.states)
-            marker = "|" if censored else "X" if panel.final[code] else "os^Dv<>p"[code % 8]
-            shade = GREY if censored else colour(code)
-            axis.plot(
-                rows.time[seen],
-                y[seen],
-                marker,
-                color=shade,
-                markersize=5,
-                label=text(name) + " (censored)" * censored,
-            )
+            axis.plot(rows.time[seen], y[seen], marker, color=shade, markersize=5, label=name)
     axis.set_yticks([])
     axis.spines["left"].set_visible(False)
     legend(axis, text(panel.state))
@@ -61,6 +47,6 @@ def plot_histograms(spreads: dict[str, Any], ax: Any) -> Any:
         if values.dtype.kind == "i":
             bins = np.arange(values.min() - 0.5, values.max() + 1) if np.ptp(values) < 60 else 30
             axis.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axis.hist(values, bins, color=colour(0), edgecolor="white", linewidth=0.4)
+        histogram(axis, values, bins)
         axis.set_xlabel(text(name))
     return result

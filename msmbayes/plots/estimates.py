@@ -10,16 +10,12 @@ from matplotlib.ticker import LogFormatter
 
 from msmbayes._messages import listed, require_choice
 from msmbayes.errors import PredictionError
-from msmbayes.plots.style import GREY, arrow, colour, dashes, label, legend, panels, remark, text
+from msmbayes.plots import style
+from msmbayes.plots.style import arrow, colour, label, legend, panels, remark, text
 
 _MOST_PANELS, _MOST_SERIES, _MOST_ROWS = 36, 24, 120
-_PREFIXES = {
-    "from_state": "from ",
-    "start": "at ",
-    "end": "to ",
-    "time": "at ",
-    "person": "person ",
-}
+_PREFIXES = {"from_state": "from", "start": "at", "end": "to", "time": "at", "person": "person"}
+_SEAM = {"edgecolor": "white", "linewidth": 0.6}  # between the layers of a stack
 
 
 def plot_estimate(
@@ -32,18 +28,17 @@ def plot_estimate(
     label: str | None,
 ) -> Any:
     """Draw an estimate in the way that suits its dimensions."""
-    along = next(
-        (dim for dim in ("time", "end", "start") if estimate.point.sizes.get(dim, 0) > 1), None
-    )
+    sizes, name = estimate.point.sizes, text(label) if label else None
+    along = next((dim for dim in ("time", "end", "start") if sizes.get(dim, 0) > 1), None)
     kind = kind or ("curves" if along else "forest" if estimate.point.ndim else "draws")
     require_choice("kind", kind, ["curves", "stacked", "forest", "draws"], PredictionError)
     if kind == "forest":
-        return _forest(estimate, tabulate(level), ax, level, label)
+        return _forest(estimate, tabulate(level), ax, level, name)
     if kind == "draws":
-        return _draws(estimate, ax, level, label)
+        return _draws(estimate, ax, level, name)
     if along is None:
         raise PredictionError(f"kind={kind!r} needs an estimate at several times.")
-    return _curves(estimate, time or along, ax, along, kind == "stacked", level, label)
+    return _curves(estimate, time or along, ax, along, kind == "stacked", level, name)
 
 
 def _cells(
@@ -56,12 +51,19 @@ def _cells(
             f"{listed(dims)} give too many entries to draw. Choose some with sel()."
         )
     for place in np.ndindex(*shape):
-        names = [
-            _PREFIXES.get(str(dim), "")
-            + (arrow if dim in ("transition", "parameter") else text)(array.get_index(dim)[i])
-            for dim, i in zip(dims, place, strict=True)
-        ]
-        yield dict(zip(dims, place, strict=True)), ", ".join(names)
+        cell = dict(zip(dims, place, strict=True))
+        yield cell, ", ".join(_entry(str(dim), array.get_index(dim)[i]) for dim, i in cell.items())
+
+
+def _entry(dim: str, value: Any) -> str:
+    if dim in _PREFIXES:
+        return f"{_PREFIXES[dim]} {text(value)}"
+    return arrow(value) if dim in ("transition", "parameter") else text(value)
+
+
+def _layer(axis: Any) -> int:
+    """Count the estimates that were drawn on these axes before."""
+    return sum(line.get_gid() == "first" for line in axis.lines)
 
 
 def _curves(
@@ -90,36 +92,18 @@ def _curves(
     x, unbounded = point[along].values[order], []
     for axis, (facet, title) in zip(axes, facets, strict=True):
         series = list(_cells(point, together, _MOST_SERIES))
-        layer = sum(line.get_gid() == "first" for line in axis.lines)  # earlier fits on these axes
-        floor = np.zeros(len(x))
+        layer, floor = _layer(axis), np.zeros(len(x))
         for i, (cell, entry) in enumerate(series):
-            middle, low, high = (
-                array.isel(facet | cell).values[order] for array in (point, lower, upper)
-            )
+            middle, low, high = (a.isel(facet | cell).values[order] for a in (point, lower, upper))
             shade = colour(i if len(series) > 1 else len(axis.lines))
-            entry = ", ".join(part for part in (text(name) if name else "", entry) if part)
+            entry = ", ".join(filter(None, (name, entry)))
             if stacked:
-                axis.fill_between(
-                    x,
-                    floor,
-                    floor + middle,
-                    facecolor=shade,
-                    edgecolor="white",
-                    linewidth=0.6,
-                    label=entry,
-                )
-                floor = floor + middle
+                floor, below = floor + middle, floor
+                axis.fill_between(x, below, floor, facecolor=shade, label=entry, **_SEAM)
                 continue
-            style = dashes(layer + i // 8)
-            axis.plot(
-                x,
-                middle,
-                color=shade,
-                linestyle=style,
-                label=entry or None,
-                gid=None if i else "first",
-            )
-            axis.fill_between(x, low, high, color=shade, alpha=0.18, linewidth=0)
+            (line,) = axis.plot(x, middle, style.dashes(layer + i // 8), color=shade)
+            line.set(label=entry or line.get_label(), gid=None if i else "first")
+            style.band(axis, x, low, high, shade)
             if (endless := np.isinf(low) | np.isinf(high)).any():
                 unbounded.append((axis, endless, low, high, shade))
             elif estimate.draws.sizes["draw"] > 1 and np.isnan(high[~np.isnan(middle)]).any():
@@ -134,19 +118,13 @@ def _curves(
         edges = axis.set_ylim(axis.get_ylim())
         near = np.convolve(endless, np.ones(3))[1:-1] > 0
         low, high = np.clip([low, high], *edges)
-        axis.fill_between(x, low, high, near, color=shade, alpha=0.18, linewidth=0)
+        style.band(axis, x, low, high, shade, where=near)
         remark(axis, "a band that reaches the edge is infinite")
     heading = "State" if together == [destination] and not name else None
     if stacked:
         handles, names = axes[-1].get_legend_handles_labels()
-        axes[-1].legend(
-            handles[::-1],
-            names[::-1],
-            title=heading,
-            frameon=False,
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-        )
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+        axes[-1].legend(handles[::-1], names[::-1], title=heading, **beside)
     else:
         legend(axes[0], heading)
     return label(axes, text(time), estimate.name.capitalize())
@@ -155,53 +133,35 @@ def _curves(
 def _forest(estimate: Any, table: pd.DataFrame, ax: Any, level: float, name: str | None) -> Any:
     if not len(table):
         raise PredictionError("There is nothing to draw: the model has no covariates.")
-    names = [
-        entry or estimate.name
-        for _, entry in _cells(estimate.point, estimate.point.dims, _MOST_ROWS)
-    ]
+    cells = _cells(estimate.point, estimate.point.dims, _MOST_ROWS)
+    names = [entry or estimate.name for _, entry in cells]
     (axis,) = panels(ax, 1, height=1.2 + 0.3 * len(table))
     if ax is None:  # room for long names
-        axis.figure.set_figwidth(max(6, 3.8 + 0.08 * max(map(len, names))))  # type: ignore[union-attr]
-    layer = sum(line.get_gid() == "first" for line in axis.lines)
-    # An overlaid fit may have other rows than those already drawn.
-    rows = list(
-        dict.fromkeys([tick.get_text() for tick in axis.get_yticklabels() if layer] + names)
-    )
-    y = np.array([rows.index(entry) for entry in names]) if layer else np.arange(len(names))
+        axis.figure.set_figwidth(max(6, 3.8 + 0.08 * max(map(len, names))))
+    rows, layer = names, _layer(axis)
+    y, shade = np.arange(len(names)), colour(layer)
+    if layer:  # an overlaid fit may have other rows than those already drawn
+        rows = list(dict.fromkeys([tick.get_text() for tick in axis.get_yticklabels()] + names))
+        y = np.array([rows.index(entry) for entry in names]) + 0.2 * layer
     bounded = table["lower"].notna() | table["lower"].isna().all()
-    axis.hlines(y + 0.2 * layer, table["lower"], table["upper"], color=colour(layer))
-    marker, entry = "osD^"[layer % 4], text(name) if name else None
-    axis.plot(
-        table["estimate"].where(bounded),
-        y + 0.2 * layer,
-        marker,
-        color=colour(layer),
-        markersize=5,
-        label=entry,
-        gid="first",
-    )
-    endless = np.isinf(table[["lower", "upper"]]).any(axis=1)
-    for row, estimable in zip(y[~bounded | endless], bounded[~bounded | endless], strict=True):
-        axis.text(
-            0.01,
-            row + 0.2 * layer,
-            "infinite interval" if estimable else "not estimable",
-            transform=axis.get_yaxis_transform(),
-            va="center",
-            color=GREY,
-            fontsize="small",
-        )
-    ticks = rows if layer else names
-    axis.set_yticks(np.arange(len(ticks)), ticks)
-    axis.set_ylim(len(ticks) - 0.3, -0.7)
+    axis.hlines(y, table["lower"], table["upper"], color=shade)
+    points, marker = table["estimate"].where(bounded), "osD^"[layer % 4]
+    axis.plot(points, y, marker, color=shade, markersize=5, label=name, gid="first")
+    odd = ~bounded | np.isinf(table[["lower", "upper"]]).any(axis=1)
+    margin = {"transform": axis.get_yaxis_transform(), "va": "center", "color": style.GREY}
+    for row, estimable in zip(y[odd], bounded[odd], strict=True):
+        said = "infinite interval" if estimable else "not estimable"
+        axis.text(0.01, row, said, fontsize="small", **margin)
+    axis.set_yticks(np.arange(len(rows)), rows)
+    axis.set_ylim(len(rows) - 0.3, -0.7)
     if estimate.name in ("hazard ratio", "odds ratio") or estimate.name.startswith("ratio"):
         axis.set_xscale("log")
         _plain_ticks(axis.xaxis)
-        axis.axvline(1, color=GREY, linewidth=0.8, zorder=0)
+        style.baseline(axis, 1)
     elif estimate.name.startswith("difference"):
-        axis.axvline(0, color=GREY, linewidth=0.8, zorder=0)
+        style.baseline(axis, 0)
     legend(axis)
-    return label([axis], f"{estimate.name.capitalize()} with {100 * level:g}% interval", "")
+    return label([axis], f"{estimate.name.capitalize()} with {100 * level:g}% interval")
 
 
 class _PlainMinor(LogFormatter):
@@ -222,36 +182,20 @@ def _draws(estimate: Any, ax: Any, level: float, name: str | None) -> Any:
         raise PredictionError("There are no draws to plot. Predict with n_draws above zero.")
     cells = list(_cells(estimate.point, estimate.point.dims, _MOST_PANELS))
     axes, limits = panels(ax, len(cells)), estimate.interval(level)
-    for axis, (cell, title) in zip(axes, cells, strict=True):
+    for axis, (cell, _) in zip(axes, cells, strict=True):
         draws = estimate.draws.isel(cell).values
-        shade = colour(sum(line.get_gid() == "first" for line in axis.lines))
+        shade = colour(_layer(axis))
         if len(finite := draws[np.isfinite(draws)]):
             reach = np.quantile(finite, [0.002, 0.998])
-            spread = (
-                (reach[0], reach[1])
-                if np.ptp(reach) > 1e-9 * np.abs(reach).max()
-                else (reach[0] - 0.5, reach[0] + 0.5)
-            )
-            axis.hist(
-                finite,
-                bins=40,
-                range=spread,
-                density=True,
-                color=shade,
-                alpha=0.45,
-                label=text(name) if name else None,
-            )
+            if np.ptp(reach) <= 1e-9 * np.abs(reach).max():
+                reach = reach[0] + np.array([-0.5, 0.5])
+            axis.hist(finite, 40, tuple(reach), density=True, color=shade, alpha=0.45, label=name)
         if np.isinf(draws).any():
             remark(axis, f"{np.isinf(draws).mean():.1%} of draws are infinite")
-        axis.axvline(
-            float(estimate.point.isel(cell)),
-            color=shade,
-            gid="first",
-            label=None if name else "estimate",
-        )
+        point = float(estimate.point.isel(cell))
+        axis.axvline(point, color=shade, gid="first", label=None if name else "estimate")
         for side, limit in enumerate(limits):
             entry = None if name or side else f"{100 * level:g}% interval"
             axis.axvline(float(limit.isel(cell)), color=shade, linestyle=":", label=entry)
-        axis.set_title(title, fontsize="medium")
     legend(axes[0])
-    return label(axes, estimate.name.capitalize(), "Density of draws")
+    return label(axes, estimate.name.capitalize(), "Density of draws", (name for _, name in cells))

@@ -1,11 +1,11 @@
 """What all plots share."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.axes import Axes
 
 from msmbayes.errors import PredictionError
 
@@ -37,22 +37,20 @@ def arrow(name: Any) -> str:
 
 
 def panels(
-    ax: Any, count: int, columns: int | None = None, height: float | None = None, **shared: bool
-) -> list[Axes]:
+    ax: Any, count: int, columns: int | None = None, height: float | None = None, **shared: Any
+) -> list[Any]:
     """Return the user's axes, or make some."""
     if ax is not None:
         axes = list(np.ravel(ax))
-        if len(axes) < count or not all(isinstance(item, Axes) for item in axes):
+        if len(axes) < count or not all(isinstance(item, plt.Axes) for item in axes):
             raise PredictionError(f"This plot has {count} panels, so ax must hold {count} axes.")
         return axes[:count]
-    columns = columns or (
-        count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
-    )
+    columns = columns or {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4)
     rows = math.ceil(count / columns)
     size = (6.0, height or 4.0) if count == 1 else (3.1 * columns + 0.4, 2.6 * rows + 0.4)
     _, grid = plt.subplots(
         rows, columns, figsize=size, layout="constrained", squeeze=False, **shared
-    )  # type: ignore[call-overload]
+    )
     for i, item in enumerate(grid.flat):
         item.spines[["top", "right"]].set_visible(False)
         item.tick_params(labelbottom=True)
@@ -61,8 +59,25 @@ def panels(
     return list(grid.flat[:count])
 
 
-def label(axes: list[Axes], x: str, y: str) -> Any:
+def band(ax: Any, x: Any, low: Any, high: Any, shade: str, **style: Any) -> None:
+    """Shade an interval along a curve."""
+    ax.fill_between(x, low, high, color=shade, linewidth=0, **{"alpha": 0.18} | style)
+
+
+def baseline(ax: Any, x: float, zorder: float = 0) -> None:
+    """Mark the value that means no effect."""
+    ax.axvline(x, color=GREY, linewidth=0.8, zorder=zorder)
+
+
+def histogram(ax: Any, values: Any, bins: Any) -> None:
+    """Draw the distribution of some values."""
+    ax.hist(values, bins, color=colour(0), edgecolor="white", linewidth=0.4)
+
+
+def label(axes: list[Any], x: str, y: str = "", titles: Iterable[str] = ()) -> Any:
     """Name the axes, with the vertical one on the left of a grid only; return what plots return."""
+    for ax, title in zip(axes, titles, strict=False):
+        ax.set_title(title, fontsize="medium")
     for ax in axes:
         place = ax.get_subplotspec()
         ax.set_xlabel(x)
@@ -71,7 +86,7 @@ def label(axes: list[Axes], x: str, y: str) -> Any:
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
-def remark(ax: Axes, message: str) -> None:
+def remark(ax: Any, message: str) -> None:
     """Put a caveat on a panel, below any that are there, since a figure travels without notes."""
     earlier = [note.get_text() for note in ax.texts if note.get_gid() == "remark"]
     if message not in earlier:
@@ -79,7 +94,7 @@ def remark(ax: Axes, message: str) -> None:
         ax.annotate(message, place, xycoords=ax.transAxes, ha="right", size="small", gid="remark")
 
 
-def legend(ax: Axes, title: str | None = None) -> None:
+def legend(ax: Any, title: str | None = None) -> None:
     """Add a legend, if anything is labelled."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(title=title, frameon=False, fontsize="small", title_fontsize="small")
