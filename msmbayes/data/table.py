@@ -11,7 +11,7 @@ import pandas as pd
 
 from msmbayes._messages import is_number, joined, listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.date_text import as_days, days_named
+from msmbayes.data.dates import as_days, days_named
 from msmbayes.data.numerals import respelled, typed
 from msmbayes.data.rows import factorize, require_column
 from msmbayes.data.spelling import as_list, as_text, fold, name_key, plain, shared_case, wave_of
@@ -121,9 +121,8 @@ class Table:
                 or [name]
             }
         else:
-            missing = dict.fromkeys(
-                [name for name, _ in self.columns() if name not in identifiers], as_list(missing)
-            )
+            everywhere = as_list(missing)
+            missing = {name: everywhere for name, _ in self.columns() if name not in identifiers}
         counts, retyped = {}, []
         for name, given in missing.items():
             codes, labels = as_list(given), self.labels.get(name, {})

@@ -9,8 +9,8 @@ import pandas as pd
 
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
-from msmbayes.data.date_text import DAY, digits_spell_dates, holds_dates
-from msmbayes.data.dates import DAYS_IN, Calendar, Dates, read_dates
+from msmbayes.data import dates
+from msmbayes.data.dates import DAYS_IN, Calendar, Dates
 from msmbayes.data.rows import numbers
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
@@ -36,9 +36,9 @@ class Times:
         """Return the time since an origin, in the unit."""
         return (values - origin) / (DAYS_IN[str(self.unit)] if self.dated else 1.0)
 
-    def start_of(self, dates: Dates) -> Array:
+    def start_of(self, records: Dates) -> Array:
         """Return the earliest time that each record could mean."""
-        return dates.start if self.dated else dates.days
+        return records.start if self.dated else records.days
 
 
 def read_times(columns: Sequence[pd.Series], birth: Any, calendar: Calendar) -> Times:
@@ -46,11 +46,11 @@ def read_times(columns: Sequence[pd.Series], birth: Any, calendar: Calendar) -> 
     form, unit = calendar.date_format, calendar.unit
     dated, notes, warnings = list[pd.Series](), list[str](), list[str]()
     if form is None:
-        dated = [column for column in columns if holds_dates(column)]
+        dated = [column for column in columns if dates.holds_dates(column)]
         others = [column for column in columns if not any(column is other for other in dated)]
         # One wave of months such as 200403 may be too short to tell by itself.
-        digits = others if digits_spell_dates(others) else []
-        digits = digits or [column for column in others if digits_spell_dates([column])]
+        digits = others if dates.digits_spell_dates(others) else []
+        digits = digits or [column for column in others if dates.digits_spell_dates([column])]
         if digits and not dated:
             typed = any(column.dtype.kind in "iuf" and column.count() for column in digits)
             (warnings if typed else notes).append(
@@ -62,7 +62,7 @@ def read_times(columns: Sequence[pd.Series], birth: Any, calendar: Calendar) -> 
         for column in others if dated else ():
             _require_years(column, dated)
     if dated or form:
-        found, assumed = read_dates(columns, calendar, birth)
+        found, assumed = dates.read_dates(columns, calendar, birth)
         return Times(found, True, unit or "years", notes + assumed, warnings)
     if spans := [column.name for column in columns if _holds_durations(column)]:
         return _read_durations(columns, spans[0], unit)
@@ -73,7 +73,7 @@ def read_times(columns: Sequence[pd.Series], birth: Any, calendar: Calendar) -> 
 
 
 def _plain(values: Array) -> Dates:
-    return Dates(values, np.broadcast_to(np.int8(DAY), values.shape))
+    return Dates(values, np.broadcast_to(np.int8(dates.DAY), values.shape))
 
 
 def _read_durations(columns: Sequence[pd.Series], name: Any, unit: str | None) -> Times:

@@ -116,7 +116,7 @@ def _read(options: FileOptions, content: bytes, encoding: str, table: Table) -> 
         table.notes.append(f"The header was found on line {above}; skip_rows= overrides that.")
     header = _fit_header(rows[place], below, table)
     try:
-        _check_lengths(_reader(opened(above), sep), len(header), header[-1], above, options, table)
+        _check_lengths(_reader(opened(above), sep), header, above, options.path, table)
         decimal, measured = measurements(header, below, options, sep)
         table.frame = pd.read_csv(
             opened(above),
@@ -156,25 +156,23 @@ def _fit_header(header: list[str], rows: list[list[str]], table: Table) -> list[
     return header
 
 
-def _check_lengths(
-    reader: Any, width: int, last: str, above: int, options: FileOptions, table: Table
-) -> None:
+def _check_lengths(reader: Any, header: list[str], above: int, path: str, table: Table) -> None:
     """Refuse a line with too many cells, and warn of one with too few, which pandas would pad."""
-    short = None
+    short, width = None, len(header)
     for row in reader:
         if len(row) > width:
             raise DataError(
-                f"Line {above + reader.line_num:,} of {options.path} has "
+                f"Line {above + reader.line_num:,} of {path} has "
                 f"{counted(len(row), 'cell')} ({listed(row, 8)}), but the header has {width}. Put "
                 "quotes around values that hold the separator, or check sep= and skip_rows=."
             )
-        if len(row) < width and last.strip() and sum(bool(cell.strip()) for cell in row) > 1:
+        if len(row) < width and header[-1].strip() and sum(bool(cell.strip()) for cell in row) > 1:
             short = short or above + reader.line_num
     if short:
         table.warnings.append(
             f"Line {short:,} of the file has fewer cells than the header, and is read with gaps at "
             "its end, as is any other such line. If a cell is missing further left, or the file is "
-            f"cut short, correct it.{concerning(options.path)}"
+            f"cut short, correct it.{concerning(path)}"
         )
 
 

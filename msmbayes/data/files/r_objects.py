@@ -134,17 +134,16 @@ def r_frames(rdata: Any, content: bytes, encoding: str | None) -> dict[str, Fram
             pairs = pairs.value[1]
 
     def is_frame(value: Any) -> bool:
-        return any(
-            n == "class" and "data.frame" in convert(v) for n, v in entries(value.attributes)
-        )
+        classes = dict(entries(value.attributes)).get("class")
+        return classes is not None and "data.frame" in convert(classes)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor")  # classes that wrap a known one
         workspace = content.startswith(b"RD")
         top = rdata.parser.parse_data(content, extension=".rda" if workspace else ".rds").object
-        # The library fails on many of the functions and fitted models in a workspace.
-        found = (
-            {n: convert(v) for n, v in entries(top) if is_frame(v)} if workspace else convert(top)
-        )
-    objects = found if isinstance(found, dict) and not isinstance(found, Frame) else {"data": found}
+        if workspace:  # the library fails on many of the functions and fitted models in one
+            found = {name: convert(value) for name, value in entries(top) if is_frame(value)}
+        else:
+            found = convert(top)
+    objects = found if type(found) is dict else {"data": found}
     return {str(name): frame for name, frame in objects.items() if isinstance(frame, Frame)}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._messages import concerning, counted, listed, quoted
-from msmbayes.data.date_text import holds_dates
+from msmbayes.data.dates import holds_dates
 from msmbayes.data.files.columns import give_types
 from msmbayes.data.files.options import FileOptions
 from msmbayes.data.numerals import GAPS, is_numeral

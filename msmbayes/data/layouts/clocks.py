@@ -41,20 +41,15 @@ def read_clock(
         "entry, and advanced with time. To hold it there, leave it out of clocks=."
     )
     if len(first):
-        spans = np.fmax(end - entry, 0)[who[first]]
-        table.warnings += _unit_warnings(name, values[first], spans, unit)
+        # No second visit confirms the clock, so see whether it seems to be in a longer unit.
+        start = values[first]
+        highest, reached = start.max(), (start + np.fmax(end - entry, 0)[who[first]]).max()
+        in_years = _AGE.search(str(name)) and np.median(start) >= _ADULT and highest <= _OLDEST
+        unlikely_age = reached > _OLDEST or unit not in (None, "years")
+        if unlikely_age if in_years else reached > 20 * highest > 0:
+            table.warnings.append(
+                f"The clock {quoted(name)} is at most {highest:.4g} at entry, and advances to "
+                f"{reached:.4g}, by one for each unit of time. If it is in another unit than time, "
+                "such as years beside days, its effects will be wrong: put both in the same unit."
+            )
     return values + (time - entry[who])
-
-
-def _unit_warnings(name: Any, start: Array, spans: Array, unit: str | None) -> list[str]:
-    """Warn if a clock that no second visit confirms seems to be in a longer unit than time."""
-    highest, reached = start.max(), (start + spans).max()
-    if _AGE.search(str(name)) and np.median(start) >= _ADULT and highest <= _OLDEST:  # in years
-        odd = reached > _OLDEST or unit not in (None, "years")
-    else:
-        odd = reached > 20 * highest > 0
-    return [
-        f"The clock {quoted(name)} is at most {highest:.4g} at entry, and advances to "
-        f"{reached:.4g}, by one for each unit of time. If it is in another unit than time, such as "
-        "years beside days, its effects will be wrong: put both in the same unit."
-    ] * bool(odd)

@@ -9,8 +9,7 @@ import pandas as pd
 from msmbayes._messages import concerning, counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
-from msmbayes.data.date_text import MONTH
-from msmbayes.data.dates import Dates, day_of_month
+from msmbayes.data.dates import MONTH, Dates, day_of_month
 from msmbayes.data.layouts.clocks import read_clock
 from msmbayes.data.layouts.deaths import dead_states, encode_with_death
 from msmbayes.data.layouts.source import Source, refuse

@@ -10,8 +10,7 @@ import pandas as pd
 from msmbayes._messages import concerning, counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
-from msmbayes.data.date_text import holds_dates
-from msmbayes.data.dates import Dates
+from msmbayes.data.dates import Dates, holds_dates
 from msmbayes.data.layouts.follow_up import Built, FollowUp
 from msmbayes.data.layouts.source import Source, require_distinct, whom
 from msmbayes.data.spelling import WAVE, as_list, fold, is_pattern, plain, wave_of
