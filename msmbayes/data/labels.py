@@ -51,7 +51,7 @@ class StateCodes:
 
     def only(self, states: Iterable[Any]) -> Array:
         """Mark the codes that stand for nothing but these states."""
-        return ~self.members(state for state in self.states if state not in states).any(axis=1)
+        return self.members(s for s in self.states if s not in states).sum(axis=1) == 0
 
 
 def fully_observed(exact: Any) -> bool:

@@ -1,8 +1,8 @@
 """The user's data, checked and sorted."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Concatenate, Literal, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,13 @@ from msmbayes.data.spelling import as_list
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError, DataWarning, _warn
 from msmbayes.summary import Summary
+
+P = ParamSpec("P")
+
+
+def _constructor(layout: Callable[Concatenate[type, P], Any]) -> "classmethod[Any, P, Panel]":
+    """Make a class method, and tell type checkers what it returns: a layout cannot name Panel."""
+    return classmethod(layout)
 
 
 class Panel:
@@ -192,9 +199,9 @@ class Panel:
         for message in data.warnings:
             _warn(message, DataWarning)
 
-    from_visits = classmethod(visits.from_visits)
-    from_wide = classmethod(wide.from_wide)
-    from_onset_bounds = classmethod(onset_bounds.from_onset_bounds)
+    from_visits = _constructor(visits.from_visits)
+    from_wide = _constructor(wide.from_wide)
+    from_onset_bounds = _constructor(onset_bounds.from_onset_bounds)
 
     @property
     def states(self) -> tuple[Any, ...]:

@@ -26,7 +26,7 @@ def plot_diagram(graph: Any, ax: Any) -> Any:
     (axis,) = panels(ax, 1, height=3.4)
     living, absorbing = np.flatnonzero(graph.living), np.flatnonzero(~graph.living)
     rows = enumerate([absorbing, living])
-    place = {state: ((i + 0.5) / len(row), y) for y, row in rows for i, state in enumerate(row)}
+    place = {int(s): ((i + 0.5) / len(row), y) for y, row in rows for i, s in enumerate(row)}
     if ax is None:
         each = 0.9 + 0.1 * max(len(str(state)) for state in graph.states)
         axis.figure.set_figwidth(max(4.5, max(len(living), len(absorbing)) * each))

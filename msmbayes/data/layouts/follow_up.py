@@ -1,7 +1,6 @@
 """Closing each subject's visits with a row for their death, or for when they were last alive."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,8 +21,6 @@ from msmbayes.errors import DataError
 _ROUNDING = 2e-7
 # Deaths are often traced for some times as long as visits go on, but seldom for this many.
 _OTHER_UNIT = 30
-
-Built = TypeVar("Built")
 
 
 class FollowUp:
@@ -301,7 +298,7 @@ class FollowUp:
                     "watched until then, give exact='all'."
                 )
 
-    def panel(self, build: Callable[..., Built], time_name: Any) -> Built:
+    def panel(self, build: type, time_name: Any) -> Any:
         """Assemble the rows, and hand them to the class of panels."""
         table, times, codes, (time_column, state) = self.table, self.times, self.codes, self.columns
         died = self._after_last_alive(self._place_deaths()) if self.dated else self.death.days

@@ -10,7 +10,7 @@ from msmbayes._messages import counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.dates import Dates
 from msmbayes.data.labels import fully_observed
-from msmbayes.data.layouts.follow_up import Built, FollowUp
+from msmbayes.data.layouts.follow_up import FollowUp
 from msmbayes.data.layouts.source import Source, refuse
 from msmbayes.data.schemes import read_flag
 from msmbayes.data.spelling import as_list, fold
@@ -61,7 +61,7 @@ def _warn_of_register(source: Source, ill: Any) -> None:
 
 
 def from_onset_bounds(
-    cls: type[Built],
+    cls: type,
     frame: Any,
     *,
     subject: str | None = None,
@@ -79,7 +79,7 @@ def from_onset_bounds(
     time_name: str | None = None,
     state_name: str = "state",
     **keywords: Any,
-) -> Built:
+) -> Any:
     """Build an illness–death panel from a row for each subject, as in R's SmoothHazard.
 
     Parameters

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from msmbayes.data.layouts.follow_up import Built, FollowUp
+from msmbayes.data.layouts.follow_up import FollowUp
 from msmbayes.data.layouts.source import Source, require_distinct
 
 
 def from_visits(
-    cls: type[Built],
+    cls: type,
     frame: Any,
     *,
     subject: str,
@@ -20,7 +20,7 @@ def from_visits(
     unit: str | None = None,
     time_name: str | None = None,
     **keywords: Any,
-) -> Built:
+) -> Any:
     """Build a panel from a row for each visit, with deaths in a column of their own.
 
     A death becomes a dated row. Someone known to be alive after their last state, from

@@ -11,14 +11,14 @@ from msmbayes._messages import concerning, counted, is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.dates import Dates, holds_dates
-from msmbayes.data.layouts.follow_up import Built, FollowUp
+from msmbayes.data.layouts.follow_up import FollowUp
 from msmbayes.data.layouts.source import Source, require_distinct, whom
 from msmbayes.data.spelling import WAVE, as_list, fold, is_pattern, plain, wave_of
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
 
 
-def _matches(table: Table, pattern: str, role: str) -> dict[int, Any]:
+def _matches(table: Table, pattern: Any, role: str) -> dict[int, Any]:
     """Return the columns that fit a pattern, by wave."""
     found: dict[int, Any] = {}
     for name in table.frame.columns:
@@ -107,7 +107,7 @@ def _out_of_order(times: Array) -> Array:
 
 
 def from_wide(
-    cls: type[Built],
+    cls: type,
     frame: Any,
     *,
     subject: str | None = None,
@@ -122,7 +122,7 @@ def from_wide(
     time_name: str | None = None,
     state_name: str = "state",
     **keywords: Any,
-) -> Built:
+) -> Any:
     """Build a panel from a row for each subject, with columns for each wave.
 
     Deaths and missed waves are treated as in `from_visits`. Columns that no keyword names are
