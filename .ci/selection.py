@@ -14,9 +14,10 @@ from typing import Any
 
 import pytest
 
+# Matched against the file and the name of each function that is called.
 WATCHED = re.compile(
     r"/site-packages/(pymc|pytensor|arviz\w*|nutpie|cloudpickle|distributed)/"
-    r"|/python[\d.]+/(subprocess\.py|multiprocessing/)"
+    r"|/python[\d.]+/(subprocess\.py:run$|multiprocessing/popen)"
     r"|/msmbayes/.*compat\.py"
     r"|/tests/kernels/"  # each PyMC brings its own numba
 )
@@ -34,12 +35,16 @@ class Recorder:
         sys.monitoring.set_events(TOOL, sys.monitoring.events.PY_START)
 
     def _started(self, code: CodeType, offset: int) -> Any:
-        self.calls += bool(WATCHED.search(code.co_filename))
+        self.calls += bool(WATCHED.search(f"{code.co_filename}:{code.co_name}"))
         return sys.monitoring.DISABLE  # until the next restart, so watching costs next to nothing
 
     def _restart(self) -> int:
         sys.monitoring.restart_events()
         return self.calls
+
+    def pytest_unconfigure(self) -> None:
+        """Stop watching, before the interpreter takes this module apart."""
+        sys.monitoring.set_events(TOOL, 0)
 
     @pytest.hookimpl(wrapper=True)
     def pytest_fixture_setup(self, fixturedef: Any, request: Any) -> Generator[None, Any, Any]:
