@@ -693,3 +693,14 @@ def test_what_is_not_read_here_says_how_to_read_it(tmp_path):
         mb.Panel(CLEAN, **ROLES | {"time": CLEAN["age"]})
     with pytest.raises(mb.DataError, match="reset_index"):
         mb.Panel(CLEAN.set_index(["id", "age"]), **ROLES)
+
+
+def test_stata_deaths_written_as_text(tmp_path):
+    visits = {"id": [1, 1, 2, 2], "seen": ["2001-03-04", "2003-05-06"] * 2, "state": [1, 2, 1, 1]}
+    ends = {"died": ["2004-03-04"] * 2 + [""] * 2, "traced": [""] * 2 + ["2005-03-04"] * 2}
+    pyreadstat.write_dta(pd.DataFrame(visits | ends), tmp_path / "study.dta")
+    roles = {"subject": "id", "time": "seen", "state": "state", "last_alive": "traced"}
+    panel = mb.read_panel(tmp_path / "study.dta", layout="visits", death="died", **roles)
+    ended = panel.to_frame().groupby("id").last()
+    assert ended["state"].tolist() == ["dead", "alive"]
+    np.testing.assert_allclose(ended["time"], np.array([1096, 1461]) / 365.25)

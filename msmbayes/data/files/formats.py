@@ -189,7 +189,7 @@ def _read_statistical(options: FileOptions, kind: str) -> Table:
     table = Table(frame, {name: _distinct(found) for name, found in labels.items()})
     for name in (n for n in frame if kind in ("Stata", "SAS") and options.holds(n, "death")):
         tags, about = read(usecols=[name], user_missing=True)
-        gaps = tags[name][frame[name].isna()]
+        gaps = tags[name][frame[name].isna()].astype(object)
         gaps = gaps.where(gaps.map(type).isin([str]))  # it garbles plain ones among integers
         _warn_of_deaths(table, name, gaps, about.variable_value_labels.get(name, {}))
     for name, ranges in meta.missing_ranges.items():
