@@ -189,7 +189,8 @@ def _draws(estimate: Any, ax: Any, level: float, name: str | None) -> Any:
             reach = np.quantile(finite, [0.002, 0.998])
             if np.ptp(reach) <= 1e-9 * np.abs(reach).max():
                 reach = reach[0] + np.array([-0.5, 0.5])
-            axis.hist(finite, 40, tuple(reach), density=True, color=shade, alpha=0.45, label=name)
+            bins = np.linspace(reach[0], reach[1], 41)
+            axis.hist(finite, bins, density=True, color=shade, alpha=0.45, label=name)
         if np.isinf(draws).any():
             remark(axis, f"{np.isinf(draws).mean():.1%} of draws are infinite")
         point = float(estimate.point.isel(cell))
