@@ -1,12 +1,14 @@
 """The terms that shape a hazard: P-splines, Weibull and steps. Each is linear in the log hazard.
 
-A basis is evaluated at ``start + elapsed``, given apart so that no digits are lost near an origin.
+Other code knows a term only as a `Basis`, so a new one is a class under `register`, in any file.
 """
 
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import comb, factorial
-from typing import Any
+from math import comb, factorial, inf
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -14,19 +16,98 @@ from msmbayes._messages import is_number, listed, quoted, require_count
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_list, as_text
 from msmbayes.errors import ModelError
+from msmbayes.terms.parameters import EFFECT, SHAPE, SPLINE
 
 _MAX_BASIS = 200
 _BLOCK = 100_000
 
 
 @dataclass(frozen=True)
-class PSpline:
+class Basis:
+    """Columns that are a function of one variable. Only `__call__` has no default.
+
+    The fields are all that a saved fit keeps of a term. Each is a number, text or a tuple of them.
+    """
+
+    variable: str
+
+    function: ClassVar[str]  # what formulas call it
+    kind: ClassVar[str] = EFFECT  # of its parameters
+    of_time: ClassVar[bool] = False  # whether the variable must be the time column or a clock
+
+    def __call__(self, start: Array, elapsed: Array | float) -> Array:
+        """Return (row, column) at start + elapsed, given apart to keep the digits near a pole."""
+        raise NotImplementedError
+
+    @classmethod
+    def learn(cls, variable: str, values: Array, *settings: Any, **named: Any) -> "Basis":
+        """Make the term from a formula's settings and all the values of its variable."""
+        return cls(variable, *settings, **named)
+
+    @classmethod
+    def settings(cls) -> list[str]:
+        """Name what a formula may give it after the variable."""
+        own = list(inspect.signature(cls.learn).parameters)[2:]
+        return list(inspect.signature(cls).parameters)[1:] if own == ["settings", "named"] else own
+
+    @property
+    def name(self) -> str:
+        """The term's name."""
+        return f"{self.function}({self.variable})"
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each column."""
+        return [self.name]
+
+    @property
+    def steps(self) -> Sequence[float]:
+        """If it is constant except at some values, those in order; grids are cut there."""
+        return ()
+
+    @property
+    def knots(self) -> Sequence[float]:
+        """The values, in order, at which smooth parts join."""
+        return ()
+
+    @property
+    def spacing(self) -> float:
+        """The shortest stretch in which it can rise or fall; grids begin finer than that."""
+        return inf
+
+    @property
+    def pole(self) -> float | None:
+        """The value, before all others, at which it is not finite; grids shrink towards it."""
+        return None
+
+
+BASES: dict[str, type[Basis]] = {}
+Kind = TypeVar("Kind", bound=type[Basis])
+
+
+@dataclass_transform(frozen_default=True)
+def register(function: str) -> Callable[[Kind], Kind]:
+    """Make a subclass of `Basis` a frozen dataclass, which formulas call by this name."""
+
+    def add(kind: Kind) -> Kind:
+        # A class may be defined again, but saved fits would misread another under its name.
+        if repr(BASES.get(function, kind)) != repr(kind):
+            raise ModelError(f"There is a term called {function}() already. Choose another name.")
+        kind.function, BASES[function] = function, dataclass(frozen=True)(kind)
+        return kind
+
+    return add
+
+
+@register("pspline")
+class PSpline(Basis):
     """B-splines on equidistant knots, centred, with the first coefficient held at zero.
 
     Differences do not see a constant, so this has the penalty of the k plain coefficients.
     """
 
-    variable: str
+    kind = SPLINE
+
     k: int
     degree: int
     order: int
@@ -53,11 +134,6 @@ class PSpline:
         return replace(plain, means=tuple(np.asarray(means).tolist()))
 
     @property
-    def name(self) -> str:
-        """The term's name."""
-        return f"pspline({self.variable})"
-
-    @property
     def labels(self) -> list[str]:
         """The name of each column."""
         return [f"{self.name}[{i}]" for i in range(1, self.k)]
@@ -66,6 +142,11 @@ class PSpline:
     def spacing(self) -> float:
         """The distance between knots."""
         return (self.high - self.low) / (self.k - self.degree)
+
+    @property
+    def knots(self) -> list[float]:
+        """The knots within the range."""
+        return np.linspace(self.low, self.high, self.k - self.degree + 1).tolist()
 
     @property
     def differences(self) -> Array:
@@ -110,11 +191,13 @@ class PSpline:
         return columns[1:].T
 
 
-@dataclass(frozen=True)
-class Weibull:
+@register("weibull")
+class Weibull(Basis):
     """The column log(t − origin), whose coefficient is the shape less one."""
 
-    variable: str
+    kind = SHAPE
+    of_time = True
+
     origin: float
 
     @classmethod
@@ -130,9 +213,9 @@ class Weibull:
         return cls(variable, float(origin))
 
     @property
-    def name(self) -> str:
-        """The term's name."""
-        return f"weibull({self.variable})"
+    def pole(self) -> float:
+        """The origin."""
+        return self.origin
 
     @property
     def labels(self) -> list[str]:
@@ -145,11 +228,10 @@ class Weibull:
         return np.log(np.where(age > 0, age, np.nan))[:, None]
 
 
-@dataclass(frozen=True)
-class Piecewise:
+@register("piecewise")
+class Piecewise(Basis):
     """An indicator for each period after the first."""
 
-    variable: str
     cuts: tuple[float, ...]
 
     @classmethod
@@ -171,9 +253,9 @@ class Piecewise:
         return cls(variable, tuple(sorted(map(float, cuts))))
 
     @property
-    def name(self) -> str:
-        """The term's name."""
-        return f"piecewise({self.variable})"
+    def steps(self) -> tuple[float, ...]:
+        """The cuts."""
+        return self.cuts
 
     @property
     def labels(self) -> list[str]:
@@ -185,7 +267,3 @@ class Piecewise:
         """Evaluate the columns; a cut belongs to the period that it opens."""
         period = np.searchsorted(self.cuts, start + elapsed, side="right")
         return (period[:, None] == np.arange(1, len(self.cuts) + 1)).astype(float)
-
-
-Basis = PSpline | Weibull | Piecewise
-BASES: dict[str, type[Basis]] = {"pspline": PSpline, "weibull": Weibull, "piecewise": Piecewise}

@@ -14,11 +14,11 @@ from msmbayes._messages import listed, quoted
 from msmbayes._threads import spread
 from msmbayes._types import Array
 from msmbayes.errors import DataError, ModelError
-from msmbayes.terms.bases import Basis, Piecewise, PSpline, Weibull
+from msmbayes.terms.bases import Basis, PSpline
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.formula import Formula, Group, Memory, Points
 from msmbayes.terms.moments import Moments, require_full_rank, units
-from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters, Spline
+from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, Parameters, Spline
 from msmbayes.terms.sizes import least_widths
 from msmbayes.terms.syntax import Syntax
 
@@ -51,7 +51,7 @@ class _Slot:
     def kind(self) -> str:
         if self.group is None:
             return INTERCEPT
-        return {Weibull: SHAPE, PSpline: SPLINE}.get(type(self.group.basis), EFFECT)  # type: ignore[arg-type]
+        return EFFECT if self.group.basis is None else self.group.basis.kind
 
     @property
     def spline(self) -> PSpline | None:
@@ -198,6 +198,10 @@ class Design:
     def _measure(self, frame: pd.DataFrame, lengths: Array | None) -> Moments:
         """Gather the columns' moments at the rows, and at a time within each one's interval."""
         moments, size = Moments(len(self.labels)), max(_BLOCK // len(self.labels), 1000)
+        poles = np.zeros(len(self.labels), dtype=bool)  # a row may lie on one
+        for _, group, column in self._sources.values():
+            if group.basis and group.basis.pole is not None:
+                poles[column : column + len(group.labels)] = True
 
         def matrices(i: int) -> list[Array]:
             part, found = slice(i * size, (i + 1) * size), []
@@ -205,10 +209,7 @@ class Design:
             if lengths is not None and self.smooth:
                 elapsed = lengths[part] / 2
                 within = self._evaluate(Points(block, self.advancing, elapsed, elapsed))
-                shapes = np.array(self.labels) == "log_shape"  # a row may be a Weibull's origin
-                matrix[:, shapes] = np.where(
-                    np.isnan(matrix[:, shapes]), within[:, shapes], matrix[:, shapes]
-                )
+                np.copyto(matrix, within, where=poles & ~np.isfinite(matrix))
                 found.append(
                     within.T.compress((elapsed > 0) & np.isfinite(within).all(axis=1), axis=1).T
                 )
@@ -331,6 +332,4 @@ class Design:
     def smooth(self) -> bool:
         """Whether any predictor changes with time other than in steps."""
         plain = (name for formula in self._formulas.values() for name in formula.plain_variables)
-        return any(name in self.advancing for name in plain) or any(
-            not isinstance(basis, Piecewise) for basis in self.bases
-        )
+        return any(name in self.advancing for name in plain) or not all(b.steps for b in self.bases)

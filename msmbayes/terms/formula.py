@@ -20,12 +20,12 @@ from formulaic.parser.types import Factor, Term
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.errors import ModelError, MsmBayesError, PredictionError
-from msmbayes.terms.bases import BASES, Basis, Piecewise, Weibull
+from msmbayes.terms.bases import BASES, Basis
+from msmbayes.terms.parameters import SHAPE
 from msmbayes.terms.syntax import Call, Syntax
 
 # Warning filters belong to the whole process, so one thread at a time changes them.
 _FILTERS = threading.Lock()
-_SETTINGS = {"pspline": "k, degree, order", "weibull": "origin", "piecewise": "cuts"}
 # formulaic's own exp10 is the tenth power.
 FUNCTIONS = {"exp10": lambda x: 10.0**x}
 
@@ -59,9 +59,12 @@ class Points:
 
     def basis(self, basis: Basis) -> Array:
         """Evaluate a basis."""
-        moved = self.inside if isinstance(basis, Piecewise) else self.elapsed
+        moved = self.inside if basis.steps else self.elapsed
         start = self.frame[basis.variable].to_numpy()
-        return basis(start, moved if basis.variable in self.advancing else 0.0)
+        columns = basis(start, moved if basis.variable in self.advancing else 0.0)
+        if columns.shape != (wanted := (len(start), len(basis.labels))):  # which would broadcast
+            raise ModelError(f"{basis.name} gave the shape {columns.shape}, and not {wanted}.")
+        return columns
 
     def column(self, name: str) -> Any:
         """Return a column's values."""
@@ -110,7 +113,7 @@ class Formula:
                 self._stand_in(syntax, factor, advancing, basis_of, bases) for factor in factors
             ]
             special = [bases[factor.expr] for factor in replaced if factor.expr in bases]
-            if len(special) > 1 or (len(factors) > 1 and any(type(b) is Weibull for b in special)):
+            if len(special) > 1 or (len(factors) > 1 and any(b.kind == SHAPE for b in special)):
                 raise ModelError(
                     f"In {quoted(self.text)}, weibull() must stand alone, and a term can hold only "
                     "one pspline() or piecewise(). For a Weibull shape that depends on x, write "
@@ -192,7 +195,8 @@ class Formula:
         if call is None:
             code = syntax.code.get(factor.expr)
             return factor if code is None else Factor(code, eval_method="python")
-        if call.function in {"gompertz", "weibull"} and call.variable not in advancing:
+        of_time = call.function == "gompertz" or BASES[call.function].of_time
+        if of_time and call.variable not in advancing:
             raise ModelError(
                 f"{call.function}() takes the time column or a clock, and {quoted(call.variable)} "
                 "is neither. If it advances with time, add it to the panel's clocks=."
@@ -273,10 +277,11 @@ def _learn_basis(call: Call, frame: pd.DataFrame, ranges: Mapping[str, Array] | 
             f"{call.function}() needs numbers, but {quoted(call.variable)} has levels."
         )
     values = column.to_numpy() if ranges is None else ranges[call.variable]
+    kind = BASES[call.function]
     try:
-        return BASES[call.function].learn(call.variable, values, *call.arguments, **call.keywords)
+        return kind.learn(call.variable, values, *call.arguments, **call.keywords)
     except TypeError as error:
         raise ModelError(
             f"{call.function}({call.variable}) takes only these settings: "
-            f"{_SETTINGS[call.function]}."
+            f"{', '.join(kind.settings()) or 'none'}."
         ) from error

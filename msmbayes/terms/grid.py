@@ -16,7 +16,6 @@ from msmbayes._messages import is_number, quoted, require_choice
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.kernels.magnus import NODES
-from msmbayes.terms.bases import Piecewise, PSpline, Weibull
 from msmbayes.terms.design import Design
 
 # The coarsest automatic grid has this many steps over the time range, or two between knots.
@@ -77,8 +76,8 @@ class Spans:
         """Split at the cuts of every piecewise term."""
         spans = self
         for basis in design.bases:
-            if isinstance(basis, Piecewise):
-                spans = spans.cut(frame[basis.variable].to_numpy(), basis.cuts)
+            if basis.steps:
+                spans = spans.cut(frame[basis.variable].to_numpy(), basis.steps)
         return spans
 
     @property
@@ -113,17 +112,16 @@ class Pieces:
 def coarsest_step(design: Design, time: str) -> float:
     """Return the longest step of the automatic grid."""
     whole = design.variables[time].high - design.variables[time].low
-    spacings = [basis.spacing for basis in design.bases if isinstance(basis, PSpline)]
-    return min([whole / _STEPS, *(spacing / 2 for spacing in spacings)])
+    return min([whole / _STEPS, *(basis.spacing / 2 for basis in design.bases)])
 
 
 def smooth_steps(design: Design, frame: pd.DataFrame, spans: Spans, step: Any, level: int) -> Spans:
     """Divide spans into steps no longer than ``step``, then halve each ``level`` times."""
     length = spans.high - spans.low
     ages = [
-        frame[basis.variable].to_numpy()[spans.row] - basis.origin + spans.low
+        frame[basis.variable].to_numpy()[spans.row] - basis.pole + spans.low
         for basis in design.bases
-        if isinstance(basis, Weibull)
+        if basis.pole is not None
     ]
     needed = length / step
     if ages:
@@ -220,11 +218,7 @@ class Grid:
         if self.points is None:
             return Pieces.constant(spans, spans.low + self.share * (spans.high - spans.low))
         starts = frame[self.time].to_numpy()
-        cuts = [
-            b.cuts
-            for b in self.design.bases
-            if isinstance(b, Piecewise) and b.variable == self.time
-        ]
+        cuts = [basis.steps for basis in self.design.bases if basis.variable == self.time]
         points = np.unique(np.concatenate([self.points, *cuts]))
         spans = spans.cut(starts, points)
         cell = np.searchsorted(points, starts[spans.row] + spans.middle, side="right") - 1

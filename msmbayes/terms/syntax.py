@@ -19,7 +19,6 @@ from msmbayes._messages import listed, quoted, suggestion
 from msmbayes.errors import ModelError
 from msmbayes.terms.bases import BASES
 
-_SPECIAL = {*BASES, "gompertz"}
 # A quoted column, or else a string, which is passed over since it may hold a backtick.
 _QUOTED = re.compile(r"""`([^`]+)`|\bQ\((['"])(.+?)\2\)|'[^']*'|"[^"]*\"""")
 _ALIAS = re.compile(r"_column_\d+_")
@@ -200,8 +199,9 @@ def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | ast.ex
                 raise ModelError(f"In the term {quoted(text)}, write a power with ** and not ^.")
     functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     called = [node for node in functions if isinstance(node, ast.Name)]
+    special = [*BASES, "gompertz"]
     for node in called:
-        if node.id in _SPECIAL:
+        if node.id in special:
             if not isinstance(tree, ast.Call) or node is not tree.func:
                 raise ModelError(f"{node.id}() cannot stand inside an expression: {quoted(text)}.")
             return _read_call(text, node.id, tree, aliases), []
@@ -210,7 +210,7 @@ def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | ast.ex
         if node.id not in TRANSFORMS and not hasattr(builtins, node.id):
             raise ModelError(
                 f"The term {quoted(text)} calls {node.id}(), which formulas do not have."
-                f"{suggestion(node.id, [*_SPECIAL, *TRANSFORMS])} Use NumPy's functions, as in "
+                f"{suggestion(node.id, [*special, *TRANSFORMS])} Use NumPy's functions, as in "
                 "np.sqrt(x), or add a column to the data."
             )
     names = [node for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called]

@@ -27,7 +27,6 @@ from msmbayes.kernels.likelihood import (
 )
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.observation import Observation
-from msmbayes.terms.bases import Piecewise
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import Grid, ranks
 
@@ -60,7 +59,7 @@ class Structure:
     @property
     def steady(self) -> bool:
         """Whether each transition has one log rate from a row to the next."""
-        cut = any(isinstance(basis, Piecewise) for basis in self.grid.design.bases)
+        cut = any(basis.steps for basis in self.grid.design.bases)
         return self.kernel is forward_backward and self.grid.kind in ("exact", "visits") and not cut
 
     def before_jumps(self, lengths: Array, last: Array) -> Array:
