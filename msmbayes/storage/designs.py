@@ -17,8 +17,6 @@ from msmbayes.terms.syntax import parse_formula
 
 Record: TypeAlias = dict[str, Any]
 
-_BASIS_NAMES = {kind: name for name, kind in BASES.items()}
-
 
 def fields_of(source: Any, names: str) -> Record:
     """Record these attributes, each under its name less any leading underscore."""
@@ -61,7 +59,7 @@ def record_design(design: Design | None) -> Record | None:
         "formulas": [
             {
                 "formula": text,
-                "bases": [[_BASIS_NAMES[type(b)], asdict(b)] for b in m.bases.values()],
+                "bases": [[b.function, asdict(b)] for b in m.bases.values()],
                 "transforms": m.transforms,
                 "levels": m.levels,
             }

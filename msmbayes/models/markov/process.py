@@ -13,7 +13,6 @@ from msmbayes.models.markov.solver import Solver, require_defined
 from msmbayes.models.markov.systems import System
 from msmbayes.prediction.protocol import Cases, Paths, Query
 from msmbayes.specs.chunks import divide
-from msmbayes.terms.bases import PSpline
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import Spans, coarsest_step, smooth_steps
@@ -156,9 +155,8 @@ class MarkovProcess:
         if not self.design.smooth:
             return spans
         for basis in self.design.bases:
-            if isinstance(basis, PSpline):
-                knots = np.linspace(basis.low, basis.high, basis.k - basis.degree + 1)
-                spans = spans.cut(frame[basis.variable].to_numpy(), knots)
+            if basis.knots:
+                spans = spans.cut(frame[basis.variable].to_numpy(), basis.knots)
         return smooth_steps(self.design, frame, spans, step, 0)
 
     def _controls(self, frame: pd.DataFrame, steps: Spans, weights: Array) -> Array:

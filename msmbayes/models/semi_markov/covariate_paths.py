@@ -8,7 +8,6 @@ import pandas as pd
 
 from msmbayes._types import Array
 from msmbayes.prediction.schedule import last_before
-from msmbayes.terms.bases import Piecewise, PSpline, Weibull
 from msmbayes.terms.design import Design
 from msmbayes.terms.grid import Spans, ranks, smooth_steps
 
@@ -24,7 +23,7 @@ def gauss(count: int) -> tuple[Array, Array]:
 def longest_panel(design: Design, time: str) -> float:
     """Return the longest stretch that one Gauss rule is given at first."""
     whole = design.variables[time].high - design.variables[time].low
-    return min([whole / 3, *(b.spacing for b in design.bases if isinstance(b, PSpline))])
+    return min([whole / 3, *(b.spacing for b in design.bases)])
 
 
 @dataclass(frozen=True)
@@ -118,9 +117,9 @@ class CovariatePaths:
         spans = Spans(np.arange(len(low)), np.zeros(len(low)), high - low)
         for basis in self.design.bases:
             for end in ends if basis.variable == DURATION else ():
-                if isinstance(basis, Piecewise):
-                    spans = spans.cut(low - end, -np.array(basis.cuts[::-1]))
-                elif isinstance(basis, Weibull):
+                if basis.steps:
+                    spans = spans.cut(low - end, -np.array(basis.steps[::-1]))
+                elif basis.pole is not None:
                     shares = 0.25 ** np.arange(
                         min(9 + 2 * level, 14)
                     )  # then ages run out of digits
