@@ -171,6 +171,13 @@ def fill(block: Array, value: float) -> None:
         store(block[row], value)
 
 
+@inner
+def copy(block: Array, out: Array) -> None:
+    """Copy every lane of every row."""
+    for row in range(block.shape[0]):
+        store(out[row], load(block[row]))
+
+
 @intrinsic
 def borrow(_: Any, arrays: Any) -> Any:
     """Return an array, or a tuple of them, whose views skip atomic reference counting.
@@ -182,9 +189,8 @@ def borrow(_: Any, arrays: Any) -> Any:
         if isinstance(kind, types.BaseTuple):
             parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
             return context.make_tuple(builder, kind, [strip(context, builder, *p) for p in parts])
-        array = context.make_array(kind)(context, builder, value)
-        array.meminfo = array.meminfo.type(None)
-        return array._getvalue()
+        model = context.data_model_manager[kind]
+        return model.set(builder, value, model.get(builder, value, "meminfo").type(None), "meminfo")
 
     return arrays(arrays), lambda context, builder, _, values: strip(
         context, builder, arrays, *values

@@ -2,8 +2,12 @@
 
 A *chain* runs from one known state to the next. Each lane of a block carries one chain through the
 block's *stages*. A stage has a row of the design matrix, whose product with the coefficients gives
-log rates or log odds, and may end with an observation, which weights each state by how well it
-agrees. A lane whose length is zero passes through a stage unchanged.
+log rates or log odds. A lane whose length is zero passes through a stage unchanged.
+
+A stage ends by weighting each true state by the probability of what was seen. Its log is read from
+``seen``, and the derivative by that is the state's probability given the whole chain. Two common
+cases need no such array, and add to it if there is one: a code gives 0 or −∞, for a known or a
+censored state, and a `REPORT` stage gives the log-probability of that code under misclassification.
 
 In discrete time a length counts steps, the transitions are the cells of the one-step matrix, and
 the design gives each state's log odds ratio.
@@ -18,6 +22,7 @@ import numpy as np
 from msmbayes._types import Array
 from msmbayes.kernels.choices import choice_product, choice_shares, choice_slopes
 from msmbayes.kernels.dated import jump, jump_slopes, stay, stay_slopes
+from msmbayes.kernels.evidence import agreement, condition, refuse_raised, weigh
 from msmbayes.kernels.jit import entry, inner, whole
 from msmbayes.kernels.lanes import (
     LANES,
@@ -47,13 +52,11 @@ from msmbayes.kernels.steps import (
 #: Kinds of stage: constant rates; the two halves of a fourth-order step; no move at all; a dated
 #: move; an observation that may be wrong; and the choice of the state at entry.
 CONSTANT, FIRST_HALF, SECOND_HALF, STAY, JUMP, REPORT, ENTRY = range(7)
-#: How much to compute: values only; the gradient too; and each chain's score, or the states.
+#: How much to compute: values only; the gradient too; each chain's score too; and the states too.
 VALUES, GRADIENT, SCORES, STATES = range(4)
 
 # Pieces whose series terms are kept for the backward pass; earlier ones are computed again.
 _SLOTS = 8
-# Below this, underflow has cost a probability its digits, and it counts as zero.
-_SMALLEST, _LARGEST = 1e-290, 1e290
 # A running product this far from one could not take another such factor, so its log is taken.
 _DRIFT = 1e15
 
@@ -76,6 +79,7 @@ class Chunk(NamedTuple):
     design: Array  # (stage, column, lane)
     lengths: Array  # (stage, lane) one, for a stage that takes no time
     codes: Array  # (stage, lane)
+    seen: Array  # (stage, state, lane) log-probabilities or log densities; or no stages at all
     first: Array  # (block, lane) the state at the start
     weights: Array  # (block, lane) zero pads a block
 
@@ -107,21 +111,6 @@ def _add_scores(wiring: Array, design: Array, factors: Array, slope: Array, scor
 
 
 @inner
-def _agreement(agree: Array, codes: Array, out: Array) -> bool:
-    """Look up which states agree with each lane's code; return whether anything was observed."""
-    observed = 0
-    for lane in range(LANES):
-        observed |= codes[lane]
-    if not observed:
-        fill(out, 1.0)
-        return False
-    for lane in range(LANES):
-        for state in range(out.shape[0]):
-            out[state, lane] = agree[codes[lane], state]
-    return True
-
-
-@inner
 def _part(kind: int) -> int:
     """Say which cells of the one-step matrix a stage may use."""
     return DIAGONAL if kind == STAY else OFF_DIAGONAL if kind == JUMP else ANY
@@ -136,23 +125,12 @@ def _take_logs(product: Array, values: Array) -> None:
 
 
 @inner
-def _condition(
-    observed: bool, reached: Array, factors: Array, after: Array, inverse: Array, product: Array
-) -> None:
-    """Weight the states by ``factors``, which are then rescaled so that the result sums to one."""
-    store(inverse, 1.0)
-    if observed:
-        total = load(reached[0]) * load(factors[0])
-        for state in range(1, reached.shape[0]):
-            total += load(reached[state]) * load(factors[state])
-        total = where_above(total, _SMALLEST, where_above(_LARGEST, total, total, 0.0), 0.0)
-        store(product, load(product) * total)
-        store(inverse, where_above(total, 0.0, 1.0 / total, 0.0))
-    for state in range(reached.shape[0]):
-        # Zero for an empty state, whose backward weight could otherwise overflow.
-        factor = where_above(load(reached[state]), 0.0, load(factors[state]) * load(inverse), 0.0)
-        store(factors[state], factor)
-        store(after[state], load(reached[state]) * factor)
+def _weighted_sum(weights: Array, values: Array) -> float:
+    total = 0.0
+    for lane in range(LANES):
+        if weights[lane] > 0.0:
+            total += weights[lane] * values[lane]
+    return total
 
 
 def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
@@ -172,17 +150,19 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         design: Array,
         lengths: Array,
         codes: Array,
+        seen: Array,
         first: Array,
         weights: Array,
     ) -> tuple[float, Array, Array, Array, Array]:
         """Return the weighted total, its gradient, each chain's value and score, and the states.
 
         The arguments after ``detail`` are the fields of a `Chunk`. The states are their
-        probabilities after each stage, given the chain so far and given all of it. Where a chain's
-        likelihood underflows, its value and the total are −∞ and the rest means nothing.
+        probabilities after each stage, given the chain so far and given all of it; the second
+        is the derivative of the chain's value by ``seen``. Where a chain's likelihood underflows,
+        its value and the total are −∞ and the rest means nothing.
         """
-        pairs, fixed, wiring, design, lengths, codes, agree, weights = borrow(
-            (pairs, fixed, wiring, design, lengths, codes, agree, weights)
+        pairs, fixed, wiring, design, lengths, codes, seen, agree, weights = borrow(
+            (pairs, fixed, wiring, design, lengths, codes, seen, agree, weights)
         )
         edges, flows = pairs[: bounds[0, 0]], pairs[bounds[0, 0] : bounds[0, 1]]
         n_states, n_edges, size = agree.shape[1], edges.shape[0], coefficients.shape[0]
@@ -196,7 +176,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         buffers = (
             blocks(3 * one, depth, n_edges),
             blocks(one, depth + 1, pairs.shape[0] - bounds[0, 1]),
-            blocks(5 * one, depth + 3, n_states),
+            blocks(6 * one, depth + 3, n_states),
             blocks(one, one, depth + 1),
             blocks(one, 2 * one, size),
         )
@@ -204,10 +184,11 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         hazards, mixed, slopes, by_choice = by_edge[0], by_edge[1], by_edge[2], choices[0]
         forward, reached, factors, stays = by_state[0], by_state[1], by_state[2], by_state[3]
         end, before, agreed, spare = by_state[4, 0], by_state[4, 1], by_state[4, 2], by_state[4, 3]
+        densities, measured = by_state[5], seen.shape[0] > 0
         inverses, product = by_stage[0, 0], by_stage[0, 0, depth]
         block_scores, summed = by_coefficient[0, 0], by_coefficient[0, 1]
         values = blocks(one, one, n_blocks)[0, 0]
-        scores = blocks(one, size, n_blocks if detail == SCORES else 0)[0]
+        scores = blocks(one, size, n_blocks if detail >= SCORES else 0)[0]
         states = blocks(2 * one, kinds.shape[0] if detail == STATES else 0, n_states)
         fill(values, 0.0)
         fill(summed, 0.0)
@@ -220,7 +201,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         total = 0.0
         for block in range(n_blocks):
             base, count = offsets[block], offsets[block + 1] - offsets[block]
-            pieces = zero
+            pieces = raised = zero
             fill(forward[0], 0.0)
             for lane in range(LANES):
                 forward[0, first[block, lane], lane] = 1.0
@@ -236,7 +217,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                         mix(hazards[k - 1], hazards[k], mixed[k - 1], mixed[k])
             for k in range(count):
                 kind, length, start = kinds[base + k], lengths[base + k], forward[k]
-                observed = _agreement(
+                observed = agreement(
                     agree, codes[base + k], agreed if kind == REPORT else factors[k]
                 )
                 if kind >= REPORT:
@@ -259,30 +240,29 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                 else:
                     jump(edges, hazards[k], length, one, start, reached[k])
                 arrived = start if kind == REPORT else reached[k]
-                _condition(observed, arrived, factors[k], forward[k + 1], inverses[k], product)
+                if measured:
+                    raised += weigh(
+                        seen[base + k], arrived, factors[k], densities[k], values[block]
+                    )
+                    observed = True
+                condition(observed, arrived, factors[k], forward[k + 1], inverses[k], product)
                 drifted = count_above(load(product), _DRIFT) + count_above(
                     1 / _DRIFT, load(product)
                 )
                 if drifted or k == count - 1:
                     _take_logs(product, values[block])
-            block_total = 0.0
-            for lane in range(LANES):
-                if weights[block, lane] > 0.0:
-                    block_total += weights[block, lane] * values[block, lane]
-            total += block_total
-            if detail == VALUES:
+            if detail == VALUES and not raised:
+                total += _weighted_sum(weights[block], values[block])
                 continue
 
             kept = pieces - _SLOTS
             fill(before, 1.0)
             fill(block_scores, 0.0)
             for k in range(count - 1, -1, -1):
-                kind, length, start, slope = (
-                    kinds[base + k],
-                    lengths[base + k],
-                    forward[k],
-                    slopes[k],
-                )
+                kind, length, start = kinds[base + k], lengths[base + k], forward[k]
+                slope = slopes[k]
+                if raised:
+                    refuse_raised(forward[k + 1], before, inverses[k], values[block])
                 for state in range(n_states):
                     store(end[state], load(before[state]) * load(factors[k, state]))
                     if detail == STATES:
@@ -297,9 +277,11 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                         choice_product(own, given, shares, stays[k], length, zero, end, before)
                         choice_slopes(own, given, shares, length, start, end, spare, slope)
                     else:
-                        _agreement(agree, codes[base + k], agreed)
+                        agreement(agree, codes[base + k], agreed)
                         for state in range(n_states):
                             weight = load(start[state]) * load(before[state]) * load(inverses[k])
+                            if measured:
+                                weight *= load(densities[k, state])
                             store(before[state], load(end[state]))
                             store(end[state], weight)
                         choice_slopes(own, given, shares, length, end, agreed, spare, slope)
@@ -332,11 +314,12 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                     _add_links(hazard_links, design[base + k], stays[k], block_scores)
                 else:
                     _add_scores(hazard_links, design[base + k], hazards[k], slopes[k], block_scores)
+            total += _weighted_sum(weights[block], values[block])
             for i in range(size):
                 weight = load(weights[block])
                 score = where_above(weight, 0.0, load(block_scores[i]), 0.0)
                 store(summed[i], load(summed[i]) + weight * score)
-                if detail == SCORES:
+                if detail >= SCORES:
                     store(scores[i, block], score)
 
         gradient = np.empty(size)

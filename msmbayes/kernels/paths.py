@@ -5,7 +5,12 @@ import math
 import numpy as np
 
 from msmbayes._types import Array
-from msmbayes.kernels.jit import entry
+from msmbayes.kernels.jit import entry, inner
+
+
+@inner
+def _controls(points: Array, edge: int) -> tuple[float, float, float, float]:
+    return points[0, edge], points[1, edge], points[2, edge], points[3, edge]
 
 
 @entry
@@ -36,10 +41,7 @@ def simulate_paths(
                 for edge in range(edges.shape[0]):
                     bounds[edge] = 0.0
                     if edges[edge, 0] == state:
-                        top = max(
-                            points[0, edge], points[1, edge], points[2, edge], points[3, edge]
-                        )
-                        bounds[edge] = math.exp(top)
+                        bounds[edge] = math.exp(max(_controls(points, edge)))
                         total += bounds[edge]
                 time -= math.log1p(-rng.random()) / total
                 if not time < high[step]:
@@ -51,12 +53,7 @@ def simulate_paths(
                 v, chance = 1.0 - u, rng.random() * total
                 for edge in range(edges.shape[0]):
                     if bounds[edge] > 0.0:
-                        a, b, c, d = (
-                            points[0, edge],
-                            points[1, edge],
-                            points[2, edge],
-                            points[3, edge],
-                        )
+                        a, b, c, d = _controls(points, edge)
                         chance -= math.exp(
                             v * v * (v * a + 3 * u * b) + u * u * (3 * v * c + u * d)
                         )

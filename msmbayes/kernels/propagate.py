@@ -4,6 +4,7 @@ from msmbayes._types import Array
 from msmbayes.kernels.jit import entry, whole
 from msmbayes.kernels.lanes import (
     blocks,
+    copy,
     count_above,
     exponentiate,
     fill,
@@ -15,7 +16,7 @@ from msmbayes.kernels.magnus import mix
 from msmbayes.kernels.piece import SERIES, advance, workspace
 
 # A draw extrapolated far enough can have any rate; past this, a move is instant either way.
-_MAX_FLUX = 1e15
+MAX_FLUX = 1e15
 
 
 @entry
@@ -48,8 +49,7 @@ def propagate(
     for case in range(n_cases):
         for block in range(n_blocks):
             for row in range(n_rows):
-                for state in range(n_states):
-                    store(by_state[row, state], load(vectors[case, block, row, state]))
+                copy(vectors[case, block, row], by_state[row])
             for piece in range(offsets[case], offsets[case + 1]):
                 half = (piece - offsets[case]) % 2 if paired else 0
                 if half == 0:
@@ -58,11 +58,9 @@ def propagate(
                         for link in range(wiring.shape[0]):
                             total = rates[node, wiring[link, 0]]
                             value = design[piece + node, wiring[link, 1]]
-                            store(
-                                total,
-                                load(total) + value * load(coefficients[block, wiring[link, 2]]),
-                            )
-                        highest = _MAX_FLUX / max(lengths[piece], 1e-200)
+                            coefficient = load(coefficients[block, wiring[link, 2]])
+                            store(total, load(total) + value * coefficient)
+                        highest = MAX_FLUX / max(lengths[piece], 1e-200)
                         for edge in range(n_edges):
                             exponentiate(rates[node, edge])
                             rate = load(rates[node, edge])
@@ -79,12 +77,10 @@ def propagate(
                         advance(
                             work, slot, SERIES * one, edges, rates[half], length, vector, reached
                         )
-                        for state in range(n_states):
-                            store(vector[state], load(reached[state]))
+                        copy(reached, vector)
                     if weights[piece] != 0.0:
                         for state in range(n_states):
                             total = out[records[piece], block, row, state]
                             store(total, load(total) + weights[piece] * load(vector[state]))
             for row in range(n_rows):
-                for state in range(n_states):
-                    store(vectors[case, block, row, state], load(by_state[row, state]))
+                copy(by_state[row], vectors[case, block, row])

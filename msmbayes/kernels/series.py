@@ -8,7 +8,7 @@ lists (state, neighbour, transition) in the order of the states, and ends with a
 
 from msmbayes._types import Array
 from msmbayes.kernels.jit import inner
-from msmbayes.kernels.lanes import count_above, fill, load, store
+from msmbayes.kernels.lanes import copy, count_above, fill, load, store
 
 #: The largest shift that the series is given.
 MAX_SHIFT = 32.0
@@ -24,9 +24,8 @@ def series_forward(
 ) -> int:
     """Fill ``terms[k]`` with v Bᵏ / k! and ``total`` with their sum; return the last k."""
     n_states = start.shape[0]
-    for state in range(n_states):
-        store(terms[0, state], load(start[state]))
-        store(total[state], load(start[state]))
+    copy(start, terms[0])
+    copy(start, total)
     for k in range(1, terms.shape[0]):
         before, share = terms[k - 1], 1.0 / k
         link = unsettled = 0

@@ -14,7 +14,7 @@ import numpy as np
 
 from msmbayes._types import Array
 from msmbayes.kernels.jit import allocating, inner, whole
-from msmbayes.kernels.lanes import LANES, blocks, fill, load, store, where_above
+from msmbayes.kernels.lanes import LANES, blocks, copy, fill, load, store, where_above
 
 #: Which cells a stage may use.
 ANY, DIAGONAL, OFF_DIAGONAL = range(3)
@@ -125,7 +125,7 @@ def raise_to(
         most |= int(counts[lane])
     for state in range(n):
         fill(squares[0, state], 0.0)
-        store(vectors[0, state], load(start[state]))
+    copy(start, vectors[0])
     for cell in range(cells.shape[0]):
         if _allowed(cells, cell, part):
             entry = squares[0, cells[cell, 0], cells[cell, 1]]
@@ -148,8 +148,7 @@ def raise_to(
                 for k in range(1, n):
                     total += load(square[i, k]) * load(square[k, j])
                 store(squares[bit, i, j], total)
-    for state in range(n):
-        store(end[state], load(vectors[bit, state]))
+    copy(vectors[bit], end)
     return bit
 
 
@@ -161,7 +160,7 @@ def raise_backward(
     n, later, earlier = end.shape[0], work.adjoints[0], work.adjoints[1]
     for state in range(n):
         fill(later[state], 0.0)
-        store(before[state], load(end[state]))
+    copy(end, before)
     for bit in range(bits - 1, -1, -1):
         square, vector, used = work.squares[bit], work.vectors[bit], work.bits[bit]
         for i in range(n):
@@ -176,8 +175,7 @@ def raise_backward(
             for j in range(1, n):
                 total += load(square[i, j]) * load(before[j])
             store(vector[i], where_above(load(used), 0.0, total, load(before[i])))
-        for i in range(n):
-            store(before[i], load(vector[i]))
+        copy(vector, before)
         later, earlier = earlier, later
     for cell in range(cells.shape[0]):
         used_cell = 1.0 if _allowed(cells, cell, part) else 0.0

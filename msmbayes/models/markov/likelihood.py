@@ -40,10 +40,11 @@ class MarkovLikelihood:
         self._size = structure.observation.entry.offset + structure.observation.entry.size
         self._slots = np.flatnonzero(data.modelled).astype(np.int32)
         self._distinct = find_distinct(data, structure.grid, self._slots)
-        self._weights: tuple[Array, Array] | None = None  # if reweighted: of all, and of totals
-        self._divide(structure)
+        self.weights: tuple[Array, Array] | None = None  # if reweighted: of all, and of totals
+        self.lay_out(structure)
 
-    def _divide(self, structure: Structure) -> None:
+    def lay_out(self, structure: Structure) -> None:
+        """Divide the subjects into chunks on this structure's grid."""
         self._structure, self.grid, weights = structure, structure.grid, self._row_weights(None)
         self._all = self._totals = self._chunks(self._slots, weights)
         if self._distinct:
@@ -75,9 +76,9 @@ class MarkovLikelihood:
         return Chunks(groups, partial(pack, self._data, self._structure, weights), self.level > 1)
 
     def _weighted(self, packed: Packed, totals: bool) -> Chunk:
-        if self._weights is None:
+        if self.weights is None:
             return packed.chunk
-        weights = np.where(packed.opener < 0, 0.0, self._weights[totals][packed.opener])
+        weights = np.where(packed.opener < 0, 0.0, self.weights[totals][packed.opener])
         return packed.chunk._replace(weights=weights.reshape(-1, LANES))
 
     @property
@@ -162,12 +163,11 @@ class MarkovLikelihood:
         """Return each row's true state given the rows so far and given all, as (2, row, state)."""
         found = np.stack([self._data.possible] * 2).astype(float)
 
-        def part(packed: Packed) -> tuple[Array, Array]:
+        def part(packed: Packed) -> None:
             states = self._structure.kernel(coefficients, STATES, *packed.chunk)[4]
-            return packed.rows, states[:, packed.stage, : found.shape[2], packed.place % LANES]
+            found[:, packed.rows] = [packed.by_row(own)[:, : found.shape[2]] for own in states]
 
-        for rows, states in self._all.map(part):
-            found[:, rows] = states.swapaxes(0, 1)
+        list(self._all.map(part))
         return found
 
     def row_matrices(self, coefficients: Array) -> Array:
@@ -180,7 +180,7 @@ class MarkovLikelihood:
                 _, _, values, _, states = self._structure.kernel(
                     coefficients, STATES, *packed.chunk
                 )
-                reached = states[0, packed.stage, :n, packed.place % LANES]
+                reached = packed.by_row(states[0])[:, :n]
                 logs[slots, state] = np.log(reached) + values.ravel()[packed.place, None]
         return logs
 
@@ -199,13 +199,13 @@ class MarkovLikelihood:
         if (grid := self.grid.refined()) is None:
             return None
         other = self._copy()
-        other._divide(replace(self._structure, grid=grid))
+        other.lay_out(replace(self._structure, grid=grid))
         return other
 
     def reweighted(self, counts: Array) -> "MarkovLikelihood":
         """Return the likelihood with each subject counted this many times, on the same chunks."""
         other, weights = self._copy(), self._row_weights(counts)
-        other._weights = weights, self._summed(weights)
+        other.weights = weights, self._summed(weights)
         return other
 
     def of(self, data: Intervals) -> "MarkovLikelihood":

@@ -76,6 +76,16 @@ class Packed(NamedTuple):
     place: Array  # each one's lane, counted through the blocks
     stage: Array  # and the stage that ends with its observation
 
+    def seeing(self, logs: Array) -> Chunk:
+        """Return the chunk with log P(what else was seen | true state), given as (row, state)."""
+        seen = np.zeros((len(self.chunk.kinds), self.chunk.agree.shape[1], LANES))
+        seen[self.stage, : logs.shape[1], self.place % LANES] = logs[self.rows]
+        return self.chunk._replace(seen=seen)
+
+    def by_row(self, states: Array) -> Array:
+        """Turn the kernel's (stage, state, lane) into (modelled row, state)."""
+        return states[self.stage, :, self.place % LANES]
+
 
 @dataclass(frozen=True)
 class _Layout:
@@ -205,6 +215,7 @@ def pack(
         design=design,
         lengths=stage_lengths,
         codes=codes,
+        seen=np.empty((0, agree.shape[1], LANES)),
         first=by_lane(np.where(entering, observation.reference, before), np.int32),
         weights=by_lane(weights[slots], float),
     )
@@ -222,7 +233,7 @@ def merge(chunks: Sequence[Chunk]) -> Chunk:
         offsets.append(chunk.offsets[1:] + stop - len(chunk.kinds))
     joined = {
         name: np.concatenate([getattr(chunk, name) for chunk in chunks])
-        for name in ("kinds", "lengths", "codes", "first", "weights")
+        for name in ("kinds", "lengths", "codes", "seen", "first", "weights")
     }
     return chunks[0]._replace(offsets=np.concatenate(offsets), design=design, **joined)  # type: ignore[arg-type]
 

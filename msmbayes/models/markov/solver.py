@@ -11,7 +11,7 @@ from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.kernels.lanes import LANES
-from msmbayes.kernels.propagate import _MAX_FLUX, propagate
+from msmbayes.kernels.propagate import MAX_FLUX, propagate
 from msmbayes.models.markov.systems import System
 from msmbayes.prediction.protocol import ENTRY_TIMES, TIME, Cases, Query
 from msmbayes.terms.design import Design
@@ -181,7 +181,7 @@ class Solver:
         first, (edge, column, coefficient) = plan.offsets[:-1], self.system.wiring.T
         terms = plan.design[first][:, column, None] * self.lanes[0, coefficient]
         logs = np.add.reduceat(terms, np.flatnonzero(opens_run(edge)), axis=1).max(axis=1)
-        return logs + np.log(plan.lengths[first, None] + 1e-300) > np.log(_MAX_FLUX)
+        return logs + np.log(plan.lengths[first, None] + 1e-300) > np.log(MAX_FLUX)
 
     def _by_rule(self, spans: Spans, legs: int) -> _Plan:
         """Take steps of the user's length. There is one leg for each case."""
