@@ -18,6 +18,7 @@ from msmbayes.inference.pymc_model import GRID_TOLERANCE, Posterior, grid_error
 from msmbayes.inference.samplers import Sampler
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.weakness import describe_splines
+from msmbayes.terms.penalties import by_block, smoothing_names
 
 _MAX_STORED_VALUES = 100_000_000
 _GRID_ATTEMPTS = 3
@@ -168,9 +169,9 @@ def _conclude(
     mixed = not (diagnostics["r_hat"] > 1.05).any() and divergences <= 0.01 * len(flat)
     converged = bool(not grid_shift and mixed and len(flat) == wanted)
     remedies = [
-        f"Tighten its prior, as in priors={{{prior.name!r}: pm.HalfNormal.dist(0.05)}}; or use a "
+        f"Tighten its prior, as in priors={{{own[0].name!r}: pm.HalfNormal.dist(0.05)}}; or use a "
         "simpler hazard, such as a constant, or weibull() for a spike at the start."
-        for prior in posterior.priors.scales
+        for _, own in by_block(coordinates.splines, posterior.priors.scales)
     ]
     warnings = [
         *["THE SAMPLER DID NOT CONVERGE, so its estimates must not be used."] * (not converged),
@@ -202,11 +203,8 @@ def _label(raw: xr.Dataset, priors: Priors, z: Array, scales: Array) -> xr.Datas
         raw.attrs,
     )
     if coordinates.splines:
-        labelled["spline_scale"] = xr.DataArray(
-            scales,
-            {"spline": [spline.name for spline in coordinates.splines]},
-            ("chain", "draw", "spline"),
-        )
+        names = {"spline": smoothing_names(coordinates.splines)}
+        labelled["spline_scale"] = xr.DataArray(scales, names, ("chain", "draw", "spline"))
     return labelled
 
 

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from msmbayes._types import Array
 from msmbayes.inference.protocol import Curved, Evaluation, Likelihood, gradients
 from msmbayes.terms.parameters import Coordinates, Map
+from msmbayes.terms.penalties import all_roots
 
 #: Curvature that is added where there may be none; it stands for a standard error of 10,000.
 RIDGE = 1e-8
@@ -61,13 +62,10 @@ class Objective:
 
     def penalty(self, smoothing: Array) -> Penalty:
         """Return the penalty for these λ, the prior included."""
-        identity = np.eye(len(self.coordinates))
-        prior = self.prior or Penalty(identity[:0], np.zeros(0))
-        roots = [
-            np.sqrt(strength) * spline.differences @ identity[spline.index]
-            for spline, strength in zip(self.coordinates.splines, smoothing, strict=True)
-        ]
-        root = np.vstack([prior.root, *roots])
+        size = len(self.coordinates)
+        prior = self.prior or Penalty(np.empty((0, size)), np.zeros(0))
+        pairs = zip(np.sqrt(smoothing), all_roots(self.coordinates.splines, size), strict=True)
+        root = np.vstack([prior.root, *(strength * root for strength, root in pairs)])
         return Penalty(root, np.append(prior.target, np.zeros(len(root) - len(prior.root))))
 
     def evaluate(self, z: Array, information: bool = False) -> Evaluation:

@@ -24,6 +24,7 @@ from msmbayes.inference.smoothing import (
 )
 from msmbayes.inference.weakness import describe_splines, describe_weak, weak_parameters
 from msmbayes.terms.parameters import INTERCEPT, Coordinates
+from msmbayes.terms.penalties import by_block, smoothing_names
 
 # The starts for a model that is prone to several maxima, and how far below the highest, in
 # −2 log L, another must lie to go unmentioned unless the user asked to look.
@@ -45,7 +46,7 @@ class Search:
     def __call__(self, likelihood: Likelihood, earlier: Mode | None) -> Mode:
         """Fit, from an earlier fit if that still looks better than the start."""
         objective, z = Objective(likelihood, self.coordinates, self.prior), self.start
-        smoothing = np.full(len(self.coordinates.splines), FIRST_GUESS)
+        smoothing = np.full(len(smoothing_names(self.coordinates.splines)), FIRST_GUESS)
         if earlier:
             spikes = grid_of(likelihood).missed_hazard(self.coordinates.coefficients(earlier.z))
             if objective.evaluate(earlier.z).value - spikes > objective.evaluate(z).value:
@@ -126,6 +127,7 @@ def fit_by_scoring(
 
     spread, covariance_warnings = estimate_covariance(mode, covariance)
     weak = weak_parameters(coordinates, mode.z, spread)
+    remedies = [_remedy(min(own)) for _, own in by_block(coordinates.splines, mode.smoothing)]
     warnings = [
         *_describe_stop(mode, search, bool(warnings)),
         *warnings,
@@ -133,7 +135,7 @@ def fit_by_scoring(
         *covariance_warnings,
         *coordinates.describe_bounds(mode.z),
         *describe_weak(problem.parameters, weak),
-        *describe_splines(coordinates, mode.z, spread.matrix, [_remedy(v) for v in mode.smoothing]),
+        *describe_splines(coordinates, mode.z, spread.matrix, remedies),
     ]
     how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"
     return Scored(mode, spread, how, choice, search.candidates, modes, weak, warnings)
@@ -194,10 +196,8 @@ def _describe_stop(mode: Mode, search: Search, grid_failed: bool) -> list[str]:
             "smoothing=, or give a list of candidates."
         )
     if isinstance(search.smoothing, Criterion):
-        splines = search.coordinates.splines
-        if rough := [
-            s.name for s, value in zip(splines, mode.smoothing, strict=True) if value < 2 * LOWEST
-        ]:
+        names = smoothing_names(search.coordinates.splines)
+        if rough := [names[j] for j in np.flatnonzero(mode.smoothing < 2 * LOWEST)]:
             warnings.append(
                 f"λ fell to the lower end of its range, {LOWEST:g}, for {listed(rough)}. Such a "
                 f"curve is barely smoothed, and its hazard may swing wildly. {_remedy(LOWEST)}"

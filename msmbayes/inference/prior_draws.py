@@ -5,6 +5,7 @@ from scipy.special import logit
 
 from msmbayes._types import Array
 from msmbayes.inference.priors import Prior, Priors, half_normal_sd
+from msmbayes.terms.penalties import by_block
 
 
 def prior_draws(priors: Priors, count: int, rng: np.random.Generator) -> Array:
@@ -19,7 +20,13 @@ def prior_draws(priors: Priors, count: int, rng: np.random.Generator) -> Array:
         return logit(values) if prior.logit else values
 
     columns = [p.unit * draw(p, rng.normal(p.mean, p.sd, count)) for p in priors.components]
-    for prior, spline in zip(priors.scales, priors.coordinates.splines, strict=True):
-        scale = draw(prior, np.abs(rng.normal(0, half_normal_sd(spline), count)))
-        columns += list(scale * rng.standard_normal((len(spline.differences), count)))
+    for block, own in by_block(priors.coordinates.splines, priors.scales):
+        sd = half_normal_sd(block)
+        scales = np.array([draw(p, np.abs(rng.normal(0, sd, count))) for p in own])
+        noise = rng.standard_normal((len(block.differences), count))
+        if len(own) == 1:
+            columns += list(scales * noise)
+        else:
+            triangles = (block.factorise(scale**-2.0)[1] for scale in scales.T)
+            columns += list(np.transpose(list(map(np.linalg.solve, triangles, noise.T))))
     return np.linalg.solve(priors.transform, columns).T

@@ -1,7 +1,8 @@
 """Priors: the defaults, and users' replacements.
 
-Priors are independent across *components*: each parameter outside a spline, and each spline's
-polynomial trend. A spline's differences are normal with a scale of their own: a random walk.
+Priors are independent across *components*: each parameter outside a penalised block, and each part
+of a block's null space, such as a spline's trend. The rest of a block is normal, with its penalty
+as the precision and a scale of 1 / √λ for each λ: for a spline, a random walk.
 """
 
 from collections.abc import Mapping
@@ -25,8 +26,8 @@ from msmbayes.terms.parameters import (
     SHAPE,
     SPLINE,
     Coordinates,
-    Spline,
 )
+from msmbayes.terms.penalties import Block
 
 # Standard deviations in coordinates, that is, on the log scale for a typical contrast.
 _DEFAULT_SD = {INTERCEPT: 2.5, EFFECT: 2.5, SHAPE: 1.5}
@@ -63,7 +64,7 @@ class Priors:
     coordinates: Coordinates
     components: list[Prior]
     scales: list[Prior]
-    transform: Array  # coordinates to components, followed by each spline's differences
+    transform: Array  # coordinates to components, followed by each block's differences
 
     @property
     def normal(self) -> Penalty:
@@ -83,23 +84,11 @@ class Priors:
         return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "on"])
 
 
-def half_normal_sd(spline: Spline) -> float:
+def half_normal_sd(spline: Block) -> float:
     """Return the SD of the default prior on a spline's scale, which means the same for any k."""
-    walks = np.linalg.inv(np.vstack([_trends(spline), spline.differences]))[
-        :, -len(spline.differences) :
-    ]
-    curves = spline.curve @ walks
-    return _WIGGLE / float(np.sqrt(curves.var(axis=0).sum()))
-
-
-def _trends(spline: Spline) -> Array:
-    """Return rows that measure what the penalty does not see: first, the rise over the range."""
-    size = len(spline.index) + 1
-    order = size - len(spline.differences)
-    shapes = np.linalg.qr(np.vander(np.linspace(-1, 1, size), order, increasing=True))[0][1:, 1:]
-    firsts = -shapes.sum(axis=0)
-    curves = spline.curve @ (shapes - firsts)
-    return (shapes * np.ptp(curves, axis=0) * np.sign(shapes[-1])).T
+    trends = list(spline.null_space.values())
+    walks = np.linalg.inv(np.vstack([*trends, spline.differences]))[:, len(trends) :]
+    return _WIGGLE / float(np.sqrt((spline.curve @ walks).var(axis=0).sum()))
 
 
 def _normal(name: str, term: str, mean: float, sd: float, about: str, unit: float = 1.0) -> Prior:
@@ -138,17 +127,17 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
             components.append(_normal(table.names[i], table.terms[i], centres[i], sd, about, unit))
             rows.append(identity[j])
     for spline in coordinates.splines:
-        for degree, row in enumerate(_trends(spline), 1):
+        for degree, (about, row) in enumerate(spline.null_space.items(), 1):
             suffix = " trend" if degree == 1 else f" trend {degree}"
-            about = "the rise over its range" if degree == 1 else f"its part of degree {degree}"
             components.append(
                 _normal(spline.name + suffix, spline.term + suffix, 0, _TREND_SD, about)
             )
             rows.append(row @ identity[spline.index])
         sd, (mean, spread) = half_normal_sd(spline), _LOG_HALF_NORMAL
-        name, term = f"{spline.name} scale", f"{spline.term} scale"
         text, about = f"HalfNormal({sd:.3g})", "the SD of the random walk, 1 / √λ"
-        scales.append(Prior(name, term, mean + np.log(sd), spread, text, about))
+        for suffix in spline.suffixes:
+            name, term = f"{spline.name}{suffix} scale", f"{spline.term}{suffix} scale"
+            scales.append(Prior(name, term, mean + np.log(sd), spread, text, about))
         differences.append(spline.differences @ identity[spline.index])
 
     names = [prior.name for prior in components + scales]

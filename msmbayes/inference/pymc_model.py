@@ -17,8 +17,8 @@ from msmbayes.inference.priors import Prior, Priors, build_priors, half_normal_s
 from msmbayes.inference.protocol import Likelihood, Problem, grid_of, reimputed
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.smoothing import Criterion
-from msmbayes.inference.whitening import Whitening
-from msmbayes.terms.parameters import Transform
+from msmbayes.inference.whitening import Whitening, coupling
+from msmbayes.terms.penalties import by_block, smoothing_names
 
 #: If a finer grid changes the log-likelihood by a constant give or take this, across draws, it
 #: cannot move any posterior mean by more than this many posterior SDs.
@@ -129,9 +129,8 @@ class Posterior:
         """Build the PyMC model."""
         priors, coordinates, start = self.priors, self.priors.coordinates, self.start()
         splines = coordinates.splines
-        coords = {"parameter": coordinates.table.names} | (
-            {"spline": [s.name for s in splines]} if splines else {}
-        )
+        coords = {"parameter": coordinates.table.names}
+        coords |= {"spline": smoothing_names(splines)} if splines else {}
         with pm.Model(coords=coords) as model:
 
             def variable(name: str, distribution: Any) -> Any:
@@ -141,14 +140,10 @@ class Posterior:
             size = self.whitening.size
             white = pm.Flat("whitened", shape=size) if size else pt.zeros(0)
             scale_names, bounded_names = self._names()
+            sds = [_shared(half_normal_sd(block)) for block in splines for _ in block.roots]
             scales = [
-                variable(
-                    name,
-                    pm.HalfNormal.dist(_shared(half_normal_sd(s)))
-                    if p.distribution is None
-                    else p.distribution,
-                )
-                for name, p, s in zip(scale_names, priors.scales, splines, strict=True)
+                variable(name, pm.HalfNormal.dist(sd) if p.distribution is None else p.distribution)
+                for name, p, sd in zip(scale_names, priors.scales, sds, strict=True)
             ]
             bounded = [
                 variable(name, priors.components[i].distribution)
@@ -158,6 +153,9 @@ class Posterior:
                 pt.stack(part) if part else None for part in (scales, self._linked(bounded, pt))
             ]
             z, log_prior = self.whitening(white, stacked[0], stacked[1], pt, _shared)
+            for block, own in by_block(splines, scales):
+                if len(own) > 2:
+                    log_prior = log_prior + coupling(block, z, own, pt, _shared)
 
             normal = priors.normal
             plain = np.array([p.distribution is None for p in priors.components], dtype=bool)
@@ -170,10 +168,10 @@ class Posterior:
                         prior.distribution, _shared(row / prior.unit) @ z, warn_rvs=False
                     )
             pm.Potential("prior", pt.as_tensor(log_prior))
-            coefficients = _apply(coordinates.coefficients, z)
+            coefficients = coordinates.coefficients(z, pt, _shared)
             pm.Potential("likelihood", log_likelihood(self.likelihood.compiled(), coefficients))
             pm.Data("grid_level", grid_of(self.likelihood).level)  # which grid made the draws
-            pm.Deterministic("params", _apply(coordinates.parameters, z), dims="parameter")
+            pm.Deterministic("params", coordinates.parameters(z, pt, _shared), dims="parameter")
             if splines:
                 pm.Deterministic("spline_scale", stacked[0], dims="spline")
         return model
@@ -182,10 +180,6 @@ class Posterior:
 def _shared(array: Any) -> Any:
     """Wrap numbers so that compiled code does not depend on them, and can be reused."""
     return pytensor.shared(np.array(array, dtype=float, order="C"))
-
-
-def _apply(mapping: Transform, z: Any) -> Any:
-    return mapping(z, pt, _shared)
 
 
 def _inside(prior: Prior, value: Any) -> Array:

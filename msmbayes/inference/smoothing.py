@@ -11,7 +11,6 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import Objective, definite, invert
 from msmbayes.inference.scoring import Mode, maximise
-from msmbayes.terms.parameters import Spline
+from msmbayes.terms.penalties import Block, all_roots, by_block, smoothing_names
 
 #: The paper's range for λ.
 LOWEST, HIGHEST = 1e-3, 1e7
@@ -40,9 +39,9 @@ _MAX_CANDIDATES = 20_000
 Hyperprior = Callable[[Array], tuple[float, Array]]
 
 
-def read_smoothing(smoothing: Any, splines: Sequence[Spline]) -> str | list[list[float]]:
-    """Return the name of a criterion, or each spline's candidates."""
-    names = [spline.name for spline in splines]
+def read_smoothing(smoothing: Any, splines: Sequence[Block]) -> str | list[list[float]]:
+    """Return the name of a criterion, or the candidates for each λ."""
+    names = smoothing_names(splines)
     if isinstance(smoothing, str) and smoothing in ("aic", "reml"):
         return smoothing if names else []
     if not isinstance(smoothing, Mapping | pd.Series):
@@ -102,7 +101,7 @@ def search_grid(
         if best.ran_off:  # even the smoothest curves do not hold the rates
             break
     assert best is not None
-    names = [spline.name for spline in objective.coordinates.splines]
+    names = smoothing_names(objective.coordinates.splines)
     return best, pd.DataFrame(
         records[::-1], columns=[*names, "edf", "aic", "penalised_aic", "converged"]
     )
@@ -113,19 +112,8 @@ class Criterion:
     """The paper's AIC, or the Laplace approximation to the restricted likelihood."""
 
     name: str
-    splines: Sequence[Spline]
+    splines: Sequence[Block]
     hyperprior: Hyperprior | None = None
-
-    @cached_property
-    def owners(self) -> Array:
-        """Marks, as (spline, difference), the rows of each spline among all the differences."""
-        counts = [len(spline.differences) for spline in self.splines]
-        return np.eye(len(counts)).repeat(counts, axis=1)
-
-    def differences(self, size: int) -> Array:
-        """Return every spline's differences, as rows that apply to all the coordinates."""
-        identity = np.eye(size)
-        return np.vstack([spline.differences @ identity[spline.index] for spline in self.splines])
 
     def complexity(
         self, information: Array, inverted: tuple[Array, float], logs: Array
@@ -139,8 +127,9 @@ class Criterion:
             value, slopes = 2 * float(np.vdot(inverse, information)), np.zeros(len(logs))
             by_penalty = -2 * inverse @ information @ inverse
         else:
-            slopes = -self.owners.sum(axis=1)
-            value, by_penalty = log_determinant + float(slopes @ logs), inverse
+            own = [block.log_determinant(v) for block, v in by_block(self.splines, logs)]
+            value, by_penalty = log_determinant - sum(part[0] for part in own), inverse
+            slopes = -np.concatenate([part[1] for part in own])
         if self.hyperprior:
             extra, extra_slopes = self.hyperprior(logs)
             value, slopes = value + extra, slopes + extra_slopes
@@ -160,11 +149,10 @@ class _StandIn:
         self.logs = np.log(mode.smoothing)
         self.curvature = definite(mode.information + self.excess)
         self._prior = mode.objective.penalty(np.zeros(len(self.logs)))
-        self._differences = criterion.differences(len(mode.z))
-        self._prior_matrix, self._slope = (
-            self._prior.matrix,
-            mode.at.gradient - self._prior(mode.z)[1],
-        )
+        self._roots = all_roots(criterion.splines, len(mode.z))
+        self._differences = np.vstack(self._roots)
+        self._owners = np.eye(len(self._roots)).repeat(list(map(len, self._roots)), axis=1)
+        self._slope = mode.at.gradient - self._prior(mode.z)[1]
         self._is_aic = criterion.name == "aic"
         self._drift = self._measure_drift() if self._is_aic else np.zeros(len(self.logs))
 
@@ -174,11 +162,9 @@ class _StandIn:
         inverse = mode.inverted[0]
         weights = 2 * (inverse - inverse @ mode.information @ inverse)  # AIC's derivative by M
         values, vectors = np.linalg.eigh(self.curvature + mode.penalty.matrix)
-        for j, spline in enumerate(self._criterion.splines):
-            pull = (
-                mode.smoothing[j] * (spline.differences @ mode.z[spline.index]) @ spline.differences
-            )
-            motion = -vectors @ (pull @ vectors[spline.index] / np.maximum(values, 1e-6))
+        for j, root in enumerate(self._roots):
+            pull = mode.smoothing[j] * (root @ mode.z) @ root
+            motion = -vectors @ (pull @ vectors / np.maximum(values, 1e-6))
             step = 1e-5 / max(float(np.linalg.norm(motion)), 1e-3)
             moved = mode.objective.evaluate(mode.z + step * motion, True).information
             drift[j] = np.vdot(weights, moved - mode.at.information) / step  # type: ignore[operator]
@@ -194,9 +180,9 @@ class _StandIn:
 
     def __call__(self, logs: Array) -> tuple[float, Array]:
         mode, differences = self._mode, self._differences
-        strengths = self._criterion.owners * np.exp(logs)[:, None]
+        strengths = self._owners * np.exp(logs)[:, None]
         weighted = differences.T * strengths.sum(axis=0)
-        penalty = self._prior_matrix + weighted @ differences
+        penalty = self._prior.matrix + weighted @ differences
         inverted = invert(self.curvature + penalty)
         move = inverted[0] @ (self._slope - weighted @ (differences @ mode.z))
         z = mode.z + move

@@ -13,8 +13,8 @@ from msmbayes.terms.parameters import (
     SPLINE,
     Coordinates,
     Parameters,
-    Spline,
 )
+from msmbayes.terms.penalties import Block
 
 # A standard error on the log scale at which a 95% interval spans five orders of magnitude.
 _WEAK = 3.0
@@ -60,7 +60,7 @@ def describe_weak(table: Parameters, names: list[str]) -> list[str]:
     return warnings
 
 
-def _where(spline: Spline, marked: Array) -> str:
+def _where(spline: Block, marked: Array) -> str:
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
     runs = [(spline.points[first], spline.points[stop - 1]) for first, stop in edges]
     texts = [f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}" for low, high in runs]

@@ -4,6 +4,9 @@ Given a spline's scale, its differences are nearly normal, with a precision that
 the prior's. Standardising them by that, in the basis where both are diagonal, is non-centred where
 the data are weak and centred where they are strong, so there is no funnel. The other components
 are standardised given the differences. The change is exact; only its efficiency rests on the mode.
+
+A block with several λ keeps the basis in which its prior is diagonal, since no other serves for all
+values of them. With three or more there may be none, and `coupling` has the rest of the prior.
 """
 
 from collections.abc import Callable
@@ -11,11 +14,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from msmbayes._types import Array
 from msmbayes.inference.objective import definite, invert
 from msmbayes.inference.priors import Priors
 from msmbayes.inference.scoring import Mode
+from msmbayes.terms.penalties import Block
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,8 @@ class Whitening:
     The sampler keeps a bounded component as a variable of its own, inside its bounds.
     """
 
-    owner: Array  # (spline, difference): one where the difference is that spline's
+    owner: Array  # (λ, difference): that λ's share in the prior's precision of the difference
+    mixed: bool  # whether any block has several λ
     precision: Array  # the data's, for each rotated difference
     pull: Array  # that precision times the data's own estimate
     from_white: Array
@@ -40,13 +46,17 @@ class Whitening:
         joint = back.T @ (definite(mode.observed) + mode.penalty.matrix) @ back
         spread, centre = invert(joint)[0], priors.transform @ mode.z
         size, count = len(centre), len(priors.components)
-        sizes = [len(spline.differences) for spline in priors.coordinates.splines]
-        owner = np.repeat(np.eye(len(sizes)), sizes, axis=1)
-        rotation, total = np.eye(size), np.zeros(size - count)
-        for own in map(np.flatnonzero, owner):
-            block = np.ix_(count + own, count + own)
-            variances, rotation[block] = np.linalg.eigh(spread[block])
+        rotation, total, shares, first = np.eye(size), np.zeros(size), [np.empty((0, 0))], count
+        for block in priors.coordinates.splines:
+            own = slice(first, first := first + len(block.differences))
+            if len(block.roots) == 1:
+                variances, rotation[own, own] = np.linalg.eigh(spread[own, own])
+                shares.append(np.ones((1, len(variances))))
+            else:
+                variances = spread[own, own].diagonal()
+                shares.append(np.array([(part**2).sum(axis=0) for part in block.parts]))
             total[own] = 1 / variances
+        owner, total = block_diag(*shares), total[count:]
         joint, centre, back = rotation.T @ joint @ rotation, centre @ rotation, back @ rotation
 
         bounded = np.flatnonzero([prior.bounded for prior in priors.components])
@@ -57,6 +67,7 @@ class Whitening:
         units = np.array([priors.components[i].unit for i in bounded])
         return cls(
             owner=owner,
+            mixed=len(owner) > len(priors.coordinates.splines),
             precision=np.maximum(total - mode.smoothing @ owner, 0.0),
             pull=total * centre[count:],
             from_white=(back[:, rest] @ np.linalg.cholesky(conditional)).T,
@@ -78,7 +89,7 @@ class Whitening:
         xp: Any = np,
         wrap: Callable[[Array], Any] = np.asarray,
     ) -> tuple[Any, Any]:
-        """Return the coordinates, and the log of the random walks' density times the Jacobian.
+        """Return the coordinates, and the log of the differences' density times the Jacobian.
 
         The last axis is mapped. For PyTensor's variables, ``xp`` is `pytensor.tensor`.
         """
@@ -87,9 +98,21 @@ class Whitening:
         if len(self.from_bounded):
             z = z + bounded @ wrap(self.from_bounded)
         if len(self.from_differences):
-            scale = scales @ wrap(self.owner)
+            owner = wrap(self.owner)
+            scale = (scales**-2 @ owner) ** -0.5 if self.mixed else scales @ owner
             shrink = 1 / xp.sqrt(1 + wrap(self.precision) * scale**2)
             standard = shrink * (white[..., first:] + shrink * scale * wrap(self.pull))
             z = z + (scale * standard) @ wrap(self.from_differences)
             log_density = (xp.log(shrink) - 0.5 * standard**2).sum(axis=-1)
         return z, log_density
+
+
+def coupling(block: Block, z: Any, scales: list[Any], xp: Any, wrap: Callable[[Array], Any]) -> Any:
+    """Return what the entries off the diagonal of a block's precision add to its log density."""
+    matrices = [part.T @ part for part in block.parts]
+    precision = sum(wrap(matrix) / scale**2 for matrix, scale in zip(matrices, scales, strict=True))
+    root = xp.sqrt(xp.diag(precision))
+    correlation = precision / root / root[:, None]
+    standard = root * (wrap(block.differences) @ z[block.index])
+    half_log_determinant = xp.log(xp.diag(xp.linalg.cholesky(correlation))).sum()
+    return half_log_determinant - 0.5 * standard @ (correlation @ standard - standard)

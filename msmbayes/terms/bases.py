@@ -11,12 +11,13 @@ from math import comb, factorial, inf
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
+from scipy.linalg import null_space
 
 from msmbayes._messages import is_number, listed, quoted, require_count
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_list, as_text
 from msmbayes.errors import ModelError
-from msmbayes.terms.parameters import EFFECT, SHAPE, SPLINE
+from msmbayes.terms.parameters import EFFECT, SHAPE
 
 _MAX_BASIS = 200
 _BLOCK = 100_000
@@ -32,7 +33,7 @@ class Basis:
     variable: str
 
     function: ClassVar[str]  # what formulas call it
-    kind: ClassVar[str] = EFFECT  # of its parameters
+    kind: ClassVar[str] = EFFECT  # of its parameters, unless they are penalised
     of_time: ClassVar[bool] = False  # whether the variable must be the time column or a clock
 
     def __call__(self, start: Array, elapsed: Array | float) -> Array:
@@ -80,6 +81,16 @@ class Basis:
         """The value, before all others, at which it is not finite; grids shrink towards it."""
         return None
 
+    @property
+    def roots(self) -> Sequence[Array]:
+        """If it is penalised, the matrix D of each λ in ½ Σ λ‖Dα‖²."""
+        return ()
+
+    def null_space(self, curve: Array) -> dict[str, Array]:
+        """Return rows that measure what no D sees, by their effect on the columns in ``curve``."""
+        shapes = enumerate(null_space(np.vstack(self.roots)).T, 1)
+        return {f"its unpenalised part {i}": v * np.ptp(curve @ v) for i, v in shapes}
+
 
 BASES: dict[str, type[Basis]] = {}
 Kind = TypeVar("Kind", bound=type[Basis])
@@ -105,8 +116,6 @@ class PSpline(Basis):
 
     Differences do not see a constant, so this has the penalty of the k plain coefficients.
     """
-
-    kind = SPLINE
 
     k: int
     degree: int
@@ -148,10 +157,19 @@ class PSpline(Basis):
         """The knots within the range."""
         return np.linspace(self.low, self.high, self.k - self.degree + 1).tolist()
 
-    @property
-    def differences(self) -> Array:
-        """The matrix D of the penalty ½λ‖Dα‖²."""
-        return np.diff(np.eye(self.k), self.order, axis=0)[:, 1:]
+    @cached_property
+    def roots(self) -> Sequence[Array]:
+        """The differences of neighbouring coefficients."""
+        return [np.diff(np.eye(self.k), self.order, axis=0)[:, 1:]]
+
+    def null_space(self, curve: Array) -> dict[str, Array]:
+        """Return rows that measure its polynomial trends."""
+        powers = np.vander(np.linspace(-1, 1, self.k), self.order, increasing=True)
+        shapes = np.linalg.qr(powers)[0][1:, 1:]
+        curves = curve @ (shapes + shapes.sum(axis=0))  # with the first coefficient at zero
+        rows = (shapes * np.ptp(curves, axis=0) * np.sign(shapes[-1])).T
+        higher = (f"its part of degree {degree}" for degree in range(2, self.order))
+        return dict(zip(["the rise over its range", *higher], rows, strict=False))
 
     @cached_property
     def _segments(self) -> Array:

@@ -14,11 +14,12 @@ from msmbayes._messages import listed, quoted
 from msmbayes._threads import spread
 from msmbayes._types import Array
 from msmbayes.errors import DataError, ModelError
-from msmbayes.terms.bases import Basis, PSpline
+from msmbayes.terms.bases import Basis
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.formula import Formula, Group, Memory, Points
 from msmbayes.terms.moments import Moments, require_full_rank, units
-from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, Parameters, Spline
+from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters
+from msmbayes.terms.penalties import Block
 from msmbayes.terms.sizes import least_widths
 from msmbayes.terms.syntax import Syntax
 
@@ -51,14 +52,14 @@ class _Slot:
     def kind(self) -> str:
         if self.group is None:
             return INTERCEPT
-        return EFFECT if self.group.basis is None else self.group.basis.kind
+        basis = self.group.basis
+        return EFFECT if basis is None else SPLINE if basis.roots else basis.kind
 
     @property
-    def spline(self) -> PSpline | None:
-        """The P-spline whose first parameter this is."""
-        if self.group and isinstance(self.group.basis, PSpline):
-            return self.group.basis if self.label == self.group.labels[0] else None
-        return None
+    def spline(self) -> Basis | None:
+        """The penalised basis whose first parameter this is."""
+        opens = self.group and self.kind == SPLINE and self.label == self.group.labels[0]
+        return self.group.basis if self.group and opens else None
 
 
 @dataclass(frozen=True)
@@ -261,10 +262,13 @@ class Design:
         for first, slot in enumerate(slots):
             if slot.group and (basis := slot.spline):
                 term, index = slot.group.name, first + np.arange(len(basis.labels))
-                points = np.linspace(basis.low, basis.high, _CURVE_POINTS)
+                variable = self.variables[basis.variable]
+                ends = basis.knots or (variable.low, variable.high)
+                points = np.linspace(ends[0], ends[-1], _CURVE_POINTS)
                 name, curve = f"{slot.key}: {term}", basis(points, 0.0)
+                null = basis.null_space(curve)
                 splines.append(
-                    Spline(name, term, index, basis.differences, curve, basis.variable, points)
+                    Block(name, term, index, basis.roots, null, curve, basis.variable, points)
                 )
         names = [f"{slot.key}: {slot.label}" for slot in slots]
         return Parameters(

@@ -16,22 +16,10 @@ from scipy.linalg import block_diag
 from msmbayes._messages import is_number, listed, quoted, suggestion
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
+from msmbayes.terms.penalties import Block
 
 INTERCEPT, EFFECT, SHAPE, SPLINE = "intercept", "effect", "shape", "spline"
 HAZARDS, ERRORS, AT_ENTRY = "hazards", "misclassification", "entry"
-
-
-@dataclass(frozen=True)
-class Spline:
-    """A penalised block: where it lies in a vector, and D, which applies to its coordinates."""
-
-    name: str
-    term: str  # the name without its key
-    index: Array
-    differences: Array
-    curve: Array  # its columns at evenly spaced points of the range
-    variable: str
-    points: Array
 
 
 @dataclass(frozen=True)
@@ -44,7 +32,7 @@ class Parameters:
     units: Array  # a coordinate is its parameter times this
     centres: Array  # (intercept, other): the mean of the other's column in that linear predictor
     shapes: Array  # (intercept, other): one where the other is a Weibull's log shape there
-    splines: list[Spline]
+    splines: list[Block]  # and any other penalised blocks
     parts: Array  # what each one describes: hazards, errors or the state at entry
 
     #: What the first part's parameters are called, and the exponential of an effect among them.
@@ -217,13 +205,12 @@ class Coordinates:
         """Warn of parameters that have reached a bound of their range."""
         return []
 
-    def _free_splines(self) -> list[Spline]:
+    def _free_splines(self) -> list[Block]:
         splines = []
         for spline in self.table.splines:
             free = np.isin(spline.index, self.free)
             if free.all():
-                index = np.searchsorted(self.free, spline.index)
-                splines.append(replace(spline, index=index))
+                splines.append(replace(spline, index=np.searchsorted(self.free, spline.index)))
             elif free.any():
                 raise ModelError(f"Fix all the coefficients of {spline.name!r}, or none of them.")
         return splines

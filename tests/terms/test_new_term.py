@@ -72,6 +72,27 @@ def test_it_is_fitted_saved_and_loaded_like_the_same_columns_written_out(panel, 
         mb.load(tmp_path / "fit.nc")
 
 
+def test_a_term_with_two_penalties_is_the_spline_when_one_vanishes(panel, tmp_path):
+    @register("shrunk")
+    class Shrunk(BASES["pspline"]):
+        null_space = Basis.null_space
+
+        @property
+        def roots(self):
+            return [np.diff(np.eye(self.k), 2, axis=0)[:, 1:], np.eye(self.k - 1)]
+
+    model, names = model_with(panel, "shrunk(age, k=6)"), "well->ill: shrunk(age) penalty {}"
+    given = {names.format(1): 20.0, names.format(2): 0.0}
+    fit = model.fit(smoothing=given)
+    plain = model_with(panel, "pspline(age, k=6)").fit(smoothing=20)
+    np.testing.assert_allclose(fit.params, plain.params, atol=1e-6)
+    assert fit.smoothing.to_dict() == given
+    assert fit.spline_edf.tolist() == pytest.approx(plain.spline_edf.tolist())
+    assert {f"{name} scale" for name in given} < set(model.default_priors().index)
+    fit.save(tmp_path / "fit.nc")
+    assert str(mb.load(tmp_path / "fit.nc").summary()) == str(fit.summary())
+
+
 def test_mistakes_are_refused(panel):
     with pytest.raises(mb.ModelError, match="only these settings: half_life"):
         model_with(panel, "decay(age, rate=2)")
