@@ -17,6 +17,7 @@ from msmbayes.inference.penalised import Scored, label, profile_smoothing
 from msmbayes.prediction.draws import Uncertainty
 from msmbayes.prediction.estimate import normal_quantile, quantiles
 from msmbayes.results.fit import Fit
+from msmbayes.terms.penalties import smoothing_names
 
 if TYPE_CHECKING:
     from msmbayes.models.base import Model
@@ -73,7 +74,8 @@ class ScoringFit(Fit):
             2 * (size - value) for value in (self.loglik, self.penalised_loglik)
         )
         names = pd.Index([spline.name for spline in coordinates.splines], name="spline")
-        self.smoothing = pd.Series(mode.smoothing, names, float, "smoothing")
+        strengths = pd.Index(smoothing_names(coordinates.splines), name="spline")
+        self.smoothing = pd.Series(mode.smoothing, strengths, float, "smoothing")
         self.spline_edf = pd.Series(
             [mode.edf[s.index].sum() for s in coordinates.splines], names, float, "edf"
         )
