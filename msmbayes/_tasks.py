@@ -26,6 +26,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # A batch is long enough to be worth sending the data for, and short enough to wait for on Ctrl-C.
+# Executor.map cannot do both, since it fixes the size before any task has been timed; and with one
+# refit to a batch, a bootstrap takes twice as long.
 _BATCH_SECONDS = 1.0
 # Assumed of an executor that does not say.
 _WORKERS = 32
@@ -161,7 +163,7 @@ class _Pool:
         if dask is not None and isinstance(executor, dask.Client):
             self._client, executor = executor, executor.get_executor(pure=False)
         elif dask is not None and isinstance(executor, dask.cfexecutor.ClientExecutor):
-            self._client = executor._client
+            self._client = executor._client  # noqa: SLF001 (Dask has no public way back)
         elif not isinstance(executor, futures.Executor):
             raise ModelError(
                 "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4), "

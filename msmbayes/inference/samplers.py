@@ -113,7 +113,7 @@ class Sampler:
 
         layout, lock = model.initial_point(), threading.Lock()
         size = sum(value.size for value in layout.values())
-        function = gradient._pytensor_function
+        function = gradient._pytensor_function  # noqa: SLF001 (PyMC has no public name for it)
         # Unlike the function around it, the compiled one can be called from several threads.
         compiled, constants = function.vm.jit_fn, [c.data for c in function.input_storage[1:]]
 

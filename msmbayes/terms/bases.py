@@ -7,11 +7,13 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import comb, factorial, inf
+from math import inf
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
+from scipy.interpolate import BSpline
 from scipy.linalg import null_space
+from scipy.special import factorial
 
 from msmbayes._messages import is_number, listed, quoted, require_count
 from msmbayes._types import Array
@@ -174,24 +176,13 @@ class PSpline(Basis):
     @cached_property
     def _segments(self) -> Array:
         """Return (spline, power): the polynomials of the splines that cover one gap of knots."""
-        d, splines = self.degree, range(self.degree + 1)
-        return np.array(
-            [
-                [
-                    sum(
-                        (-1) ** m * comb(d + 1, m) * (d - j - m) ** (d - power)
-                        for m in range(d - j + 1)
-                    )
-                    * comb(d, power)
-                    / factorial(d)
-                    for power in splines
-                ]
-                for j in splines
-            ]
-        )
+        degree = self.degree
+        splines = BSpline(np.arange(-degree, degree + 2), np.eye(degree + 1), degree)
+        return np.column_stack([splines(0, n) / factorial(n) for n in range(degree + 1)])
 
     def __call__(self, start: Array, elapsed: Array | float) -> Array:
         """Evaluate the columns, which continue as straight lines outside the range."""
+        # Calling BSpline here takes up to three times as long, and adds a tenth to a whole fit.
         position, gaps = (start - self.low + elapsed) / self.spacing, self.k - self.degree
         gap = np.fmin(np.fmax(position, 0), gaps - 1).astype(np.int64)
         within = np.clip(position - gap, 0, 1)
