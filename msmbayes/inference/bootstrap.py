@@ -62,16 +62,9 @@ class Refit:
 def delta_errors(mode: Mode, counts: Array | float = 1.0) -> Array:
     """Return the parameters' standard errors by the non-parametric delta method."""
     coordinates, (values, vectors) = mode.objective.coordinates, mode.curvature
-    scores = np.vstack(
-        list(mode.objective.likelihood.subject_scores(coordinates.coefficients(mode.z)))
-    )
     inverse = (vectors / np.maximum(values, RIDGE)) @ vectors.T
-    influence = (
-        scores
-        @ coordinates.coefficients.jacobian(mode.z).T
-        @ inverse
-        @ coordinates.parameters.jacobian(mode.z)
-    )
+    scores = mode.objective.subject_scores(mode.z)
+    influence = scores @ inverse @ coordinates.parameters.jacobian(mode.z)
     # A subject who is drawn twice has twice the score, but is two independent subjects.
     return np.sqrt((influence.T**2 / np.maximum(counts, 1e-12)).sum(axis=1))
 

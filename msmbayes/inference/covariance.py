@@ -72,8 +72,7 @@ def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:
     With the information scaled to I, and D each cluster's share of it less its stratum's mean, the
     plain estimate has expectation I − ΣDD. It is divided by that.
     """
-    objective = mode.objective
-    survey, coefficients = objective.likelihood.survey, objective.coordinates.coefficients
+    objective, survey = mode.objective, mode.objective.likelihood.survey
     variance, df, doubts = score_variance(mode), survey.df(), []
     if df < max(_FEW_DF, size := round(mode.edf.sum())):
         singular = (
@@ -90,9 +89,8 @@ def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:
         return variance, doubts
     # Shares come from the subjects' outer products: those of the observed information are too
     # noisy, and can be negative.
-    rows = np.vstack(list(objective.likelihood.subject_scores(coefficients(mode.z))))
     weights = np.where(survey.weights > 0, survey.weights, 1.0)[:, None]
-    rows = rows @ coefficients.jacobian(mode.z).T / np.sqrt(weights)
+    rows = objective.subject_scores(mode.z) / np.sqrt(weights)
     values, vectors = np.linalg.eigh(rows.T @ rows + mode.penalty.matrix)
     values, vectors = values[values > FLAT], vectors[:, values > FLAT]
     if not len(values):

@@ -14,7 +14,7 @@ from msmbayes.errors import ModelError
 from msmbayes.inference.compat import arviz_defaults, az, group, inference_data
 from msmbayes.inference.priors import Priors
 from msmbayes.inference.protocol import Likelihood, Problem
-from msmbayes.inference.pymc_model import GRID_TOLERANCE, Posterior, grid_error
+from msmbayes.inference.pymc_model import Posterior
 from msmbayes.inference.samplers import Sampler
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.weakness import describe_splines
@@ -59,21 +59,17 @@ def fit_by_nuts(
     """Sample the posterior. The keywords are those of a model's ``fit``."""
     cores = available_cores() if cores is None else cores
     run = Sampler(sampler, draws, tune, chains, cores, target_accept, progressbar)
-    posterior, rng = (
-        Posterior.prepare(problem, priors, init, fixed),
-        np.random.default_rng(random_seed),
-    )
+    posterior = Posterior.prepare(problem, priors, init, fixed)
+    rng = np.random.default_rng(random_seed)
     for attempt in range(1, _GRID_ATTEMPTS + 1):
         idata = run(posterior, rng)
         z, scales = posterior.draws(group(idata, "posterior"))
-        error = _grid_shift(posterior, z)
+        error = posterior.grid_shift(z)
         if not error or attempt == _GRID_ATTEMPTS or z.shape[:2] != (chains, draws):
             break
         posterior = posterior.refined()
     idata["posterior"] = _label(group(idata, "posterior"), posterior.priors, z, scales)
-    return _conclude(
-        posterior, problem.subjects, idata, z, error, log_likelihood, chains * draws, target_accept
-    )
+    return _conclude(problem, posterior, idata, z, error, log_likelihood, run)
 
 
 def adopt_draws(problem: Problem, idata: Any, log_likelihood: bool | None) -> Sampled:
@@ -104,40 +100,23 @@ def adopt_draws(problem: Problem, idata: Any, log_likelihood: bool | None) -> Sa
     z = np.array([coordinates.start(problem.starts, dict(enumerate(draw))) for draw in values])
     z = z.reshape(*params.shape[:2], -1)
     groups["posterior"] = groups["posterior"].isel(parameter=coordinates.free)
-    found = _conclude(
-        posterior,
-        problem.subjects,
-        inference_data(groups),
-        z,
-        _grid_shift(posterior, z),
-        log_likelihood,
-        len(values),
-        0.8,
-    )
-    return replace(found, extended=True)
-
-
-def _grid_shift(posterior: Posterior, z: Array) -> float:
-    """Return how many SDs a finer grid could move a posterior mean; zero if negligible."""
-    flat = z.reshape(-1, z.shape[-1])
-    some = posterior.priors.coordinates.coefficients(flat[:: max(len(flat) // 50, 1)])
-    errors = grid_error(posterior.likelihood, some)
-    settled = errors.std() <= GRID_TOLERANCE and abs(errors.mean()) <= 0.25
-    return 0.0 if settled else max(float(errors.std()), 1e-3)
+    idata, shift = inference_data(groups), posterior.grid_shift(z)
+    return _conclude(problem, posterior, idata, z, shift, log_likelihood, None)
 
 
 def _conclude(
+    problem: Problem,
     posterior: Posterior,
-    subjects: pd.Index,
     idata: Any,
     z: Array,
     grid_shift: float,
     log_likelihood: bool | None,
-    wanted: int,
-    target_accept: float,
+    run: Sampler | None,
 ) -> Sampled:
-    """Add each subject's log-likelihood, and judge the draws."""
+    """Add each subject's log-likelihood, and judge the draws. With no ``run``, a user made them."""
     coordinates, flat, warnings = posterior.priors.coordinates, z.reshape(-1, z.shape[-1]), []
+    wanted, target_accept = (run.chains * run.draws, run.target_accept) if run else (len(flat), 0.8)
+    subjects = problem.subjects
     if posterior.likelihood.survey.columns:
         warnings.append(
             "Under a survey design NUTS gives a pseudo-posterior: it uses the weights, but its "
@@ -189,6 +168,7 @@ def _conclude(
         divergences,
         converged,
         warnings,
+        extended=run is None,
     )
 
 
@@ -248,9 +228,8 @@ def _describe_sampling(
             f"{1 - (1 - target_accept) / 10:g}, or tighten the priors on weak parameters and on "
             "splines' scales."
         )
-    if len(
-        unmixed := diagnostics["r_hat"][diagnostics["r_hat"] > 1.01].sort_values(ascending=False)
-    ):
+    r_hat = diagnostics["r_hat"]
+    if len(unmixed := r_hat[r_hat > 1.01].sort_values(ascending=False)):
         warnings.append(
             f"R-hat is above 1.01, and as high as {unmixed.iloc[0]:.3f}, for "
             f"{listed(unmixed.index, 5)}: the chains disagree. Raise tune= and draws=; if that "

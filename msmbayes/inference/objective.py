@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from msmbayes._types import Array
-from msmbayes.inference.protocol import Curved, Evaluation, Likelihood, gradients
+from msmbayes.inference.protocol import Curved, Evaluation, Likelihood, gradients, grid_of
 from msmbayes.terms.parameters import Coordinates, Map
 from msmbayes.terms.penalties import all_roots
 
@@ -78,6 +78,16 @@ class Objective:
                 products = jacobian @ products @ jacobian.T
             return Evaluation(value, jacobian @ gradient, products)
 
+    def subject_scores(self, z: Array) -> Array:
+        """Return each subject's score by the coordinates, as rows."""
+        coefficients = self.coordinates.coefficients
+        scores = np.vstack(list(self.likelihood.subject_scores(coefficients(z))))
+        return scores @ coefficients.jacobian(z).T
+
+    def missed_hazard(self, z: Array) -> float:
+        """Estimate the log-likelihood that is gained only because spikes fall between nodes."""
+        return grid_of(self.likelihood).missed_hazard(self.coordinates.coefficients(z))
+
     def runaway(self, z: Array) -> list[str]:
         """Name the transitions whose rates are running off to infinity, and not fixed there."""
         find = getattr(self.likelihood, "runaway", None)  # only a Markov model has cycles
@@ -89,11 +99,8 @@ class Objective:
         """Whether the observed information takes much less than a pass for each coordinate."""
         coefficients = self.coordinates.coefficients
         linear = isinstance(coefficients, Map) and not coefficients.exponent.any()
-        return (
-            linear
-            and len(self.coordinates) > 0
-            and getattr(self.likelihood, "has_curvature", False)
-        )
+        curved = getattr(self.likelihood, "has_curvature", False)
+        return linear and curved and len(self.coordinates) > 0
 
     def observed_information(self, z: Array, at: Evaluation) -> Array:
         """Return minus the Hessian, from differences of the analytic gradient.

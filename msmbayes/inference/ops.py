@@ -91,10 +91,8 @@ class LogLikelihood(KernelOp):
 
 def log_likelihood(compiled: Compiled, coefficients: Any) -> Any:
     """Return a likelihood as a scalar variable."""
-    op, coefficients = (
-        LogLikelihood(compiled.kernel, (0, 0), (1, 1)),
-        pt.cast(coefficients, "float64"),
-    )
+    op = LogLikelihood(compiled.kernel, (0, 0), (1, 1))
+    coefficients = pt.cast(coefficients, "float64")
     # Shared variables are arguments, so compiled code is reused for other data; constants are not.
     parts = [
         op(coefficients, *(pytensor.shared(np.asarray(x), borrow=True) for x in call))[0]

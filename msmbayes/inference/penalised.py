@@ -10,7 +10,7 @@ from msmbayes._messages import listed, require_choice, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.inference.covariance import KINDS, Covariance, estimate_covariance
 from msmbayes.inference.objective import Objective, Penalty
-from msmbayes.inference.protocol import Likelihood, Problem, grid_of
+from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS, Mode, confirm, maximise
 from msmbayes.inference.smoothing import (
@@ -48,7 +48,7 @@ class Search:
         objective, z = Objective(likelihood, self.coordinates, self.prior), self.start
         smoothing = np.full(len(smoothing_names(self.coordinates.splines)), FIRST_GUESS)
         if earlier:
-            spikes = grid_of(likelihood).missed_hazard(self.coordinates.coefficients(earlier.z))
+            spikes = objective.missed_hazard(earlier.z)
             if objective.evaluate(earlier.z).value - spikes > objective.evaluate(z).value:
                 z, smoothing = earlier.z, earlier.smoothing
         if isinstance(self.smoothing, Criterion):
@@ -241,9 +241,8 @@ def _try_starts(
         spread = np.where(coordinates.kinds == INTERCEPT, 1.0, 2.0)
         jump = spread * np.clip(rng.standard_t(2, len(start)), -8, 8)
         for spline in coordinates.splines:
-            jump[spline.index] = (
-                jump[spline.index[0]] * np.linspace(0, 2, len(spline.index) + 1)[1:]
-            )
+            ramp = np.linspace(0, 2, len(spline.index) + 1)[1:]
+            jump[spline.index] = jump[spline.index[0]] * ramp
         centre = mode.z if attempt % 2 else start
         while not np.isfinite(mode.objective.evaluate(centre + jump).value):
             jump /= 2

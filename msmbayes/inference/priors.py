@@ -148,12 +148,10 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
                 f"names are {listed(names, 40)}; a name without its transitions stands for all of "
                 "them."
             )
+    components = [replace(p, logit=p.name in on_probability) for p in components]
     return Priors(
         coordinates,
-        [
-            _replace(replace(p, logit=p.name in on_probability), given, is_scale=False)
-            for p in components
-        ],
+        [_replace(prior, given, is_scale=False) for prior in components],
         [_replace(prior, given, is_scale=True) for prior in scales],
         np.vstack([identity[:0], *rows, *differences]),
     )

@@ -20,21 +20,9 @@ from msmbayes.inference.smoothing import Criterion
 from msmbayes.inference.whitening import Whitening, coupling
 from msmbayes.terms.penalties import by_block, smoothing_names
 
-#: If a finer grid changes the log-likelihood by a constant give or take this, across draws, it
-#: cannot move any posterior mean by more than this many posterior SDs.
-GRID_TOLERANCE = 0.1
-
-
-def grid_error(likelihood: Likelihood, coefficients: Array) -> Array:
-    """Return what a finer grid adds to the log-likelihood at each of these draws."""
-    finer = grid_of(likelihood).refined
-    if finer is None:
-        return np.zeros(len(coefficients))
-    with np.errstate(invalid="ignore"):
-        errors = [
-            finer.subject_values(c).sum() - likelihood.subject_values(c).sum() for c in coefficients
-        ]
-    return np.nan_to_num(errors, nan=0.0, posinf=1e6, neginf=-1e6)
+# If a finer grid changes the log-likelihood by a constant give or take this, across draws, it
+# cannot move any posterior mean by more than this many posterior SDs.
+_GRID_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -74,8 +62,8 @@ class Posterior:
         nearby = [posterior.start(rng) for _ in range(12)]
         z, _ = posterior.draws({name: np.array([p[name] for p in nearby]) for name in nearby[0]})
         for _ in range(grid_of(problem.likelihood).max_halvings // 2):
-            errors = grid_error(posterior.likelihood, coordinates.coefficients(z))
-            if np.median(np.abs(errors - np.median(errors))) <= GRID_TOLERANCE / 4:
+            errors = posterior.grid_errors(z)
+            if np.median(np.abs(errors - np.median(errors))) <= _GRID_TOLERANCE / 4:
                 break
             posterior = posterior.refined()
         return posterior
@@ -84,46 +72,52 @@ class Posterior:
         """Return the posterior on the next finer grid."""
         return replace(self, likelihood=grid_of(self.likelihood).refined or self.likelihood)
 
+    def grid_errors(self, z: Array) -> Array:
+        """Return what a finer grid adds to the log-likelihood at each of these draws."""
+        if (finer := grid_of(coarse := self.likelihood).refined) is None:
+            return np.zeros(len(z))
+        draws = self.priors.coordinates.coefficients(z)
+        with np.errstate(invalid="ignore"):
+            errors = [finer.subject_values(c).sum() - coarse.subject_values(c).sum() for c in draws]
+        return np.nan_to_num(errors, nan=0.0, posinf=1e6, neginf=-1e6)
+
+    def grid_shift(self, z: Array) -> float:
+        """Return how many SDs a finer grid could move a posterior mean; zero if negligible."""
+        flat = z.reshape(-1, z.shape[-1])
+        errors = self.grid_errors(flat[:: max(len(flat) // 50, 1)])
+        settled = errors.std() <= _GRID_TOLERANCE and abs(errors.mean()) <= 0.25
+        return 0.0 if settled else max(float(errors.std()), 1e-3)
+
     @property
-    def _bounded(self) -> list[int]:
-        return [i for i, prior in enumerate(self.priors.components) if prior.bounded]
+    def _scales(self) -> dict[str, Prior]:
+        return {f"scale_{j}": prior for j, prior in enumerate(self.priors.scales)}
+
+    @property
+    def _bounded(self) -> dict[str, Prior]:
+        return {f"bounded_{i}": p for i, p in enumerate(self.priors.components) if p.bounded}
 
     def start(self, rng: np.random.Generator | None = None, spread: float = 1) -> dict[str, Array]:
         """Return values of the model's free variables: at the mode, or scattered about it."""
         noise = (lambda size: spread * rng.normal(size=size)) if rng else np.zeros
         point = {"whitened": noise(self.whitening.size)} if self.whitening.size else {}
-        for j, (prior, smoothing) in enumerate(
-            zip(self.priors.scales, self.mode.smoothing, strict=True)
-        ):
-            point[f"scale_{j}"] = _inside(prior, np.exp(0.3 * noise(()) - np.log(smoothing) / 2))
-        for i in self._bounded:
-            prior, row = self.priors.components[i], self.priors.transform[i]
+        for (name, prior), smoothing in zip(self._scales.items(), self.mode.smoothing, strict=True):
+            point[name] = _inside(prior, np.exp(0.3 * noise(()) - np.log(smoothing) / 2))
+        rows = self.priors.transform[np.flatnonzero([p.bounded for p in self.priors.components])]
+        for (name, prior), row in zip(self._bounded.items(), rows, strict=True):
             value = row @ self.mode.z + np.sqrt(row @ self.mode.inverted[0] @ row) * noise(())
-            point[f"bounded_{i}"] = _inside(
-                prior, expit(value) if prior.logit else value / prior.unit
-            )
+            point[name] = _inside(prior, expit(value) if prior.logit else value / prior.unit)
         return point
 
     def draws(self, values: Any) -> tuple[Array, Array]:
         """Turn draws of the free variables into draws of the coordinates and of the scales."""
-        stacked = [[np.asarray(values[name]) for name in names] for names in self._names()]
-        stacked[1] = self._linked(stacked[1], np)
+        scales = [np.asarray(values[name]) for name in self._scales]
+        stacked = scales, [_link(p, np.asarray(values[n]), np) for n, p in self._bounded.items()]
         if self.whitening.size:
             white = np.asarray(values["whitened"])
         else:  # every parameter is bounded
             white = np.empty((*stacked[1][0].shape, 0))
-        scales, bounded = (np.stack(part, axis=-1) if part else white[..., :0] for part in stacked)
-        return self.whitening(white, scales, bounded)[0], scales
-
-    def _linked(self, values: list[Any], xp: Any) -> list[Any]:
-        """Turn the bounded variables that are probabilities into log odds."""
-        flags = [self.priors.components[i].logit for i in self._bounded]
-        return [xp.log(v / (1 - v)) if flag else v for v, flag in zip(values, flags, strict=True)]
-
-    def _names(self) -> tuple[list[str], list[str]]:
-        return [f"scale_{j}" for j in range(len(self.priors.scales))], [
-            f"bounded_{i}" for i in self._bounded
-        ]
+        scale, bounded = (np.stack(part, axis=-1) if part else white[..., :0] for part in stacked)
+        return self.whitening(white, scale, bounded)[0], scale
 
     def model(self) -> pm.Model:
         """Build the PyMC model."""
@@ -139,19 +133,13 @@ class Posterior:
 
             size = self.whitening.size
             white = pm.Flat("whitened", shape=size) if size else pt.zeros(0)
-            scale_names, bounded_names = self._names()
             sds = [_shared(half_normal_sd(block)) for block in splines for _ in block.roots]
             scales = [
                 variable(name, pm.HalfNormal.dist(sd) if p.distribution is None else p.distribution)
-                for name, p, sd in zip(scale_names, priors.scales, sds, strict=True)
+                for (name, p), sd in zip(self._scales.items(), sds, strict=True)
             ]
-            bounded = [
-                variable(name, priors.components[i].distribution)
-                for name, i in zip(bounded_names, self._bounded, strict=True)
-            ]
-            stacked = [
-                pt.stack(part) if part else None for part in (scales, self._linked(bounded, pt))
-            ]
+            bounded = [_link(p, variable(n, p.distribution), pt) for n, p in self._bounded.items()]
+            stacked = [pt.stack(part) if part else None for part in (scales, bounded)]
             z, log_prior = self.whitening(white, stacked[0], stacked[1], pt, _shared)
             for block, own in by_block(splines, scales):
                 if len(own) > 2:
@@ -164,9 +152,8 @@ class Posterior:
                 log_prior = log_prior - 0.5 * (scores**2).sum()
             for prior, row in zip(priors.components, priors.transform, strict=False):
                 if prior.distribution is not None and not prior.bounded:
-                    log_prior = log_prior + pm.logp(
-                        prior.distribution, _shared(row / prior.unit) @ z, warn_rvs=False
-                    )
+                    value = _shared(row / prior.unit) @ z
+                    log_prior = log_prior + pm.logp(prior.distribution, value, warn_rvs=False)
             pm.Potential("prior", pt.as_tensor(log_prior))
             coefficients = coordinates.coefficients(z, pt, _shared)
             pm.Potential("likelihood", log_likelihood(self.likelihood.compiled(), coefficients))
@@ -180,6 +167,11 @@ class Posterior:
 def _shared(array: Any) -> Any:
     """Wrap numbers so that compiled code does not depend on them, and can be reused."""
     return pytensor.shared(np.array(array, dtype=float, order="C"))
+
+
+def _link(prior: Prior, value: Any, xp: Any) -> Any:
+    """Turn a bounded variable that is a probability into log odds."""
+    return xp.log(value / (1 - value)) if prior.logit else value
 
 
 def _inside(prior: Prior, value: Any) -> Array:

@@ -24,6 +24,9 @@ _FALL = 10
 # How much finer a grid is tried, once, after rates have run off.
 _FRESH_HALVINGS = 3
 
+#: Fits a likelihood, given any earlier fit to start from.
+Fitter = Callable[[Likelihood, Mode | None], Mode]
+
 
 def discrepancy(
     mode: Mode, other: Evaluation, curvature: tuple[Array, Array], spikes: float
@@ -75,10 +78,7 @@ def _carried_over(
 
 
 def fit_until_settled(
-    fit: Callable[[Likelihood, Mode | None], Mode],
-    likelihood: Likelihood,
-    most: int | None = None,
-    afresh: bool = False,
+    fit: Fitter, likelihood: Likelihood, most: int | None = None, afresh: bool = False
 ) -> tuple[Mode, list[str]]:
     """Fit on finer and finer grids until that changes nothing; return the fit and any warning.
 
@@ -112,10 +112,7 @@ def fit_until_settled(
 
 
 def _refine(
-    fit: Callable[[Likelihood, Mode | None], Mode],
-    likelihood: Likelihood,
-    most: int | None,
-    afresh: bool,
+    fit: Fitter, likelihood: Likelihood, most: int | None, afresh: bool
 ) -> tuple[Mode, list[str]]:
     mode, warnings = _impute(fit, fit(likelihood, None))
     affordable = grid_of(likelihood).max_halvings
@@ -124,9 +121,8 @@ def _refine(
     while not mode.ran_off and (finer := grid_of(mode.objective.likelihood).refined) is not None:
         if near is None:  # otherwise the coarser grid's serves as well
             curvature, spikes = mode.curvature, np.inf
-        if spikes:  # a finer grid overlooks less
-            coefficients = mode.objective.coordinates.coefficients(mode.z)
-            spikes = grid_of(mode.objective.likelihood).missed_hazard(coefficients)
+        if spikes:  # a finer grid misses less
+            spikes = mode.objective.missed_hazard(mode.z)
         objective = replace(mode.objective, likelihood=finer)
         deviance, shift = discrepancy(mode, at := objective.evaluate(mode.z), curvature, spikes)
         if deviance <= _DEVIANCE and shift <= _SHIFT:
@@ -157,14 +153,12 @@ def _refine(
     return mode, warnings
 
 
-def _impute(fit: Callable[[Likelihood, Mode | None], Mode], mode: Mode) -> tuple[Mode, list[str]]:
+def _impute(fit: Fitter, mode: Mode) -> tuple[Mode, list[str]]:
     """Alternate imputing and fitting, until that settles or goes round in a cycle."""
     seen: list[Array] = []
     while mode.converged:
-        other = reimputed(
-            mode.objective.likelihood, mode.objective.coordinates.coefficients(mode.z)
-        )
-        if other is None:
+        coefficients = mode.objective.coordinates.coefficients(mode.z)
+        if (other := reimputed(mode.objective.likelihood, coefficients)) is None:
             break
         repeats = [np.abs(z - mode.z).sum() < 1e-5 for z in seen]
         if any(repeats[:-1]) and not repeats[-1]:

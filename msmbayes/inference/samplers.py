@@ -162,14 +162,8 @@ def _as_pymc(model: Any, point: dict[str, Array], trace: Any) -> Any:
         variables[variable.name] = dims, values.reshape(values.shape[: len(dims)])
     posterior = xr.Dataset(variables, {n: drawn[n] for n in ("chain", "draw")})
     statistics = group(trace, "sample_stats").sel(draw=drawn["draw"])
-    statistics = statistics[
-        [
-            name
-            for name, values in statistics.items()
-            if values.ndim == 2 and values.dtype.kind in "biuf"
-        ]
-    ]
-    renamed = statistics.rename({a: b for a, b in _STATISTICS.items() if a in statistics})
+    plain = [name for name, v in statistics.items() if v.ndim == 2 and v.dtype.kind in "biuf"]
+    renamed = statistics[plain].rename({a: b for a, b in _STATISTICS.items() if a in plain})
     return inference_data({"posterior": posterior, "sample_stats": renamed})
 
 
@@ -186,7 +180,7 @@ def _quiet() -> Iterator[None]:
 
 
 def _finite_start(posterior: Posterior, rng: Generator) -> dict[str, Array]:
-    """Scatter a chain's start about the mode, but not onto a cliff that the normal overlooks."""
+    """Scatter a chain's start about the mode, but not onto a cliff that the normal misses."""
     mode = posterior.mode
     for spread in np.append(np.ones(20), 0.5 ** np.arange(1, 11)):
         point = posterior.start(rng, spread)

@@ -83,6 +83,10 @@ def search_grid(
     best: Mode | None = None
     records = []
     starts: dict[tuple[int, ...], Array] = {}
+
+    def merit(mode: Mode) -> tuple[bool, float]:
+        return mode.converged, -mode.penalised_aic
+
     # From smooth to rough, each from a smoother neighbour, so that no wild fit seeds a tame one.
     for place in itertools.product(*(range(len(values))[::-1] for values in candidates)):
         smoothing = np.array([values[i] for values, i in zip(candidates, place, strict=True)])
@@ -93,10 +97,7 @@ def search_grid(
         edf = mode.edf.sum()
         aic = -2 * mode.at.value + 2 * edf
         records.append([*smoothing, edf, aic, mode.penalised_aic, mode.converged])
-        if best is None or (mode.converged, -mode.penalised_aic) > (
-            best.converged,
-            -best.penalised_aic,
-        ):
+        if best is None or merit(mode) > merit(best):
             best = mode
         if best.ran_off:  # even the smoothest curves do not hold the rates
             break
@@ -149,9 +150,9 @@ class _StandIn:
         self.logs = np.log(mode.smoothing)
         self.curvature = definite(mode.information + self.excess)
         self._prior = mode.objective.penalty(np.zeros(len(self.logs)))
-        self._roots = all_roots(criterion.splines, len(mode.z))
-        self._differences = np.vstack(self._roots)
-        self._owners = np.eye(len(self._roots)).repeat(list(map(len, self._roots)), axis=1)
+        roots = all_roots(criterion.splines, len(mode.z))
+        self._differences = np.vstack(roots)
+        self._owners = np.eye(len(roots)).repeat(list(map(len, roots)), axis=1)
         self._slope = mode.at.gradient - self._prior(mode.z)[1]
         self._is_aic = criterion.name == "aic"
         self._drift = self._measure_drift() if self._is_aic else np.zeros(len(self.logs))
@@ -162,9 +163,10 @@ class _StandIn:
         inverse = mode.inverted[0]
         weights = 2 * (inverse - inverse @ mode.information @ inverse)  # AIC's derivative by M
         values, vectors = np.linalg.eigh(self.curvature + mode.penalty.matrix)
-        for j, root in enumerate(self._roots):
-            pull = mode.smoothing[j] * (root @ mode.z) @ root
-            motion = -vectors @ (pull @ vectors / np.maximum(values, 1e-6))
+        roots = [(block.index, root) for block in self._criterion.splines for root in block.roots]
+        for j, (index, root) in enumerate(roots):
+            pull = mode.smoothing[j] * (root @ mode.z[index]) @ root
+            motion = -vectors @ (pull @ vectors[index] / np.maximum(values, 1e-6))
             step = 1e-5 / max(float(np.linalg.norm(motion)), 1e-3)
             moved = mode.objective.evaluate(mode.z + step * motion, True).information
             drift[j] = np.vdot(weights, moved - mode.at.information) / step  # type: ignore[operator]

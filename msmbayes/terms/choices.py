@@ -59,13 +59,9 @@ class Choices:
         odds, given = np.broadcast_to(np.eye(self.n_states), shape).copy(), np.zeros(shape[2:])
         given[self.pairs[:, 0], self.pairs[:, 1]] = self.fixed
         if self.design is not None and len(frame):
-            logs = np.einsum(
-                "rc,cpd->drp",
-                self.matrix(frame),
-                self.design.weights(coefficients[:, self.offset :]),
-            )
+            weights = self.design.weights(coefficients[:, self.offset :])
+            logs = np.einsum("rc,cpd->drp", self.matrix(frame), weights)
             source, target = self.pairs[self.fixed == 0].T
             odds[..., source, target] = np.exp(np.minimum(logs, 700))
-        return given + (1 - given.sum(axis=1, keepdims=True)) * odds / odds.sum(
-            axis=-1, keepdims=True
-        )
+        left = 1 - given.sum(axis=1, keepdims=True)
+        return given + left * odds / odds.sum(axis=-1, keepdims=True)

@@ -109,11 +109,8 @@ def _without_stray_spaces(values: pd.Categorical) -> pd.Categorical:
 def without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
     """Drop the levels that no row has, which could get no coefficient."""
     columns = {name: frame[name] for name in frame if frame[name].dtype == "category"}
-    return (
-        frame.assign(**{name: c.cat.remove_unused_categories() for name, c in columns.items()})
-        if columns
-        else frame
-    )
+    used = {name: column.cat.remove_unused_categories() for name, column in columns.items()}
+    return frame.assign(**used) if used else frame
 
 
 @dataclass(frozen=True)
@@ -131,13 +128,8 @@ class Variable:
     def learn(cls, column: pd.Series, varies: bool) -> "Variable":
         """Describe a column that `read_covariate` gave."""
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return cls(
-                tuple(column.cat.categories.tolist()),
-                np.nan,
-                np.nan,
-                varies,
-                bool(column.cat.ordered),
-            )
+            levels = tuple(column.cat.categories.tolist())
+            return cls(levels, np.nan, np.nan, varies, bool(column.cat.ordered))
         return cls(None, float(column.min()), float(column.max()), varies)
 
     def coded(self, codes: Any) -> pd.Categorical:

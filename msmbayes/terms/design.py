@@ -211,9 +211,8 @@ class Design:
                 elapsed = lengths[part] / 2
                 within = self._evaluate(Points(block, self.advancing, elapsed, elapsed))
                 np.copyto(matrix, within, where=poles & ~np.isfinite(matrix))
-                found.append(
-                    within.T.compress((elapsed > 0) & np.isfinite(within).all(axis=1), axis=1).T
-                )
+                usable = (elapsed > 0) & np.isfinite(within).all(axis=1)
+                found.append(within.T.compress(usable, axis=1).T)
             if not (finite := np.isfinite(matrix)).all():
                 column = int(finite.all(axis=0).argmin())
                 raise DataError(
@@ -271,16 +270,8 @@ class Design:
                     Block(name, term, index, basis.roots, null, curve, basis.variable, points)
                 )
         names = [f"{slot.key}: {slot.label}" for slot in slots]
-        return Parameters(
-            names,
-            [s.label for s in slots],
-            kinds,
-            scale,
-            centres,
-            shapes,
-            splines,
-            np.full(size, HAZARDS),
-        )
+        labels, parts = [slot.label for slot in slots], np.full(size, HAZARDS)
+        return Parameters(names, labels, kinds, scale, centres, shapes, splines, parts)
 
     def _evaluate(self, points: Points) -> Array:
         matrix = np.empty((len(points.frame), len(self.labels)), order="F")
@@ -304,6 +295,11 @@ class Design:
         matrix = self._evaluate(Points(frame.take(rows), self.advancing, elapsed, inside))
         matrix -= self._centres
         return matrix
+
+    def undefined(self, matrix: Array) -> str | None:
+        """Name the first column that is not finite throughout, if there is one."""
+        finite = np.isfinite(matrix).all(axis=0)
+        return None if finite.all() else self.labels[finite.argmin()]
 
     def weights(self, coefficients: Array) -> Array:
         """Arrange draws of the coefficients as (column, predictor, draw), to multiply a matrix."""

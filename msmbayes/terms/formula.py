@@ -106,12 +106,10 @@ class Formula:
                 return _learn_basis(call, frame, ranges)
             return memory.bases[f"{call.function}({call.variable})"]
 
-        bases: dict[str, Basis] = {}
+        self._bases = bases = dict[str, Basis]()
         terms = {Term([Factor("1", eval_method="literal")]): frozenset[str]()}
         for factors in syntax.terms:
-            replaced = [
-                self._stand_in(syntax, factor, advancing, basis_of, bases) for factor in factors
-            ]
+            replaced = [self._stand_in(syntax, f, advancing, basis_of) for f in factors]
             special = [bases[factor.expr] for factor in replaced if factor.expr in bases]
             if len(special) > 1 or (len(factors) > 1 and any(b.kind == SHAPE for b in special)):
                 raise ModelError(
@@ -120,7 +118,6 @@ class Formula:
                     "weibull(t) + np.log(t):x."
                 )
             terms[Term(replaced)] = frozenset(n for f in factors for n in syntax.uses[f.expr])
-        self._bases = bases
         formula = formulaic.SimpleFormula(list(terms), _ordering="degree")
         every = [factor for term in terms if term.degree for factor in term.factors]
         # Columns that are only products of numbers need not pay for formulaic at all.
@@ -188,9 +185,8 @@ class Formula:
         factor: Factor,
         advancing: Collection[str],
         basis_of: Callable[[Call], Basis],
-        bases: dict[str, Basis],
     ) -> Factor:
-        """Return what formulaic is to see in a factor's place, adding any basis to ``bases``."""
+        """Return what formulaic is to see in a factor's place, and note any basis."""
         call = syntax.calls.get(factor.expr)
         if call is None:
             code = syntax.code.get(factor.expr)
@@ -207,7 +203,7 @@ class Formula:
             self._columns[call.variable] = call.variable
             return Factor(call.variable, eval_method="lookup")
         basis = basis_of(call)
-        if bases.setdefault(basis.name, basis) != basis:
+        if self._bases.setdefault(basis.name, basis) != basis:
             raise ModelError(f"{quoted(self.text)} has {basis.name} with two settings. Keep one.")
         return Factor(basis.name, eval_method="lookup")
 
@@ -239,9 +235,8 @@ class Formula:
 
     def _check_expressions(self, data: pd.DataFrame, coded: Array) -> None:
         """Refuse terms such as ``I(x - x.mean())``, which would change with the rows at hand."""
-        ends = coded[
-            :, [own[i] for own in self._spec.term_indices.values() if own for i in (0, -1)]
-        ]
+        places = self._spec.term_indices.values()
+        ends = coded[:, [own[i] for own in places if own for i in (0, -1)]]
         for row in {*ends.argmin(axis=0), *ends.argmax(axis=0)}:
             alone = np.asarray(self._materialise(self._spec, data.iloc[[row]], ModelError), float)
             same = np.isclose(alone[0], coded[row], rtol=1e-7, atol=1e-10, equal_nan=True)

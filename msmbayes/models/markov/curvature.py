@@ -41,9 +41,7 @@ def chunk_curvature(chunk: Chunk, coefficients: Array) -> Array:
     by_links = np.empty((len(transition),) * 2)
     for j, k in zip(*np.triu_indices(len(links)), strict=True):
         block = (columns[j] * by_rates[j, k]) @ columns[k].T
-        by_links[links[j][:, None], links[k]], by_links[links[k][:, None], links[j]] = (
-            block,
-            block.T,
-        )
+        by_links[np.ix_(links[j], links[k])] = block
+        by_links[np.ix_(links[k], links[j])] = block.T
     serves = np.eye(len(coefficients))[coefficient]
     return serves.T @ by_links @ serves

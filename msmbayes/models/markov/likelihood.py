@@ -97,9 +97,8 @@ class MarkovLikelihood:
             chunk, detail = self._weighted(packed, True), SCORES if information else GRADIENT
             total, slope, _, scores, _ = self._structure.kernel(coefficients, detail, *chunk)
             if not information or not math.isfinite(total):
-                return Evaluation(
-                    total, slope, np.zeros((self._size,) * 2) if information else None
-                )
+                products = np.zeros((self._size,) * 2) if information else None
+                return Evaluation(total, slope, products)
             scores = scores.reshape(self._size, -1)
             scores *= np.sqrt(chunk.weights.ravel())
             return Evaluation(total, slope, scores @ scores.T)
@@ -177,9 +176,7 @@ class MarkovLikelihood:
             logs = np.repeat(np.log(data.possible.astype(float))[:, None], n, axis=1)
             for slots, state in product(self._all.groups, range(n)):
                 packed = pack(data, self._structure, data.weights, slots, restart=state)
-                _, _, values, _, states = self._structure.kernel(
-                    coefficients, STATES, *packed.chunk
-                )
+                values, _, states = self._structure.kernel(coefficients, STATES, *packed.chunk)[2:]
                 reached = packed.by_row(states[0])[:, :n]
                 logs[slots, state] = np.log(reached) + values.ravel()[packed.place, None]
         return logs
@@ -233,9 +230,8 @@ class MarkovLikelihood:
         frame = data.frame.take(starts)
         lengths = data.rows.time[starts + 1] - data.rows.time[starts]
         pieces, rows = self.grid.pieces(frame, lengths), np.arange(len(starts))
-        outer = np.append(
-            np.searchsorted(pieces.row, rows), np.searchsorted(pieces.row, rows, "right") - 1
-        )
+        firsts, lasts = np.searchsorted(pieces.row, [rows, rows + 1])
+        outer = np.append(firsts, lasts - 1)
         nodes, ends = pieces.at[outer], np.append(0 * lengths, lengths)
         matrix = design.matrix(
             frame, np.tile(rows, 4), np.append(nodes, ends), np.tile(pieces.inside[outer], 2)

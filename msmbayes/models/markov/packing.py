@@ -125,7 +125,7 @@ def pack(
     Given a state to ``restart`` from, every interval begins in it, as a chain of its own.
     """
     grid, observation, rows = structure.grid, structure.observation, data.rows
-    entering = rows.first[slots]
+    errors, entry, entering = observation.errors, observation.entry, rows.first[slots]
     later = np.flatnonzero(~entering)  # the slots that are intervals
     frame = data.frame.take(slots[later] - 1)
     lengths = np.where(entering, 0.0, rows.time[slots] - rows.time[slots - 1])
@@ -134,11 +134,8 @@ def pack(
     needs = np.zeros((len(slots), len(_KINDS)), dtype=np.int64)
     moving = np.where(rows.scheme[slots[later]] == CONTINUOUS, _STAY, _FLOW)
     needs[later, moving] = counts
-    needs[:, _ENTRY], needs[:, _JUMP], needs[:, _REPORT] = (
-        entering,
-        rows.dated[slots],
-        data.prone[slots],
-    )
+    needs[:, _ENTRY], needs[:, _JUMP] = entering, rows.dated[slots]
+    needs[:, _REPORT] = data.prone[slots]
     before = data.state[slots - 1] if restart is None else np.full(len(slots), restart)
     opens = entering | (before >= 0)
     layout = _lay_out(needs, opens, lengths)
@@ -159,21 +156,13 @@ def pack(
         np.append(pieces.inside, pieces.inside[last_piece]),
     )
     _require_finite(hazards, grid)
+    at_pieces, at_jumps = np.split(hazards, [len(rank)])
     parts = [
-        (
-            piece_stage,
-            piece_slot,
-            hazards[: len(rank)],
-            structure.before_jumps(pieces.length, last_piece),
-        )
+        (piece_stage, piece_slot, at_pieces, structure.before_jumps(pieces.length, last_piece))
     ]
-    for kind, choices in (_JUMP, None), (_REPORT, observation.errors), (_ENTRY, observation.entry):
+    for kind, choices in (_JUMP, None), (_REPORT, errors), (_ENTRY, entry):
         if len(own := np.flatnonzero(needs[:, kind])):
-            matrix = (
-                hazards[len(rank) :]
-                if choices is None
-                else choices.matrix(data.own.take(slots[own]))
-            )
+            matrix = at_jumps if choices is None else choices.matrix(data.own.take(slots[own]))
             parts.append((layout.begins[own, kind], own, matrix, np.ones(len(own))))
     design = np.zeros((len(kinds), max(part[2].shape[1] for part in parts), LANES))
     stage_lengths, codes = np.zeros((len(kinds), LANES)), np.zeros((len(kinds), LANES), np.int32)
@@ -193,20 +182,13 @@ def pack(
     source, target = structure.edges.T
     barred, n = data.barred[target] & (source != target), len(structure.graph.states)
     flows = np.column_stack([source, np.where(barred, n, target)])
-    pairs = [structure.edges, flows, observation.errors.pairs, observation.entry.pairs]
-    wiring = [
-        structure.wiring,
-        np.empty((0, 3), np.int64),
-        observation.errors.wiring,
-        observation.entry.wiring,
-    ]
+    pairs = [structure.edges, flows, errors.pairs, entry.pairs]
+    wiring = [structure.wiring, np.empty((0, 3), np.int64), errors.wiring, entry.wiring]
     agree = np.pad(data.members.astype(float), ((0, 0), (0, int(barred.any()))))
     chunk = Chunk(
         method=structure.method,
         pairs=np.vstack(pairs),
-        fixed=np.concatenate(
-            [np.zeros(2 * len(flows)), observation.errors.fixed, observation.entry.fixed]
-        ),
+        fixed=np.concatenate([np.zeros(2 * len(flows)), errors.fixed, entry.fixed]),
         wiring=np.vstack(wiring),
         bounds=np.cumsum([[len(part) for part in parts[:3]] for parts in (pairs, wiring)], axis=1),
         agree=np.vstack([np.ones(agree.shape[1]), agree]),
@@ -239,10 +221,8 @@ def merge(chunks: Sequence[Chunk]) -> Chunk:
 
 
 def _require_finite(matrix: Array, grid: Grid) -> None:
-    finite = np.isfinite(matrix).all(axis=0)
-    if finite.all():
+    if (label := grid.design.undefined(matrix)) is None:
         return
-    label = grid.design.labels[finite.argmin()]
     if label == "log_shape":
         raise ModelError(
             "This grid evaluates weibull() at its origin, where the hazard is zero or infinite, "

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,8 +27,7 @@ _MAX_DOUBLINGS = 13
 _WORK_AT_ONCE, _SECONDS_AT_ONCE = 8_000_000, 0.05
 
 
-@dataclass(frozen=True)
-class _Plan:
+class _Plan(NamedTuple):
     """The arguments of `propagate` that say which pieces to go through."""
 
     paired: bool
@@ -87,9 +87,8 @@ class Solver:
             found = self.until(np.full((len(self.cases), 1), end), begin)
             gain = found if self.system.summed else found - total
             begin, total = end, total + gain
-            if not (
-                np.einsum("cbrsl,s->cbrl", self._vectors, self.system.active) > self.system.floor
-            ).any():
+            left = np.einsum("cbrsl,s->cbrl", self._vectors, self.system.active)
+            if not (left > self.system.floor).any():
                 return total
             if step is not None and 2 * end / step > MAX_PREDICTION_STEPS / 50 and doubling > 3:
                 break
@@ -116,9 +115,8 @@ class Solver:
         if weights is None:
             weights = (np.diff(pieces.row, append=-1) != 0).astype(float)
         offsets = np.searchsorted(case, np.arange(len(self.cases) + 1))
-        return _Plan(
-            pieces.paired, offsets, np.ascontiguousarray(matrix), pieces.length, pieces.row, weights
-        )
+        matrix = np.ascontiguousarray(matrix)
+        return _Plan(pieces.paired, offsets, matrix, pieces.length, pieces.row, weights)
 
     def _run(self, plan: _Plan, vectors: Array, legs: int) -> Array:
         system = self.system
@@ -137,12 +135,7 @@ class Solver:
                 self.lanes,
                 system.active,
                 system.floor,
-                plan.paired,
-                np.clip(plan.offsets[low - 1 : high + 1], first, stop),
-                plan.design,
-                plan.lengths,
-                plan.records,
-                plan.weights,
+                *plan._replace(offsets=np.clip(plan.offsets[low - 1 : high + 1], first, stop)),
                 vectors[low - 1 : high],
                 out,
             )
@@ -159,9 +152,8 @@ class Solver:
         # Under vast hazards a stay is over in an instant, whose length no grid can tell.
         least = 1e-6 * step.min() / self.system.scale if self.query.measure == TIME else 1e-300
         for level in range(_MAX_HALVINGS + 1):
-            plan = self._plan(
-                Pieces.halves(smooth_steps(self.design, frame, spans, step, level)), legs
-            )
+            steps = smooth_steps(self.design, frame, spans, step, level)
+            plan = self._plan(Pieces.halves(steps), legs)
             found = self._run(plan, self._vectors[:, :1].copy(), legs)
             if last is not None:
                 change = np.abs(found - last)
@@ -229,10 +221,8 @@ def _small(error: Array) -> bool:
 
 def require_defined(design: Design, matrix: Array) -> None:
     """Refuse a design matrix that is not finite."""
-    finite = np.isfinite(matrix).all(axis=0)
-    if finite.all():
+    if (label := design.undefined(matrix)) is None:
         return
-    label = design.labels[finite.argmin()]
     raise PredictionError(
         "weibull() is defined only after its origin, where its hazard is zero or infinite. Begin "
         "a little later; rule='step' also evaluates hazards at the start."
