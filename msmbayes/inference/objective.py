@@ -8,8 +8,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from msmbayes._types import Array
-from msmbayes.inference.protocol import Curved, Evaluation, Likelihood, gradients
+from msmbayes.inference.protocol import Curved, Evaluation, Likelihood, gradients, grid_of
 from msmbayes.terms.parameters import Coordinates, Map
+from msmbayes.terms.penalties import all_roots
 
 #: Curvature that is added where there may be none; it stands for a standard error of 10,000.
 RIDGE = 1e-8
@@ -61,13 +62,10 @@ class Objective:
 
     def penalty(self, smoothing: Array) -> Penalty:
         """Return the penalty for these λ, the prior included."""
-        identity = np.eye(len(self.coordinates))
-        prior = self.prior or Penalty(identity[:0], np.zeros(0))
-        roots = [
-            np.sqrt(strength) * spline.differences @ identity[spline.index]
-            for spline, strength in zip(self.coordinates.splines, smoothing, strict=True)
-        ]
-        root = np.vstack([prior.root, *roots])
+        size = len(self.coordinates)
+        prior = self.prior or Penalty(np.empty((0, size)), np.zeros(0))
+        pairs = zip(np.sqrt(smoothing), all_roots(self.coordinates.splines, size), strict=True)
+        root = np.vstack([prior.root, *(strength * root for strength, root in pairs)])
         return Penalty(root, np.append(prior.target, np.zeros(len(root) - len(prior.root))))
 
     def evaluate(self, z: Array, information: bool = False) -> Evaluation:
@@ -80,6 +78,16 @@ class Objective:
                 products = jacobian @ products @ jacobian.T
             return Evaluation(value, jacobian @ gradient, products)
 
+    def subject_scores(self, z: Array) -> Array:
+        """Return each subject's score by the coordinates, as rows."""
+        coefficients = self.coordinates.coefficients
+        scores = np.vstack(list(self.likelihood.subject_scores(coefficients(z))))
+        return scores @ coefficients.jacobian(z).T
+
+    def missed_hazard(self, z: Array) -> float:
+        """Estimate the log-likelihood that is gained only because spikes fall between nodes."""
+        return grid_of(self.likelihood).missed_hazard(self.coordinates.coefficients(z))
+
     def runaway(self, z: Array) -> list[str]:
         """Name the transitions whose rates are running off to infinity, and not fixed there."""
         find = getattr(self.likelihood, "runaway", None)  # only a Markov model has cycles
@@ -91,11 +99,8 @@ class Objective:
         """Whether the observed information takes much less than a pass for each coordinate."""
         coefficients = self.coordinates.coefficients
         linear = isinstance(coefficients, Map) and not coefficients.exponent.any()
-        return (
-            linear
-            and len(self.coordinates) > 0
-            and getattr(self.likelihood, "has_curvature", False)
-        )
+        curved = getattr(self.likelihood, "has_curvature", False)
+        return linear and curved and len(self.coordinates) > 0
 
     def observed_information(self, z: Array, at: Evaluation) -> Array:
         """Return minus the Hessian, from differences of the analytic gradient.

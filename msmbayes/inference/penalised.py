@@ -10,7 +10,7 @@ from msmbayes._messages import listed, require_choice, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.inference.covariance import KINDS, Covariance, estimate_covariance
 from msmbayes.inference.objective import Objective, Penalty
-from msmbayes.inference.protocol import Likelihood, Problem, grid_of
+from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS, Mode, confirm, maximise
 from msmbayes.inference.smoothing import (
@@ -24,6 +24,7 @@ from msmbayes.inference.smoothing import (
 )
 from msmbayes.inference.weakness import describe_splines, describe_weak, weak_parameters
 from msmbayes.terms.parameters import INTERCEPT, Coordinates
+from msmbayes.terms.penalties import by_block, smoothing_names
 
 # The starts for a model that is prone to several maxima, and how far below the highest, in
 # −2 log L, another must lie to go unmentioned unless the user asked to look.
@@ -45,9 +46,9 @@ class Search:
     def __call__(self, likelihood: Likelihood, earlier: Mode | None) -> Mode:
         """Fit, from an earlier fit if that still looks better than the start."""
         objective, z = Objective(likelihood, self.coordinates, self.prior), self.start
-        smoothing = np.full(len(self.coordinates.splines), FIRST_GUESS)
+        smoothing = np.full(len(smoothing_names(self.coordinates.splines)), FIRST_GUESS)
         if earlier:
-            spikes = grid_of(likelihood).missed_hazard(self.coordinates.coefficients(earlier.z))
+            spikes = objective.missed_hazard(earlier.z)
             if objective.evaluate(earlier.z).value - spikes > objective.evaluate(z).value:
                 z, smoothing = earlier.z, earlier.smoothing
         if isinstance(self.smoothing, Criterion):
@@ -126,6 +127,7 @@ def fit_by_scoring(
 
     spread, covariance_warnings = estimate_covariance(mode, covariance)
     weak = weak_parameters(coordinates, mode.z, spread)
+    remedies = [_remedy(min(own)) for _, own in by_block(coordinates.splines, mode.smoothing)]
     warnings = [
         *_describe_stop(mode, search, bool(warnings)),
         *warnings,
@@ -133,7 +135,7 @@ def fit_by_scoring(
         *covariance_warnings,
         *coordinates.describe_bounds(mode.z),
         *describe_weak(problem.parameters, weak),
-        *describe_splines(coordinates, mode.z, spread.matrix, [_remedy(v) for v in mode.smoothing]),
+        *describe_splines(coordinates, mode.z, spread.matrix, remedies),
     ]
     how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"
     return Scored(mode, spread, how, choice, search.candidates, modes, weak, warnings)
@@ -194,10 +196,8 @@ def _describe_stop(mode: Mode, search: Search, grid_failed: bool) -> list[str]:
             "smoothing=, or give a list of candidates."
         )
     if isinstance(search.smoothing, Criterion):
-        splines = search.coordinates.splines
-        if rough := [
-            s.name for s, value in zip(splines, mode.smoothing, strict=True) if value < 2 * LOWEST
-        ]:
+        names = smoothing_names(search.coordinates.splines)
+        if rough := [names[j] for j in np.flatnonzero(mode.smoothing < 2 * LOWEST)]:
             warnings.append(
                 f"λ fell to the lower end of its range, {LOWEST:g}, for {listed(rough)}. Such a "
                 f"curve is barely smoothed, and its hazard may swing wildly. {_remedy(LOWEST)}"
@@ -241,9 +241,8 @@ def _try_starts(
         spread = np.where(coordinates.kinds == INTERCEPT, 1.0, 2.0)
         jump = spread * np.clip(rng.standard_t(2, len(start)), -8, 8)
         for spline in coordinates.splines:
-            jump[spline.index] = (
-                jump[spline.index[0]] * np.linspace(0, 2, len(spline.index) + 1)[1:]
-            )
+            ramp = np.linspace(0, 2, len(spline.index) + 1)[1:]
+            jump[spline.index] = jump[spline.index[0]] * ramp
         centre = mode.z if attempt % 2 else start
         while not np.isfinite(mode.objective.evaluate(centre + jump).value):
             jump /= 2

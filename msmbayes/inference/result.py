@@ -19,6 +19,7 @@ from msmbayes.inference.scoring import Mode
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.inference.uncertainty import Uncertainty, normal_quantile, quantiles, read_seed
 from msmbayes.terms.parameters import Coordinates
+from msmbayes.terms.penalties import smoothing_names
 
 if TYPE_CHECKING:
     from msmbayes.inference.nuts import Sampled  # PyMC takes seconds to import
@@ -137,6 +138,7 @@ class ScoringResult(Result):
         if likelihood.survey.columns:  # the design-based AIC of Lumley and Scott
             size = float(np.vdot(_inverse_information(mode, spread), score_variance(mode)))
         names = pd.Index([spline.name for spline in coordinates.splines], name="spline")
+        strengths = pd.Index(smoothing_names(coordinates.splines), name="spline")
         shares = [mode.edf[spline.index].sum() for spline in coordinates.splines]
         return ScoringResult(
             coordinates,
@@ -151,7 +153,7 @@ class ScoringResult(Result):
             edf=edf,
             aic=2 * (size - float(mode.at.value)),
             penalised_aic=2 * (size - float(mode.value)),
-            smoothing=pd.Series(mode.smoothing, names, float, "smoothing"),
+            smoothing=pd.Series(mode.smoothing, strengths, float, "smoothing"),
             spline_edf=pd.Series(shares, names, float, "edf"),
             candidates=scored.candidates,
             modes=scored.modes,

@@ -16,7 +16,6 @@ from msmbayes.terms.design import Assignment, Design, Learned
 from msmbayes.terms.formula import Memory
 from msmbayes.terms.syntax import parse_formula
 
-_BASIS_NAMES = {kind: name for name, kind in BASES.items()}
 _VARIABLE = Keys(
     Variable,
     levels="levels",
@@ -65,7 +64,7 @@ def record_design(design: Design | None) -> Record | None:
         "formulas": [
             {
                 "formula": text,
-                "bases": [[_BASIS_NAMES[type(b)], asdict(b)] for b in m.bases.values()],
+                "bases": [[b.function, asdict(b)] for b in m.bases.values()],
                 "transforms": m.transforms,
                 "levels": m.levels,
             }

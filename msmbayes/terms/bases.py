@@ -1,32 +1,124 @@
 """The terms that shape a hazard: P-splines, Weibull and steps. Each is linear in the log hazard.
 
-A basis is evaluated at ``start + elapsed``, given apart so that no digits are lost near an origin.
+Other code knows a term only as a `Basis`, so a new one is a class under `register`, in any file.
 """
 
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import comb, factorial
-from typing import Any
+from math import inf
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
+from scipy.interpolate import BSpline
+from scipy.linalg import null_space
+from scipy.special import factorial
 
 from msmbayes._messages import is_number, listed, quoted, require_count
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_list, as_text
 from msmbayes.errors import ModelError
+from msmbayes.terms.parameters import EFFECT, SHAPE
 
 _MAX_BASIS = 200
 _BLOCK = 100_000
 
 
 @dataclass(frozen=True)
-class PSpline:
+class Basis:
+    """Columns that are a function of one variable. Only `__call__` has no default.
+
+    The fields are all that a saved fit keeps of a term. Each is a number, text or a tuple of them.
+    """
+
+    variable: str
+
+    function: ClassVar[str]  # what formulas call it
+    kind: ClassVar[str] = EFFECT  # of its parameters, unless they are penalised
+    of_time: ClassVar[bool] = False  # whether the variable must be the time column or a clock
+
+    def __call__(self, start: Array, elapsed: Array | float) -> Array:
+        """Return (row, column) at start + elapsed, given apart to keep the digits near a pole."""
+        raise NotImplementedError
+
+    @classmethod
+    def learn(cls, variable: str, values: Array, *settings: Any, **named: Any) -> "Basis":
+        """Make the term from a formula's settings and all the values of its variable."""
+        return cls(variable, *settings, **named)
+
+    @classmethod
+    def settings(cls) -> list[str]:
+        """Name what a formula may give it after the variable."""
+        own = list(inspect.signature(cls.learn).parameters)[2:]
+        return list(inspect.signature(cls).parameters)[1:] if own == ["settings", "named"] else own
+
+    @property
+    def name(self) -> str:
+        """The term's name."""
+        return f"{self.function}({self.variable})"
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each column."""
+        return [self.name]
+
+    @property
+    def steps(self) -> Sequence[float]:
+        """If it is constant except at some values, those in order; grids are cut there."""
+        return ()
+
+    @property
+    def knots(self) -> Sequence[float]:
+        """The values, in order, at which smooth parts join."""
+        return ()
+
+    @property
+    def spacing(self) -> float:
+        """The shortest stretch in which it can rise or fall; grids begin finer than that."""
+        return inf
+
+    @property
+    def pole(self) -> float | None:
+        """The value, before all others, at which it is not finite; grids shrink towards it."""
+        return None
+
+    @property
+    def roots(self) -> Sequence[Array]:
+        """If it is penalised, the matrix D of each λ in ½ Σ λ‖Dα‖²."""
+        return ()
+
+    def null_space(self, curve: Array) -> dict[str, Array]:
+        """Return rows that measure what no D sees, by their effect on the columns in ``curve``."""
+        shapes = enumerate(null_space(np.vstack(self.roots)).T, 1)
+        return {f"its unpenalised part {i}": v * np.ptp(curve @ v) for i, v in shapes}
+
+
+BASES: dict[str, type[Basis]] = {}
+Kind = TypeVar("Kind", bound=type[Basis])
+
+
+@dataclass_transform(frozen_default=True)
+def register(function: str) -> Callable[[Kind], Kind]:
+    """Make a subclass of `Basis` a frozen dataclass, which formulas call by this name."""
+
+    def add(kind: Kind) -> Kind:
+        # A class may be defined again, but saved fits would misread another under its name.
+        if repr(BASES.get(function, kind)) != repr(kind):
+            raise ModelError(f"There is a term called {function}() already. Choose another name.")
+        kind.function, BASES[function] = function, dataclass(frozen=True)(kind)
+        return kind
+
+    return add
+
+
+@register("pspline")
+class PSpline(Basis):
     """B-splines on equidistant knots, centred, with the first coefficient held at zero.
 
     Differences do not see a constant, so this has the penalty of the k plain coefficients.
     """
 
-    variable: str
     k: int
     degree: int
     order: int
@@ -53,11 +145,6 @@ class PSpline:
         return replace(plain, means=tuple(np.asarray(means).tolist()))
 
     @property
-    def name(self) -> str:
-        """The term's name."""
-        return f"pspline({self.variable})"
-
-    @property
     def labels(self) -> list[str]:
         """The name of each column."""
         return [f"{self.name}[{i}]" for i in range(1, self.k)]
@@ -68,31 +155,34 @@ class PSpline:
         return (self.high - self.low) / (self.k - self.degree)
 
     @property
-    def differences(self) -> Array:
-        """The matrix D of the penalty ½λ‖Dα‖²."""
-        return np.diff(np.eye(self.k), self.order, axis=0)[:, 1:]
+    def knots(self) -> list[float]:
+        """The knots within the range."""
+        return np.linspace(self.low, self.high, self.k - self.degree + 1).tolist()
+
+    @cached_property
+    def roots(self) -> Sequence[Array]:
+        """The differences of neighbouring coefficients."""
+        return [np.diff(np.eye(self.k), self.order, axis=0)[:, 1:]]
+
+    def null_space(self, curve: Array) -> dict[str, Array]:
+        """Return rows that measure its polynomial trends."""
+        powers = np.vander(np.linspace(-1, 1, self.k), self.order, increasing=True)
+        shapes = np.linalg.qr(powers)[0][1:, 1:]
+        curves = curve @ (shapes + shapes.sum(axis=0))  # with the first coefficient at zero
+        rows = (shapes * np.ptp(curves, axis=0) * np.sign(shapes[-1])).T
+        higher = (f"its part of degree {degree}" for degree in range(2, self.order))
+        return dict(zip(["the rise over its range", *higher], rows, strict=False))
 
     @cached_property
     def _segments(self) -> Array:
         """Return (spline, power): the polynomials of the splines that cover one gap of knots."""
-        d, splines = self.degree, range(self.degree + 1)
-        return np.array(
-            [
-                [
-                    sum(
-                        (-1) ** m * comb(d + 1, m) * (d - j - m) ** (d - power)
-                        for m in range(d - j + 1)
-                    )
-                    * comb(d, power)
-                    / factorial(d)
-                    for power in splines
-                ]
-                for j in splines
-            ]
-        )
+        degree = self.degree
+        splines = BSpline(np.arange(-degree, degree + 2), np.eye(degree + 1), degree)
+        return np.column_stack([splines(0, n) / factorial(n) for n in range(degree + 1)])
 
     def __call__(self, start: Array, elapsed: Array | float) -> Array:
         """Evaluate the columns, which continue as straight lines outside the range."""
+        # Calling BSpline here takes up to three times as long, and adds a tenth to a whole fit.
         position, gaps = (start - self.low + elapsed) / self.spacing, self.k - self.degree
         gap = np.fmin(np.fmax(position, 0), gaps - 1).astype(np.int64)
         within = np.clip(position - gap, 0, 1)
@@ -110,11 +200,13 @@ class PSpline:
         return columns[1:].T
 
 
-@dataclass(frozen=True)
-class Weibull:
+@register("weibull")
+class Weibull(Basis):
     """The column log(t − origin), whose coefficient is the shape less one."""
 
-    variable: str
+    kind = SHAPE
+    of_time = True
+
     origin: float
 
     @classmethod
@@ -130,9 +222,9 @@ class Weibull:
         return cls(variable, float(origin))
 
     @property
-    def name(self) -> str:
-        """The term's name."""
-        return f"weibull({self.variable})"
+    def pole(self) -> float:
+        """The origin."""
+        return self.origin
 
     @property
     def labels(self) -> list[str]:
@@ -145,11 +237,10 @@ class Weibull:
         return np.log(np.where(age > 0, age, np.nan))[:, None]
 
 
-@dataclass(frozen=True)
-class Piecewise:
+@register("piecewise")
+class Piecewise(Basis):
     """An indicator for each period after the first."""
 
-    variable: str
     cuts: tuple[float, ...]
 
     @classmethod
@@ -171,9 +262,9 @@ class Piecewise:
         return cls(variable, tuple(sorted(map(float, cuts))))
 
     @property
-    def name(self) -> str:
-        """The term's name."""
-        return f"piecewise({self.variable})"
+    def steps(self) -> tuple[float, ...]:
+        """The cuts."""
+        return self.cuts
 
     @property
     def labels(self) -> list[str]:
@@ -185,7 +276,3 @@ class Piecewise:
         """Evaluate the columns; a cut belongs to the period that it opens."""
         period = np.searchsorted(self.cuts, start + elapsed, side="right")
         return (period[:, None] == np.arange(1, len(self.cuts) + 1)).astype(float)
-
-
-Basis = PSpline | Weibull | Piecewise
-BASES: dict[str, type[Basis]] = {"pspline": PSpline, "weibull": Weibull, "piecewise": Piecewise}

@@ -14,11 +14,12 @@ from msmbayes._messages import listed, quoted
 from msmbayes._threads import spread
 from msmbayes._types import Array
 from msmbayes.errors import DataError, ModelError
-from msmbayes.terms.bases import Basis, Piecewise, PSpline, Weibull
+from msmbayes.terms.bases import Basis
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.formula import Formula, Group, Memory, Points
 from msmbayes.terms.moments import Moments, require_full_rank, units
-from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters, Spline
+from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters
+from msmbayes.terms.penalties import Block
 from msmbayes.terms.sizes import least_widths
 from msmbayes.terms.syntax import Syntax
 
@@ -51,14 +52,14 @@ class _Slot:
     def kind(self) -> str:
         if self.group is None:
             return INTERCEPT
-        return {Weibull: SHAPE, PSpline: SPLINE}.get(type(self.group.basis), EFFECT)  # type: ignore[arg-type]
+        basis = self.group.basis
+        return EFFECT if basis is None else SPLINE if basis.roots else basis.kind
 
     @property
-    def spline(self) -> PSpline | None:
-        """The P-spline whose first parameter this is."""
-        if self.group and isinstance(self.group.basis, PSpline):
-            return self.group.basis if self.label == self.group.labels[0] else None
-        return None
+    def spline(self) -> Basis | None:
+        """The penalised basis whose first parameter this is."""
+        opens = self.group and self.kind == SPLINE and self.label == self.group.labels[0]
+        return self.group.basis if self.group and opens else None
 
 
 @dataclass(frozen=True)
@@ -198,6 +199,10 @@ class Design:
     def _measure(self, frame: pd.DataFrame, lengths: Array | None) -> Moments:
         """Gather the columns' moments at the rows, and at a time within each one's interval."""
         moments, size = Moments(len(self.labels)), max(_BLOCK // len(self.labels), 1000)
+        poles = np.zeros(len(self.labels), dtype=bool)  # a row may lie on one
+        for _, group, column in self._sources.values():
+            if group.basis and group.basis.pole is not None:
+                poles[column : column + len(group.labels)] = True
 
         def matrices(i: int) -> list[Array]:
             part, found = slice(i * size, (i + 1) * size), []
@@ -205,13 +210,9 @@ class Design:
             if lengths is not None and self.smooth:
                 elapsed = lengths[part] / 2
                 within = self._evaluate(Points(block, self.advancing, elapsed, elapsed))
-                shapes = np.array(self.labels) == "log_shape"  # a row may be a Weibull's origin
-                matrix[:, shapes] = np.where(
-                    np.isnan(matrix[:, shapes]), within[:, shapes], matrix[:, shapes]
-                )
-                found.append(
-                    within.T.compress((elapsed > 0) & np.isfinite(within).all(axis=1), axis=1).T
-                )
+                np.copyto(matrix, within, where=poles & ~np.isfinite(matrix))
+                usable = (elapsed > 0) & np.isfinite(within).all(axis=1)
+                found.append(within.T.compress(usable, axis=1).T)
             if not (finite := np.isfinite(matrix)).all():
                 column = int(finite.all(axis=0).argmin())
                 raise DataError(
@@ -260,22 +261,17 @@ class Design:
         for first, slot in enumerate(slots):
             if slot.group and (basis := slot.spline):
                 term, index = slot.group.name, first + np.arange(len(basis.labels))
-                points = np.linspace(basis.low, basis.high, _CURVE_POINTS)
+                variable = self.variables[basis.variable]
+                ends = basis.knots or (variable.low, variable.high)
+                points = np.linspace(ends[0], ends[-1], _CURVE_POINTS)
                 name, curve = f"{slot.key}: {term}", basis(points, 0.0)
+                null = basis.null_space(curve)
                 splines.append(
-                    Spline(name, term, index, basis.differences, curve, basis.variable, points)
+                    Block(name, term, index, basis.roots, null, curve, basis.variable, points)
                 )
         names = [f"{slot.key}: {slot.label}" for slot in slots]
-        return Parameters(
-            names,
-            [s.label for s in slots],
-            kinds,
-            scale,
-            centres,
-            shapes,
-            splines,
-            np.full(size, HAZARDS),
-        )
+        labels, parts = [slot.label for slot in slots], np.full(size, HAZARDS)
+        return Parameters(names, labels, kinds, scale, centres, shapes, splines, parts)
 
     def _evaluate(self, points: Points) -> Array:
         matrix = np.empty((len(points.frame), len(self.labels)), order="F")
@@ -299,6 +295,11 @@ class Design:
         matrix = self._evaluate(Points(frame.take(rows), self.advancing, elapsed, inside))
         matrix -= self._centres
         return matrix
+
+    def undefined(self, matrix: Array) -> str | None:
+        """Name the first column that is not finite throughout, if there is one."""
+        finite = np.isfinite(matrix).all(axis=0)
+        return None if finite.all() else self.labels[finite.argmin()]
 
     def weights(self, coefficients: Array) -> Array:
         """Arrange draws of the coefficients as (column, predictor, draw), to multiply a matrix."""
@@ -331,6 +332,4 @@ class Design:
     def smooth(self) -> bool:
         """Whether any predictor changes with time other than in steps."""
         plain = (name for formula in self._formulas.values() for name in formula.plain_variables)
-        return any(name in self.advancing for name in plain) or any(
-            not isinstance(basis, Piecewise) for basis in self.bases
-        )
+        return any(name in self.advancing for name in plain) or not all(b.steps for b in self.bases)
