@@ -1,8 +1,10 @@
 """Refitting to resamples of the subjects."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import boxcox, inv_boxcox
 
 from msmbayes._threads import serial_blas
@@ -13,8 +15,10 @@ from msmbayes.inference.objective import RIDGE, definite
 from msmbayes.inference.penalised import Search
 from msmbayes.inference.protocol import Likelihood, reimputed
 from msmbayes.inference.refinement import fit_until_settled
+from msmbayes.inference.result import Result, ScoringResult, label
 from msmbayes.inference.scoring import Mode, maximise
 from msmbayes.inference.smoothing import Criterion
+from msmbayes.inference.uncertainty import Uncertainty
 
 # A refit that lands this many coordinate units away has lost all the events of some kind.
 _FAR = 10.0
@@ -59,7 +63,62 @@ class Refit:
         return other if other.converged else None
 
 
-def count_runaways(mode: Mode, sample: Array, flat: Array) -> int:
+@dataclass(eq=False)
+class BootstrapResult(ScoringResult):
+    """A scoring result whose spread is that of refits."""
+
+    refits: pd.DataFrame
+    n_failed: int
+    errors: list[Array]  # of each refit's parameters, if intervals are studentised
+    own_errors: Array | None
+
+    @classmethod
+    def from_refits(
+        cls, fit: ScoringResult, mode: Mode, outcomes: list[Any], df: float
+    ) -> tuple[Self, list[str]]:
+        """Gather what `Refit` returned; also word any warnings about it."""
+        kept, count = [found for found in outcomes if found is not None], len(outcomes)
+        if len(kept) < 2:
+            raise ModelError(f"Only {len(kept)} of {count} refits converged. Simplify the model.")
+        sample, errors = np.array([z for z, _ in kept]), [e for _, e in kept if e is not None]
+        refits = pd.DataFrame(fit.coordinates.parameters(sample), columns=fit.params.index)
+        spread = (refits - fit.params).cov().to_numpy(copy=True)
+        unbounded = np.isinf(fit.se.to_numpy())
+        _, se, cov = label(fit.coordinates, fit.params.to_numpy(), spread, unbounded)
+        messages = []
+        if failed := count - len(kept):
+            messages.append(
+                f"{failed} of {count} bootstrap refits failed and were left out, so the intervals "
+                "may be too narrow."
+            )
+        if runaway := _count_runaways(mode, sample, fit.spread.flat):
+            messages.append(
+                f"In {runaway} of {count} resamples a rate ran off to zero or infinity. They are "
+                "kept: the intervals hold, but standard errors on the log scale do not."
+            )
+        own = {field.name: getattr(fit, field.name) for field in fields(ScoringResult)}
+        own |= {
+            "uncertainty": Uncertainty.from_sample(mode.z, sample, fit.spread.probes, df),
+            "se": se,
+            "cov": cov,
+            "warnings": list(fit.search_warnings),
+            "covariance": "studentised " * bool(errors) + f"bootstrap, {len(kept):,} refits",
+        }
+        own_errors = delta_errors(mode) if errors else None
+        found = cls(**own, refits=refits, n_failed=failed, errors=errors, own_errors=own_errors)
+        return found, messages
+
+    def limits(self, level: float) -> Any:
+        """Return percentile or studentised limits."""
+        limits = Result.limits(self, level)
+        if self.own_errors is not None:
+            refits, errors = self.refits.to_numpy().T, np.transpose(self.errors)
+            each = zip(self.params, self.own_errors, refits, errors, strict=True)
+            limits = np.transpose([studentised_limits(a, b, c, d, level) for a, b, c, d in each])
+        return np.where(np.isfinite(self.se) & (self.se > 0), limits, np.nan)
+
+
+def _count_runaways(mode: Mode, sample: Array, flat: Array) -> int:
     """Count the refits that ran off in a direction in which the fit itself is not flat."""
     moves = sample - mode.z
     moves -= moves @ flat @ flat.T

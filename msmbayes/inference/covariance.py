@@ -47,6 +47,12 @@ class Covariance:
         across = np.eye(len(self.matrix)) - self.flat @ self.flat.T
         return symmetric_root(across @ self.matrix @ across)
 
+    def inverse_information(self, mode: Mode) -> Array:
+        """Return the inverse of the penalised information, but for its flat directions."""
+        values, vectors = mode.curvature
+        flat = np.linalg.norm(self.flat.T @ vectors, axis=0) > 0.5
+        return (vectors / np.where(flat | (values <= 0), np.inf, values)) @ vectors.T
+
     def unbounded(self, jacobian: Array) -> Array:
         """Mark the linear functions (columns) whose variance comes from the flat directions."""
         if not self.flat.size:

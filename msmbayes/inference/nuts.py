@@ -1,7 +1,7 @@
 """A whole fit by NUTS: sampling, the grid's check, and diagnostics."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,31 +13,19 @@ from msmbayes._types import Array, Seed
 from msmbayes.errors import ModelError
 from msmbayes.inference.compat import arviz_defaults, az, group, inference_data
 from msmbayes.inference.priors import Priors
-from msmbayes.inference.protocol import Likelihood, Problem
+from msmbayes.inference.protocol import Likelihood, Problem, grid_of
 from msmbayes.inference.pymc_model import Posterior
+from msmbayes.inference.result import Maximum, NutsResult, label
 from msmbayes.inference.samplers import Sampler
-from msmbayes.inference.scoring import Mode
+from msmbayes.inference.uncertainty import Uncertainty
 from msmbayes.inference.weakness import describe_splines
 from msmbayes.terms.penalties import by_block, smoothing_names
 
 _MAX_STORED_VALUES = 100_000_000
 _GRID_ATTEMPTS = 3
 
-
-@dataclass(frozen=True)
-class Sampled:
-    """The outcome of sampling."""
-
-    idata: Any
-    z: Array  # (draw, coordinate), chain after chain
-    likelihood: Likelihood
-    priors: Priors
-    mode: Mode
-    diagnostics: pd.DataFrame
-    divergences: int
-    converged: bool
-    warnings: list[str]
-    extended: bool = False  # whether the draws are of a user's own model, whose priors are unknown
+#: A result, and the likelihood on the grid that served.
+Sampled: TypeAlias = tuple[NutsResult, Likelihood]
 
 
 def fit_by_nuts(
@@ -158,18 +146,31 @@ def _conclude(
         *warnings,
         *describe_splines(coordinates, flat.mean(axis=0), np.atleast_2d(np.cov(flat.T)), remedies),
     ]
-    return Sampled(
-        idata,
-        flat,
-        posterior.likelihood,
-        posterior.priors,
-        posterior.mode,
-        diagnostics,
-        divergences,
-        converged,
-        warnings,
-        extended=run is None,
+    priors, params = posterior.priors, coordinates.parameters(flat)
+    centred, table = params - params[0], priors.table()
+    each = zip(priors.components, (flat @ priors.transform.T).std(axis=0), strict=False)
+    leaning = [prior.name for prior, sd in each if sd > 0.5 * prior.sd * prior.unit]
+    if run is None:  # the priors of a user's own model are unknown
+        table = pd.DataFrame({"prior": "as in your PyMC model", "on": ""}, pd.Index(["all"]))
+    names = [prior.name for prior in priors.scales]
+    scales = idata["posterior"]["spline_scale"].values if names else np.empty(0)
+    result = NutsResult(
+        coordinates,
+        grid_of(posterior.likelihood).level,
+        Maximum.of(posterior.mode),
+        Uncertainty.from_sample(flat.mean(axis=0), flat),
+        *label(coordinates, params[0] + centred.mean(axis=0), np.atleast_2d(np.cov(centred.T))),
+        converged=converged,
+        warnings=warnings,
+        idata=idata,
+        priors=table,
+        diagnostics=diagnostics,
+        divergences=divergences,
+        leaning=leaning if run else [],
+        chains=len(z),
+        scales=pd.DataFrame(scales.reshape(len(flat), len(names)), columns=names),
     )
+    return result, posterior.likelihood
 
 
 def _label(raw: xr.Dataset, priors: Priors, z: Array, scales: Array) -> xr.Dataset:

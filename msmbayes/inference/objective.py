@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy.linalg import lapack
@@ -41,6 +41,22 @@ class Penalty:
     root: Array
     target: Array
 
+    @classmethod
+    def of(cls, coordinates: Coordinates, smoothing: Array, prior: "Penalty | None") -> "Penalty":
+        """Add the blocks' penalties, at these λ, to any prior."""
+        prior = prior or cls(np.empty((0, len(coordinates))), np.zeros(0))
+        pairs = zip(
+            np.sqrt(smoothing), all_roots(coordinates.splines, len(coordinates)), strict=True
+        )
+        root = np.vstack([prior.root, *(strength * root for strength, root in pairs)])
+        return cls(root, np.append(prior.target, np.zeros(len(root) - len(prior.root))))
+
+    def edf(self, information: Any) -> Array:
+        """Return each coordinate's share of tr[M (M + J)⁻¹]; one, if it is not penalised."""
+        ridged = information + RIDGE * np.eye(len(information))
+        shares = np.einsum("ij,ji->i", invert(ridged + self.matrix)[0], ridged)
+        return np.where(self.root.any(axis=0), shares, 1.0)
+
     @cached_property
     def matrix(self) -> Array:
         """The paper's J."""
@@ -62,11 +78,7 @@ class Objective:
 
     def penalty(self, smoothing: Array) -> Penalty:
         """Return the penalty for these λ, the prior included."""
-        size = len(self.coordinates)
-        prior = self.prior or Penalty(np.empty((0, size)), np.zeros(0))
-        pairs = zip(np.sqrt(smoothing), all_roots(self.coordinates.splines, size), strict=True)
-        root = np.vstack([prior.root, *(strength * root for strength, root in pairs)])
-        return Penalty(root, np.append(prior.target, np.zeros(len(root) - len(prior.root))))
+        return Penalty.of(self.coordinates, smoothing, self.prior)
 
     def evaluate(self, z: Array, information: bool = False) -> Evaluation:
         """Return the log-likelihood, with no penalty, and its derivatives by the coordinates."""

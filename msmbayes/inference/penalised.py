@@ -8,10 +8,11 @@ import pandas as pd
 
 from msmbayes._messages import listed, require_choice, require_count
 from msmbayes._types import Array, Seed
-from msmbayes.inference.covariance import KINDS, Covariance, estimate_covariance
+from msmbayes.inference.covariance import KINDS, estimate_covariance, score_variance
 from msmbayes.inference.objective import Objective, Penalty
-from msmbayes.inference.protocol import Likelihood, Problem
+from msmbayes.inference.protocol import Likelihood, Problem, grid_of
 from msmbayes.inference.refinement import fit_until_settled
+from msmbayes.inference.result import Maximum, ScoringResult, label
 from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS, Mode, confirm, maximise
 from msmbayes.inference.smoothing import (
     FIRST_GUESS,
@@ -22,6 +23,7 @@ from msmbayes.inference.smoothing import (
     read_smoothing,
     search_grid,
 )
+from msmbayes.inference.uncertainty import Uncertainty
 from msmbayes.inference.weakness import describe_splines, describe_weak, weak_parameters
 from msmbayes.terms.parameters import INTERCEPT, Coordinates
 from msmbayes.terms.penalties import by_block, smoothing_names
@@ -61,45 +63,6 @@ class Search:
         return confirm(mode, self.start, self.limit)
 
 
-@dataclass(frozen=True)
-class Scored:
-    """The outcome of scoring."""
-
-    mode: Mode
-    covariance: Covariance
-    rule: str  # how λ was set
-    choice: Criterion | list[list[float]]
-    candidates: pd.DataFrame | None
-    modes: pd.DataFrame | None
-    weak: list[str]
-    warnings: list[str]
-
-    def reported(self) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
-        """Return the parameters, their standard errors and their covariance."""
-        coordinates, z = self.mode.objective.coordinates, self.mode.z
-        jacobian = coordinates.parameters.jacobian(z)
-        matrix = jacobian.T @ self.covariance.matrix @ jacobian
-        return label(
-            coordinates, coordinates.parameters(z), matrix, self.covariance.unbounded(jacobian)
-        )
-
-
-def label(
-    coordinates: Coordinates, values: Array, covariance: Array, unbounded: Array | None = None
-) -> tuple[pd.Series, pd.Series, pd.DataFrame]:
-    """Name the parameters, their standard errors and their covariance."""
-    if unbounded is not None:
-        covariance[unbounded], covariance[:, unbounded] = np.nan, np.nan
-        covariance[unbounded, unbounded] = np.inf
-    index = pd.Index(coordinates.table.names, name="parameter")
-    errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
-    return (
-        pd.Series(values, index, name="estimate"),
-        pd.Series(errors, index, name="se"),
-        pd.DataFrame(covariance, index, index),
-    )
-
-
 def fit_by_scoring(
     problem: Problem,
     *,
@@ -110,8 +73,11 @@ def fit_by_scoring(
     starts: int | None = None,
     max_iterations: int = MAX_ITERATIONS,
     random_seed: Seed = 0,
-) -> Scored:
-    """Maximise the penalised likelihood. The keywords are those of a model's ``fit``."""
+) -> tuple[ScoringResult, Likelihood]:
+    """Maximise the penalised likelihood; also return it on the grid that served.
+
+    The keywords are those of a model's ``fit``.
+    """
     require_choice("covariance", covariance, KINDS)
     require_count("starts", 1 if starts is None else starts, 1)
     require_count("max_iterations", max_iterations, 1)
@@ -138,7 +104,40 @@ def fit_by_scoring(
         *describe_splines(coordinates, mode.z, spread.matrix, remedies),
     ]
     how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"
-    return Scored(mode, spread, how, choice, search.candidates, modes, weak, warnings)
+    likelihood, jacobian = mode.objective.likelihood, coordinates.parameters.jacobian(mode.z)
+    matrix = jacobian.T @ spread.matrix @ jacobian
+    df = likelihood.survey.df() if spread.kind == "sandwich" else np.inf
+    size = edf = float(mode.edf.sum())
+    if likelihood.survey.columns:  # the design-based AIC of Lumley and Scott
+        size = float(np.vdot(spread.inverse_information(mode), score_variance(mode)))
+    shares = {spline.name: mode.edf[spline.index].sum() for spline in coordinates.splines}
+    strengths = pd.Index(smoothing_names(coordinates.splines), name="spline")
+    result = ScoringResult(
+        coordinates,
+        grid_of(likelihood).level,
+        Maximum.of(mode),
+        Uncertainty(mode.z, spread.root, spread.probes, df=df),
+        *label(coordinates, coordinates.parameters(mode.z), matrix, spread.unbounded(jacobian)),
+        converged=mode.converged,
+        warnings=list(warnings),
+        loglik=float(mode.at.value),
+        penalised_loglik=float(mode.value),
+        edf=edf,
+        aic=2 * (size - float(mode.at.value)),
+        penalised_aic=2 * (size - float(mode.value)),
+        smoothing=pd.Series(mode.smoothing, strengths, float, "smoothing"),
+        spline_edf=pd.Series(shares, pd.Index(list(shares), name="spline"), float, "edf"),
+        candidates=search.candidates,
+        modes=modes,
+        weak=weak,
+        covariance=spread.kind,
+        iterations=mode.iterations,
+        spread=spread,
+        rule=how,
+        choice=choice,
+        search_warnings=warnings,
+    )
+    return result, likelihood
 
 
 def default_starts(coordinates: Coordinates, init: Any) -> int:

@@ -68,8 +68,7 @@ class Mode:
     @cached_property
     def edf(self) -> Array:
         """Each coordinate's share of tr[M (M + J)⁻¹]."""
-        shares = np.einsum("ij,ji->i", self.inverted[0], self.information)
-        return np.where(self.penalty.root.any(axis=0), shares, 1.0)
+        return self.penalty.edf(self.at.information)
 
     @property
     def penalised_aic(self) -> float:

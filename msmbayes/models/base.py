@@ -16,7 +16,8 @@ from msmbayes.data.panel import Panel, data_of
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import fit_by_scoring
 from msmbayes.inference.priors import build_priors
-from msmbayes.inference.result import NutsResult, ScoringResult
+from msmbayes.inference.protocol import Likelihood
+from msmbayes.inference.result import Result
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
 from msmbayes.specs.fitted import Fitted, settled_values
@@ -25,8 +26,6 @@ from msmbayes.specs.study import Study
 
 if TYPE_CHECKING:
     import pymc as pm
-
-    from msmbayes.inference.nuts import Sampled
 
 _CLASSES: dict[type[Spec], type["Model"]] = {}
 
@@ -148,21 +147,18 @@ class Model:
 
             _require_keywords(fit_by_nuts, method, options)
             with serial_blas(), using_cores(cores):
-                return self._sampled(fit_by_nuts(self._study.problem, **options))
+                return NutsFit(self, self._fitted(*fit_by_nuts(self._study.problem, **options)))
         _require_keywords(fit_by_scoring, method, options)
         options.pop("cores", None)
         bar = counting_passes("Fitting", options.pop("progressbar", True))
         with serial_blas(), using_cores(cores), bar:
-            scored = fit_by_scoring(self._study.problem, **options)
-            result, likelihood = ScoringResult.of(scored), scored.mode.objective.likelihood
-        for message in scored.warnings:
-            _warn(message, FitWarning)
-        return ScoringFit(self, Fitted.of(self._study, result, likelihood))
+            outcome = fit_by_scoring(self._study.problem, **options)
+        return ScoringFit(self, self._fitted(*outcome))
 
-    def _sampled(self, sampled: "Sampled") -> NutsFit:
-        for message in sampled.warnings:
+    def _fitted(self, result: Result, likelihood: Likelihood) -> Fitted[Any]:
+        for message in result.warnings:
             _warn(message, FitWarning)
-        return NutsFit(self, Fitted.of(self._study, NutsResult.of(sampled), sampled.likelihood))
+        return Fitted.of(self._study, result, likelihood)
 
     def default_priors(self) -> pd.DataFrame:
         """List the priors that NUTS uses unless it is given others.
@@ -212,7 +208,7 @@ class Model:
         """
         from msmbayes.inference.nuts import adopt_draws  # PyMC takes seconds to import
 
-        return self._sampled(adopt_draws(self._study.problem, idata, log_likelihood))
+        return NutsFit(self, self._fitted(*adopt_draws(self._study.problem, idata, log_likelihood)))
 
     def simulate(
         self,

@@ -4,7 +4,8 @@ import os
 from typing import Any
 
 from msmbayes.data.panel import Panel
-from msmbayes.inference.result import BootstrapResult, NutsResult, ScoringResult
+from msmbayes.inference.bootstrap import BootstrapResult
+from msmbayes.inference.result import NutsResult, ScoringResult
 from msmbayes.models.base import model_of
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit

@@ -118,16 +118,15 @@ def regress(
     assignments = [Assignment(name, (i,), syntax) for i, name in enumerate(names)]
     design, odds = Design(names, assignments, data, variables), np.log(counts[1:] / counts[0])
     likelihood = cast(Likelihood, _Multinomial(design, data, evidence[:, present], survey))
-    scored = fit_by_scoring(Problem(likelihood, design.parameters, odds, odds, data.index))
-    for doubt in scored.covariance.doubts:
+    scored, _ = fit_by_scoring(Problem(likelihood, design.parameters, odds, odds, data.index))
+    for doubt in scored.spread.doubts:
         warn(f"In the model of the starting state: {doubt}", FitWarning)
-    if scored.weak or not scored.mode.converged:
+    if scored.weak or not scored.converged:
         warn(
             f"The model of the starting state, {quoted(formula)}, cannot estimate "
             f"{listed(scored.weak or design.parameters.names)}: a state is rare, or absent from a "
             "group. Use fewer terms, or give start_states= as probabilities.",
             FitWarning,
         )
-    spread = scored.covariance
-    uncertainty = Uncertainty(scored.mode.z, spread.root, spread.probes, df=survey.df())
-    return Regression(*described, design, uncertainty, *scored.reported()[:2])
+    uncertainty = replace(scored.uncertainty, df=survey.df())
+    return Regression(*described, design, uncertainty, scored.params, scored.se)

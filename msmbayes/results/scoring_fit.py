@@ -10,9 +10,9 @@ from msmbayes._tasks import run_tasks
 from msmbayes._threads import serial_blas
 from msmbayes._types import Seed
 from msmbayes.errors import FitWarning, ModelError, _warn
-from msmbayes.inference.bootstrap import Refit
+from msmbayes.inference.bootstrap import BootstrapResult, Refit
 from msmbayes.inference.penalised import profile_smoothing
-from msmbayes.inference.result import BootstrapResult, ScoringResult
+from msmbayes.inference.result import ScoringResult
 from msmbayes.results.fit import Fit
 from msmbayes.specs.fitted import Fitted
 

@@ -5,10 +5,11 @@ from typing import Any
 from msmbayes._messages import listed
 from msmbayes._types import Record
 from msmbayes.errors import DataWarning, _warn
+from msmbayes.inference.bootstrap import BootstrapResult
 from msmbayes.inference.covariance import Covariance
 from msmbayes.inference.objective import Penalty
 from msmbayes.inference.protocol import Evaluation
-from msmbayes.inference.result import BootstrapResult, Maximum, NutsResult, Result, ScoringResult
+from msmbayes.inference.result import Maximum, NutsResult, Result, ScoringResult
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.storage.designs import record_uncertainty, restore_uncertainty
 from msmbayes.storage.keys import Keys

@@ -104,18 +104,18 @@ def model(request):
 def test_scoring_with_given_smoothing():
     model = Gaussian(MODELS["tensor and ridge"])
     given = {"b0 penalty 1": 30.0, "b0 penalty 2": 0.2, "b1": 5.0}
-    found = fit_by_scoring(model.problem, smoothing=given)
+    found, _ = fit_by_scoring(model.problem, smoothing=given)
     z, covariance, edf, _ = model.solve(list(given.values()))
-    np.testing.assert_allclose(found.mode.z, z, atol=1e-9)
-    np.testing.assert_allclose(found.covariance.matrix, covariance, atol=1e-9)
-    assert found.mode.edf.sum() == pytest.approx(edf)
-    table = fit_by_scoring(model.problem, smoothing=[1, 10]).candidates.set_index(list(given))
+    np.testing.assert_allclose(found.maximum.z, z, atol=1e-9)
+    np.testing.assert_allclose(found.spread.matrix, covariance, atol=1e-9)
+    assert found.edf == pytest.approx(edf)
+    table = fit_by_scoring(model.problem, smoothing=[1, 10])[0].candidates.set_index(list(given))
     assert table.loc[(10, 1, 10), "edf"] == pytest.approx(model.solve([10, 1, 10])[2])
 
 
 @pytest.mark.parametrize("rule", ["aic", "reml"])
 def test_the_search_reaches_the_minimum(model, rule):
-    logs = np.log(fit_by_scoring(model.problem, smoothing=rule).mode.smoothing)
+    logs = np.log(fit_by_scoring(model.problem, smoothing=rule)[0].smoothing.to_numpy())
     bounds = [np.log([1e-3, 1e7])] * len(logs)
     best = minimize(model.criterion, 0 * logs, (rule,), "Nelder-Mead", bounds=bounds)
     assert model.criterion(logs, rule) == pytest.approx(best.fun, abs=1e-3)

@@ -131,9 +131,9 @@ def test_a_mixture_has_the_gradient_of_its_value_and_can_be_fitted(study, at):
     alike = Mixture(inner, [0 * shift] * 2).evaluate(at).value
     assert alike == pytest.approx(inner.evaluate(at).value)
     assert abs(mixture.evaluate(at).value - alike) > 0.01
-    scored = fit_by_scoring(dataclasses.replace(study.problem, likelihood=mixture), smoothing=10)
-    assert scored.mode.converged
-    assert scored.mode.at.value > mixture.evaluate(at).value
+    scored, _ = fit_by_scoring(dataclasses.replace(study.problem, likelihood=mixture), smoothing=10)
+    assert scored.converged
+    assert scored.loglik > mixture.evaluate(at).value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

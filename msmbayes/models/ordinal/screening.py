@@ -15,7 +15,8 @@ from msmbayes.data.panel import data_of
 from msmbayes.data.panel_data import PanelData
 from msmbayes.data.spelling import as_list
 from msmbayes.errors import DataWarning, FitWarning, ModelError, _warn
-from msmbayes.inference.penalised import Scored, fit_by_scoring
+from msmbayes.inference.penalised import fit_by_scoring
+from msmbayes.inference.result import ScoringResult
 from msmbayes.models.ordinal.slopes import read_slopes
 from msmbayes.models.ordinal.spec import OrdinalSpec
 from msmbayes.specs.intervals import build_intervals
@@ -28,14 +29,14 @@ _COLUMNS = [(form, name) for form in ("per_state", "common") for name in ("minus
 _COLUMNS += [("per_state_vs_common", name) for name in _TEST]
 
 
-def _testable(fit: Scored) -> bool:
-    return fit.mode.converged and not fit.mode.objective.coordinates.describe_bounds(fit.mode.z)
+def _testable(fit: ScoringResult) -> bool:
+    return fit.converged and not fit.coordinates.describe_bounds(fit.maximum.z)
 
 
-def _test(small: Scored, large: Scored) -> list[float]:
+def _test(small: ScoringResult, large: ScoringResult) -> list[float]:
     """Return the likelihood ratio, its degrees of freedom and its p-value."""
-    ratio = 2 * (large.mode.at.value - small.mode.at.value)
-    extra = len(large.mode.z) - len(small.mode.z)
+    ratio = 2 * (large.loglik - small.loglik)
+    extra = len(large.maximum.z) - len(small.maximum.z)
     if not (_testable(small) and _testable(large) and extra):
         return [np.nan, extra, np.nan]
     return [ratio, extra, chdtrc(extra, max(ratio, 0))]
@@ -86,26 +87,26 @@ def screen(study: Study, candidates: Any, progressbar: bool) -> pd.DataFrame:
         "have weak parameters or several maxima, so their tests are rough": [],
     }
 
-    def fit(name: str, more: list[Assignment], inner: Scored | None) -> Scored:
+    def fit(name: str, more: list[Assignment], inner: ScoringResult | None) -> ScoringResult:
         problem = Study.of(spec.extended(data, more), study.panel, data).problem
         if problem.parameters.splines:
             raise ModelError("A penalised spline has no likelihood-ratio test. Use mb.compare.")
-        found = fit_by_scoring(problem)
-        if inner is not None and found.mode.at.value < inner.mode.at.value - 1e-6:
-            found = fit_by_scoring(problem, starts=20)  # it stopped at a local maximum
-        if not found.mode.converged or found.warnings:
+        found, _ = fit_by_scoring(problem)
+        if inner is not None and found.loglik < inner.loglik - 1e-6:
+            found, _ = fit_by_scoring(problem, starts=20)  # it stopped at a local maximum
+        if not found.converged or found.warnings:
             list(troubled.values())[_testable(found)].append(name)
         return found
 
     with serial_blas():
         null = fit("(none)", [], None)
-        rows = [[-2 * null.mode.at.value, np.nan, np.nan, np.nan] * 2 + [np.nan] * 3]
+        rows = [[-2 * null.loglik, np.nan, np.nan, np.nan] * 2 + [np.nan] * 3]
         for text, (own, shared) in progress(
             list(zip(candidates, forms, strict=True)), "Screening", progressbar
         ):
             common = fit(f"{text}, common", shared, null)
             each = fit(f"{text}, per state", own, common)
-            tests = [v for f in (each, common) for v in (-2 * f.mode.at.value, *_test(null, f))]
+            tests = [v for f in (each, common) for v in (-2 * f.loglik, *_test(null, f))]
             rows.append(tests + _test(common, each))
     for trouble, fits in troubled.items():
         if fits:
