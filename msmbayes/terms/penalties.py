@@ -39,10 +39,10 @@ class Block:
         """
         stacked = np.vstack(self.roots)
         rank = len(self.index) - len(self.null_space)
-        if np.linalg.matrix_rank(stacked) != rank:
-            raise ValueError(f"The null space of {self.name!r} does not match its penalty.")
         if len(self.roots) == 1 and len(stacked) == rank:
             return stacked
+        if np.linalg.matrix_rank(stacked) != rank:
+            raise ValueError(f"The null space of {self.name!r} does not match its penalty.")
         left, values, right = np.linalg.svd(stacked, full_matrices=False)
         # Weights in no simple ratio, so that the mixture has no ties that its parts would break.
         weights = np.exp(np.arange(len(self.roots)) / 3).repeat(list(map(len, self.roots)))

@@ -16,6 +16,7 @@ from msmbayes.inference.prior_draws import prior_draws
 from msmbayes.inference.priors import build_priors, half_normal_sd
 from msmbayes.inference.protocol import Compiled, Evaluation, Problem
 from msmbayes.inference.pymc_model import Posterior
+from msmbayes.terms.bases import PSpline
 from msmbayes.terms.parameters import EFFECT, HAZARDS, SPLINE, Parameters
 from msmbayes.terms.penalties import Block
 
@@ -167,6 +168,14 @@ def test_draws_from_the_prior(model):
     values, vectors = np.linalg.eigh(model.penalty(scales**-2))
     standard = z @ vectors[:, -model.rank :] * np.sqrt(values[-model.rank :])
     np.testing.assert_allclose(np.cov(standard.T), np.eye(model.rank), atol=0.13)
+
+
+def test_differences_of_a_high_order_are_not_taken_for_dependent():
+    spline = PSpline("x", 200, 3, 20, 0.0, 1.0)
+    curve = spline(points := np.linspace(0, 1, 41), 0.0)
+    null = spline.null_space(curve)
+    block = Block("b", "b", np.arange(199), spline.roots, null, curve, "x", points)
+    assert block.log_determinant([1.0])[0] == 180
 
 
 def test_a_wrong_null_space_is_refused():
