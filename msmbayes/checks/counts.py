@@ -49,7 +49,7 @@ def transitions(
     """
     fitted = require_fit(fit)
     coefficients, observed_lengths = fitted.result.coefficients, fitted.data.rows.lengths
-    labels = fitted.spec.schema.declaration.codes.labels
+    labels = fitted.declaration.codes.labels
     if isinstance(lengths, Sequence | np.ndarray):
         cuts = np.unique(read_times(lengths, "lengths"))
     else:

@@ -46,9 +46,10 @@ class Survey:
         stratum = keys // len(frame)
         if grouping and len(lonely := np.flatnonzero(np.bincount(stratum) < 2)):
             where = f"the strata {listed(labels[lonely])}" if "strata" in given else "the data"
+            merge = "Merge each such stratum with a similar one."
             raise DataError(
-                f"There is only one cluster in {where}, so no variance can be estimated. Merge "
-                "each such stratum with a similar one."
+                f"There is only one cluster in {where}, so no variance can be estimated. "
+                + (merge if "strata" in given else "Check the column, or leave out cluster=.")
             )
         return cls(weights, cluster, stratum, columns)
 

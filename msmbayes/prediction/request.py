@@ -11,6 +11,7 @@ from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import is_number, listed, quoted, require_choice, suggestion
 from msmbayes._types import Array, Seed
 from msmbayes.data.panel import Panel
+from msmbayes.data.panel_data import Declaration
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import MsmBayesError, PredictionError
 from msmbayes.prediction.draws import person_labels
@@ -18,7 +19,7 @@ from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.protocol import RULES, Cases, Process
 from msmbayes.prediction.regression import Regression
 from msmbayes.prediction.start_states import StateDistribution, regression_of
-from msmbayes.terms.covariates import read_people
+from msmbayes.terms.covariates import one_spelling, read_people
 
 
 class Options(TypedDict, total=False):
@@ -116,8 +117,8 @@ class Subjects(Protocol):
     """What a prediction may ask of the data behind a fit."""
 
     @property
-    def weights(self) -> str | None:
-        """The column of survey weights."""
+    def declaration(self) -> Declaration:
+        """What the panel's columns mean."""
 
     def start_distribution(self, formula: str) -> Regression:
         """Regress the true state at entry on a formula."""
@@ -135,7 +136,7 @@ def read_request(
     backwards: bool = False,
 ) -> Request:
     """Check a prediction's arguments. ``backwards`` lets an end precede the start."""
-    given, time = options.get("covariates"), process.time
+    given, time, declared = options.get("covariates"), process.time, subjects.declaration
     start_states: Any = _read_start_states(
         process, options.get("start_states"), subjects.start_distribution
     )
@@ -158,7 +159,7 @@ def read_request(
             )
         duration = given["duration"].to_numpy()
     wanted = {name: v for name, v in variables.items() if not (timed and name == "duration")}
-    people = read_people(given, wanted, time)
+    people = read_people(given, wanted, time, declared.spellings)
     if timed or duration is not None:
         people = people.assign(duration=_read_duration(process, duration, start_states))
     many = isinstance(given, pd.DataFrame)
@@ -198,10 +199,10 @@ def read_request(
                 "durations."
             )
 
-    shares = _read_shares(options.get("average", False), given, subjects.weights)
+    shares = _read_shares(options.get("average", False), given, declared.roles.get("weights"))
     if shares is not None:
         axes["person"], coords = None, {k: v for k, v in coords.items() if v[0] != "person"}
-    changes, periods = _read_changes(process, options.get("changes"), people)
+    changes, periods = _read_changes(process, options.get("changes"), people, declared.spellings)
     frames = [frame.take(person).assign(**{time: case_starts}) for frame in periods]
     cases, shown = Cases(frames, changes), options.get("progressbar", True)
     return Request(cases, ends, len(people), axes, coords, shares, start_states, labels, shown)
@@ -302,7 +303,7 @@ def _read_shares(average: Any, given: Any, column: str | None) -> Array | None:
 
 
 def _read_changes(
-    process: Process, changes: Any, people: pd.DataFrame
+    process: Process, changes: Any, people: pd.DataFrame, spellings: Mapping[str, str]
 ) -> tuple[Array, list[pd.DataFrame]]:
     periods, design = [people], process.design
     if changes is None:
@@ -312,7 +313,8 @@ def _read_changes(
     ):
         raise PredictionError("changes must map times to new values, as in {70: {'smoker': 0}}.")
     settable = {name: v for name, v in design.variables.items() if name not in design.advancing}
-    for _, values in sorted(changes.items()):
+    for _, given in sorted(changes.items()):
+        values = one_spelling(given, settable, spellings)
         if unknown := [name for name in values if name not in settable]:
             raise PredictionError(
                 f"changes names {listed(unknown)}. The covariates that can change are "

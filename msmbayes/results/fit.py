@@ -257,7 +257,8 @@ class Fit(Predictions):
     def _choices(
         self, name: str, choices: Choices, dims: Sequence[str], covariates: Any, options: Options
     ) -> Estimate:
-        predictor, people = self._predictor, read_people(covariates, choices.variables, None)
+        predictor, spellings = self._predictor, self._fitted.declaration.spellings
+        people = read_people(covariates, choices.variables, None, spellings)
         notes, _ = check_range(choices.variables, [people])
         stack, states = predictor.stack(options), pd.Index(self.model.states).to_numpy()
         values = choices.probabilities(predictor.coefficients(stack), people)

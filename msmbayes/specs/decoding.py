@@ -8,12 +8,12 @@ import pandas as pd
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.panel import Panel, declared_as
-from msmbayes.data.panel_data import Declaration
 from msmbayes.data.rows import Rows, numbers, require_column
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import ModelError, PredictionError
 from msmbayes.inference.protocol import Decodable, Likelihood
-from msmbayes.terms.graph import Graph
+from msmbayes.specs.spec import Spec
+from msmbayes.terms.covariates import one_spelling
 
 _ALIVE = "(alive)"
 
@@ -43,19 +43,21 @@ def most_likely_path(rows: Rows, logs: Array) -> Array:
     return path
 
 
-def extend_history(
-    panel: Declaration, graph: Graph, history: Any, start: Any, gap: float
-) -> tuple[Panel, pd.DataFrame]:
+def extend_history(spec: Spec, history: Any, start: Any) -> tuple[Panel, pd.DataFrame]:
     """Close each history with a row that says "alive at the start"; also return those rows.
 
-    That row comes at least ``gap`` after the last real one, whose covariates it has.
+    That row comes at least a moment after the last real one, whose covariates it has.
     """
+    panel, graph, observation = spec.schema.declaration, spec.graph, spec.observation
+    variables = observation.entry.variables | observation.errors.variables | spec.design.variables
+    gap = 1e-9 * (variables[spec.time].high - variables[spec.time].low)
+    start = panel.spellings.get(start, start) if isinstance(start, str) else start
     frame = history.to_frame() if isinstance(history, Panel) else history
     if not isinstance(frame, pd.DataFrame) or not len(frame):
         raise PredictionError(
             "history must be a DataFrame or a Panel, with the fitted panel's columns."
         )
-    frame = frame.rename(columns={k: v for k, v in panel.spellings.items() if v not in frame})
+    frame = one_spelling(frame, variables, panel.spellings)
     if panel.subject not in frame and (others := [n for n in frame if n not in panel.columns]):
         raise PredictionError(
             f"history has no column {quoted(panel.subject)}, so it would be one person's, but it "

@@ -11,6 +11,7 @@ import pandas as pd
 from msmbayes._messages import listed
 from msmbayes._types import Array, Record
 from msmbayes.data.panel import Panel, data_of
+from msmbayes.data.panel_data import Declaration
 from msmbayes.errors import FitWarning, _warn
 from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.refinement import settle
@@ -84,9 +85,9 @@ class Fitted(Generic[Kind]):
         return self.result.maximum.on(self.likelihood, self.result.coordinates)
 
     @property
-    def weights(self) -> str | None:
-        """The column of survey weights."""
-        return self.spec.schema.declaration.survey_columns.get("weights")
+    def declaration(self) -> Declaration:
+        """What the panel's columns mean."""
+        return self.spec.schema.declaration
 
     def bind(self, data: Intervals) -> ModelLikelihood:
         """Return the likelihood of other subjects' rows, on the fit's grid."""
@@ -139,10 +140,8 @@ class Fitted(Generic[Kind]):
 
     def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
         """Return people as they are at the start, and their state probabilities by coefficients."""
-        spec, variables = self.spec, self.spec.schema.variables
-        gap = 1e-9 * (variables[spec.time].high - variables[spec.time].low)
-        panel, people = extend_history(spec.schema.declaration, spec.graph, rows, start, gap)
-        read_people(people, variables, spec.time)
+        panel, people = extend_history(self.spec, rows, start)
+        read_people(people, self.spec.schema.variables, self.spec.time)
         data, likelihood = self.read(panel)
         chances = decodable(likelihood).state_probabilities
 

@@ -91,6 +91,7 @@ class Study:
         first = rows.position[rows.first]
         if column is None:
             return np.zeros(len(first), dtype=np.int64), [None]
+        column = panel.spellings.get(column, column) if isinstance(column, str) else column
         values = require_column(panel.frame, column, role).iloc[first]
         codes, labels = pd.factorize(values, sort=True)
         if (codes < 0).any():

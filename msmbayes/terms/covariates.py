@@ -12,7 +12,7 @@ from msmbayes._messages import concerning, listed, quoted, suggestion
 from msmbayes.data.numerals import is_numeral
 from msmbayes.data.rows import factorize, numbers, require_column
 from msmbayes.data.spelling import as_text, describe_respelling, fold, respell
-from msmbayes.errors import DataError, DataWarning, PredictionError, _warn
+from msmbayes.errors import DataError, DataWarning, PredictionError, PredictionWarning, _warn
 from msmbayes.terms.syntax import Syntax, parse_formula
 
 _MAX_LEVELS = 500
@@ -142,21 +142,49 @@ class Variable:
         return f"{quoted(name)} ({values})"
 
 
-def read_people(given: Any, variables: Mapping[str, Variable], time: str | None) -> pd.DataFrame:
+def _texts(values: Any) -> list[str]:
+    return [as_text(value) for value in np.ravel(values)]
+
+
+def one_spelling(
+    given: Any, variables: Mapping[str, Variable], spellings: Mapping[str, str]
+) -> Any:
+    """Give a frame's or a mapping's entries the panel's names; ``spellings`` has the data's own.
+
+    Of two spellings of one variable, the formula's is kept.
+    """
+    written = {v.spelling: name for name, v in variables.items() if v.spelling is not None}
+    for own, name in {**spellings, **written}.items():
+        if own not in given or (name in given and name not in variables):
+            continue
+        given = given.copy() if isinstance(given, pd.DataFrame) else dict(given)
+        values = given.pop(own)
+        if name in given and _texts(values) != _texts(given[name]):
+            _warn(
+                f"{quoted(own)} and {quoted(name)} are two spellings of one column, but differ. "
+                f"The formula's, {quoted(own if own in written else name)}, is used. Drop one.",
+                PredictionWarning,
+            )
+        if own in written or name not in given:
+            given[name] = values
+    return given
+
+
+def read_people(
+    given: Any, variables: Mapping[str, Variable], time: str | None, spellings: Any = None
+) -> pd.DataFrame:
     """Check the covariates of a prediction, and return them with a row for each person."""
     needed = {name: variable for name, variable in variables.items() if name != time}
     wanted = ", ".join(variable.describe(name) for name, variable in needed.items())
     needs = f"The model needs {wanted}." if needed else "The model has no covariates."
     if isinstance(given, pd.Series):
         given = given.to_dict()
-    names = {v.spelling: name for name, v in variables.items() if v.spelling is not None}
     if isinstance(given, pd.DataFrame):
-        given = given.rename(columns={own: n for own, n in names.items() if n not in given})
         if not len(given) or not given.columns.is_unique:
             raise PredictionError("covariates needs at least one row, and distinct column names.")
-        frame = given
+        frame = one_spelling(given, needed, spellings or {})
     elif given is None or isinstance(given, Mapping):
-        given = {names.get(name, name): value for name, value in (given or {}).items()}
+        given = one_spelling(given or {}, variables, spellings or {})
         for name, value in given.items():
             if name == time:
                 raise PredictionError(

@@ -228,9 +228,11 @@ class Formula:
             ) from cause
         except (FormulaicError, ValueError, TypeError) as cause:
             remedy = " Flags are read as 0 and 1: write x == 0 for ~x, and (x == 1) & (y == 1)."
+            text = " Text is categorical: use pandas.to_numeric, or an ordered categorical."
             raise error(
                 f"The formula {quoted(self.text)} cannot be evaluated: {self._written(str(cause))}"
                 + remedy * bool(re.search("invert|bitwise|operand.* for [&|]", str(cause)))
+                + text * bool(re.search("dtype category|Categorical", str(cause)))
             ) from cause
 
     def _check_expressions(self, data: pd.DataFrame, coded: Array) -> None:

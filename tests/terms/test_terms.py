@@ -212,6 +212,36 @@ def test_a_column_answers_to_its_own_spelling(frame, tmp_path):
             assert model_with(other.simulate(random_seed=0), "pspline(Age) + BMI").parameter_names
 
 
+@pytest.mark.parametrize(("written", "other"), [("Smoker", "smoker"), ("smoker", "Smoker")])
+def test_predictions_take_either_spelling_and_warn_if_the_two_differ(frame, written, other):
+    own = frame.rename(columns={"id": "ID", "age": "Age", "state": "State", "x": "Smoker"})
+    fit, plain = model_with(panel_of(own), written).fit(), model_with(panel_of(frame), "x").fit()
+
+    def well(fit, start=70, **options):
+        return fit.transition_probabilities(start, 90, n_draws=0, **options).point.values.flat[0]
+
+    expected = pytest.approx(well(plain, covariates={"x": 1}))
+    both = {written: 1, other: 0}
+    for given in both, dict(reversed(both.items())), pd.DataFrame(both, [0]):
+        with pytest.warns(mb.PredictionWarning, match=f"The formula's, '{written}', is used"):
+            assert well(fit, covariates=given) == expected
+    for given in {other: 1}, pd.DataFrame({other: [1]}), {written: 1, other: 1.0}:
+        assert well(fit, covariates=given) == expected
+    path = well(plain, covariates={"x": 1}, changes={72: {"x": 0}})
+    assert well(fit, covariates={other: 1}, changes={72: {other: 0}}) == pytest.approx(path)
+    past = {"Age": [69.0, 70.0], "State": "well"}
+    assert well(fit, "Age", history=pd.DataFrame(past | {other: 1})) == expected
+    with pytest.warns(mb.PredictionWarning, match="two spellings"):
+        assert well(fit, "age", history=pd.DataFrame(past | both)) == expected
+    assert len(fit.bootstrap(2, strata=other).refits) == 2
+
+
+@pytest.mark.parametrize("formula", ["np.log(region)", "I(region * 2)", "I(region > 'north')"])
+def test_arithmetic_on_text_says_that_it_is_text(panel, formula):
+    with pytest.raises(mb.ModelError, match="Text is categorical"):
+        model_with(panel, formula)
+
+
 CD4 = {"CD4+": "score", "CD4-": "other", "CD4_": "x", "CD4+ b": "age0", "scale": "x"}
 
 
