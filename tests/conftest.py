@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, settings
 from studies import CONSTANT, GOMPERTZ, TRUTH, panel_of, study
 
 import msmbayes as mb
+from msmbayes.terms.bases import BASES
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -21,6 +22,15 @@ settings.load_profile("quick")
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def forget_terms():
+    """Undo the registration of any new term, by a test or by a page of the manual."""
+    known = dict(BASES)
+    yield
+    BASES.clear()
+    BASES.update(known)
 
 
 @pytest.fixture(scope="session")

@@ -53,7 +53,7 @@ class Study:
         else:
             errors = {"misclassification": "1->2"} if kind == "misclassified" else {}
             model = mb.MarkovModel(panel, {MOVES: "1"}, **errors)
-        likelihood = model._problem.likelihood
+        likelihood = model._study.problem.likelihood
         self.kind, self.packed, self.kernel = kind, likelihood._all[0], likelihood._structure.kernel
         self.coefficients = COEFFICIENTS[: 6 if kind == "misclassified" else 5]
 

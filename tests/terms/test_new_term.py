@@ -12,9 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::msmbayes.FitWarning")
 
 
 @pytest.fixture(autouse=True)
-def new_terms():
-    known = dict(BASES)
-
+def new_terms(forget_terms):
     @register("decay")
     class Decay(Basis):
         half_life: float = 1.0
@@ -36,10 +34,6 @@ def new_terms():
 
         def __call__(self, start, elapsed):
             return 1.0 * (start + elapsed >= self.middle)[:, None]
-
-    yield
-    BASES.clear()
-    BASES.update(known)
 
 
 def model_with(panel, term):

@@ -289,7 +289,7 @@ def test_simulated_visits_that_whole_steps_distort(model):
         model.simulate(TRUTH, visits=np.arange(1, 13) / 12, random_seed=0)
 
 
-@pytest.mark.parametrize("method", ["scoring", "nuts"])
+@pytest.mark.parametrize("method", ["scoring", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_both_methods_recover_the_retinopathy_truth(method):
     panel = mb.datasets.retinopathy_like(600)
     model = mb.OrdinalModel(panel, **EYES, slopes="duration", common_slopes="hba1c + diastolic")
