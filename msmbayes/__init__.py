@@ -16,6 +16,7 @@ from msmbayes.errors import (
     PredictionWarning,
     StorageError,
 )
+from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.loading import load
 from msmbayes.models.markov.model import MarkovModel
 from msmbayes.models.ordinal.model import OrdinalModel
@@ -30,11 +31,13 @@ from msmbayes.summary import Summary
 
 __all__ = [
     "BootstrapFit",
+    "Classes",
     "DataError",
     "DataWarning",
     "Estimate",
     "Fit",
     "FitWarning",
+    "Frailty",
     "MarkovModel",
     "ModelError",
     "MsmBayesError",

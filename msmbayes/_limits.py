@@ -1,6 +1,10 @@
 """The sizes past which a call is refused. docs/limits.md lists them."""
 
 MAX_PARAMETERS = 2_000
+#: Frailties, combinations of latent classes, and group effects: in all, and outside the grouping
+#: that has the most.
+MAX_FRAILTIES, MAX_CLASSES = 4, 12
+MAX_GROUP_EFFECTS, MAX_CROSSED_EFFECTS = 100_000, 5_000
 #: Characters in a formula, and the terms that it expands to.
 MAX_FORMULA_LENGTH = 10_000
 MAX_TERMS = 20_000

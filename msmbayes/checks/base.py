@@ -101,8 +101,9 @@ def simulations(fitted: Fitted[Any], count: int, seed: Seed, shown: bool) -> Ite
     """Simulate the study this many times, at the estimate and with its own visits."""
     require_count("n_simulations", count, 2)
     rng, simulator = np.random.default_rng(seed), fitted.study.simulator
+    coefficients = fitted.result.marginal(fitted.result.coefficients)
     runs = progress(range(count), "Simulating", shown)
-    return (simulator.study(fitted.result.coefficients, None, rng) for _ in runs)
+    return (simulator.study(coefficients, None, rng) for _ in runs)
 
 
 def band(observed: Array, simulated: Any, index: pd.Index, level: float = 0.95) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.checks.base import require_fit
-from msmbayes.checks.nesting import is_nested, same_step
+from msmbayes.checks.nesting import bounds_crossed, is_nested, same_step
 from msmbayes.data.panel import data_of
 from msmbayes.data.rows import SCHEMES
 from msmbayes.data.spelling import as_text
@@ -36,6 +36,11 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
         their penalised forms, and ``delta_aic``. A fit that holds another as a special case gets a
         likelihood-ratio test ``against`` the largest such, if neither has splines or weak
         parameters and both have the same transitions.
+
+        An SD or a class share of zero is on the boundary of its range. With latent values or group
+        effects, the column ``null`` names the distribution behind ``p_value``: an equal mixture of
+        two χ² if there is one such parameter, and none if there are more, or if others vanish
+        with it. Only AIC, or simulation from the smaller fit, then compares the two.
 
         For NUTS fits, a row for each: the leave-one-subject-out ``elpd_loo`` with its ``se``,
         ``p_loo``, the difference from the best with its standard error, and the number of subjects
@@ -158,19 +163,36 @@ def _by_aic(fits: Mapping[Any, Fitted[ScoringResult]]) -> pd.DataFrame:
     for name, fit in fits.items():
         inside = [n for n in regular if name in regular and is_nested(fits[n], fit)]
         if not inside:
-            tests.append([None, np.nan, np.nan, np.nan])
+            tests.append([None, np.nan, np.nan, np.nan, None])
             continue
         against = max(inside, key=lambda n: (results[n].edf, results[n].loglik))
-        ratio = 2 * (fit.result.loglik - results[against].loglik)
+        ratio = 2 * (_highest(fit.result) - _highest(results[against]))
         extra = round(fit.result.edf - results[against].edf)
-        if ratio < -0.2:
+        if ratio < -0.2 and fit.result.effects is None:  # REML does not maximise the likelihood
             _warn(
                 f"{quoted(name)} fits worse than its special case {quoted(against)}, so it stopped "
                 "at a local maximum. Refit it with starts=20.",
                 FitWarning,
             )
-        tests.append([against, ratio, extra, chdtrc(extra, max(ratio, 0))])
-    return table.join(pd.DataFrame(tests, table.index, ["against", "lr", "df", "p_value"]))
+        tests.append(
+            [against, ratio, extra, *_test(ratio, extra, bounds_crossed(fits[against], fit))]
+        )
+    found = pd.DataFrame(tests, table.index, ["against", "lr", "df", "p_value", "null"])
+    return table.join(found if any(fit.latent for fit in fits.values()) else found.iloc[:, :-1])
+
+
+def _highest(result: ScoringResult) -> float:
+    """Return the log-likelihood's maximum, which group effects put to one side of the estimate."""
+    return result.loglik + (0.0 if result.effects is None else result.effects.gain)
+
+
+def _test(ratio: float, extra: int, bounds: float) -> tuple[float, str]:
+    """Return a likelihood ratio's p-value, and name its distribution (Self and Liang, 1987)."""
+    plain = chdtrc(extra, max(ratio, 0))
+    if bounds != 1:
+        return (np.nan, "not known: on the boundary") if bounds else (plain, f"χ²({extra})")
+    fewer = chdtrc(extra - 1, max(ratio, 0)) if extra > 1 else float(ratio < 1e-3)
+    return (plain + fewer) / 2, f"½χ²({extra - 1}) + ½χ²({extra})"
 
 
 def _by_loo(fits: Mapping[Any, NutsFit]) -> pd.DataFrame:

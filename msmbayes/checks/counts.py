@@ -11,7 +11,7 @@ from msmbayes._threads import serial_blas
 from msmbayes._types import Array, Seed
 from msmbayes.checks.base import Check, band, require_fit, simulations, warn_of_bounds
 from msmbayes.inference.objective import invert
-from msmbayes.inference.protocol import Likelihood
+from msmbayes.inference.protocol import Likelihood, groups_of, tuned
 from msmbayes.inference.scoring import FLAT
 from msmbayes.prediction.request import read_times
 from msmbayes.results.fit import Fit
@@ -65,16 +65,28 @@ def transitions(
         rows, starts = data.rows, data.rows.starts
         length = np.searchsorted(cuts * (1 + 1e-9), rows.lengths)
         cell = np.ravel_multi_index((length, rows.code[starts], rows.code[starts + 1]), shape)
-        scores = np.vstack(list(likelihood.subject_scores(coefficients))) @ jacobian.T
-        entries = data.weights[starts], (cell, rows.subject[starts])
+        groups, unit = groups_of(likelihood), rows.subject[starts]
+        each = (groups.block_scores if groups else likelihood.subject_scores)(coefficients)
+        scores = np.vstack(list(each)) @ jacobian.T
+        if groups is not None:  # subjects are then not independent
+            unit, scores = (
+                groups.blocks[unit],
+                pd.DataFrame(scores).groupby(groups.blocks).sum().values,
+            )
+        entries = data.weights[starts], (cell, unit)
         counts = csr_array(entries, (np.prod(shape), len(scores)))
         return counts.sum(axis=1), scores.sum(axis=0), counts @ scores, scores.T @ scores
+
+    def bind(data: Intervals) -> Likelihood:
+        if fitted.result.effects is None:
+            return fitted.bind(data)
+        return tuned(fitted.spec.bind(data, fitted.result.level), coefficients)
 
     counts, scores, _, _ = ([part] for part in tally(fitted.data, fitted.likelihood))
     response, information = np.zeros((len(counts[0]), len(jacobian))), FLAT * np.eye(len(jacobian))
     with serial_blas():
         for simulated in simulations(fitted, n_simulations, random_seed, progressbar):
-            count, score, cross, products = tally(simulated, fitted.bind(simulated))
+            count, score, cross, products = tally(simulated, bind(simulated))
             counts.append(count)
             scores.append(score)
             # Expected counts respond to the parameters as the counts covary with the score.

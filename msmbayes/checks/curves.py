@@ -12,11 +12,13 @@ from msmbayes.data.rows import Rows
 from msmbayes.data.survey import Survey
 from msmbayes.errors import DataWarning, ModelError, PredictionError, _warn
 from msmbayes.inference.uncertainty import normal_quantile
+from msmbayes.prediction.population import Measure, Population
 from msmbayes.prediction.protocol import PROBABILITY, ROUNDING, Cases, Query
 from msmbayes.prediction.request import read_times
 from msmbayes.prediction.schedule import last_before
 from msmbayes.results.fit import Fit
 from msmbayes.specs.decoding import decodable
+from msmbayes.specs.fitted import Fitted
 from msmbayes.terms.grid import count_steps
 
 _MOST_SUBJECTS = 2_000
@@ -84,10 +86,37 @@ def _kaplan_meier(
     return table
 
 
+def _from_entry(fitted: Fitted[Any], who: Array, query: Query, times: Array) -> Array:
+    """Return (subject, time, origin, state), in their own groups and over any latent values."""
+    data, process, latent = fitted.data, fitted.spec.process, fitted.latent
+    frame, coefficients = data.frame[data.rows.first], fitted.result.coefficients[None]
+
+    def compute(coefficients: Array, cases: Cases, _: Any = None) -> Array:
+        return process.follow(coefficients, cases, query, np.tile(times, (len(cases), 1)))[0]
+
+    if latent is None:
+        return compute(coefficients, Cases([frame.take(who)], np.empty(0)))[0]
+    own = {name: data.own[name][data.rows.first].array for name in latent.membership_variables}
+    if (effects := fitted.result.effects) is not None:  # as columns, whose coefficients are one
+        own |= zip(latent.terms, latent.effects_of(data.groups, effects.point).T, strict=True)
+        coefficients = np.where(
+            np.isin(range(coefficients.size), [*latent.design.grouped]), 1, coefficients
+        )
+    frame = frame.drop(columns=latent.personal).assign(**own).take(who)
+    entered = None if latent.since else frame[process.time].to_numpy()
+    clocks, cases = (process.time, *fitted.declaration.clocks), Cases([frame], np.empty(0))
+    population = Population(process, latent, clocks, cases, coefficients, entered, rough=True)
+    measure = Measure(
+        compute, query.origins, None, len(times) * len(query.origins) * len(query.states)
+    )
+    return population.mean(measure, slice(None), np.arange(len(who)))[0]
+
+
 def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     """Compare the model's survival with Kaplan–Meier, by the state at entry.
 
     The model's curve is the mean of the subjects' own, from their time and covariates at entry.
+    Each has the estimated effect of their group, and latent values are integrated out.
 
     Parameters
     ----------
@@ -118,7 +147,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     living, weights = tuple(np.flatnonzero(graph.living).tolist()), data.survey.weights
     at_entry = data.possible[rows.first] * 1.0
     if data.models_entry:
-        at_entry = decodable(fitted.likelihood).state_probabilities(coefficients)[0, rows.first]
+        at_entry = decodable(fitted.read(None)[1]).state_probabilities(coefficients)[0, rows.first]
     tables, curves = {}, {}
     for code in np.unique(first[weights > 0]):
         who = np.flatnonzero((first == code) & (weights > 0))
@@ -134,10 +163,8 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
                 f"From {name}, the model's curve is the mean of {len(who):,} random subjects."
             )
         origins = np.flatnonzero(at_entry[who].any(axis=0))
-        cases = Cases([data.frame[rows.first].take(who)], np.empty(0))
-        query = Query(PROBABILITY, tuple(origins.tolist()), living)
-        found = process.follow(coefficients[None], cases, query, np.tile(at, (len(who), 1)))
-        own = np.einsum("ctos,co->ct", found[0][0], at_entry[who][:, origins])
+        found = _from_entry(fitted, who, Query(PROBABILITY, tuple(origins.tolist()), living), at)
+        own = np.einsum("ctos,co->ct", found, at_entry[who][:, origins])
         table.insert(0, "model", np.average(own, axis=0, weights=weights[who]))
         tables[name], curves[name] = table, (steps, own, count)
     if not rows.dated[rows.last][died].all():

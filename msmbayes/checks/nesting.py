@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from msmbayes._types import Array
+from msmbayes.latent.structure import Latent
 from msmbayes.specs.fitted import Fitted
 from msmbayes.terms.parameters import HAZARDS, Map
 
@@ -38,6 +39,46 @@ def _observes_alike(small: Fitted[Any], large: Fitted[Any]) -> bool:
     return bool(ours == theirs and names <= more and still_held <= held)
 
 
+def _holds_latent(large: Fitted[Any], small: Fitted[Any]) -> bool:
+    """Tell whether one fit has all of another's latent values and groups, with the same meaning."""
+    if (inner := small.latent) is None or (outer := large.latent) is None:
+        return inner is None
+
+    def parts(fit: Fitted[Any], latent: Latent) -> set[Any]:
+        names, levels = np.array(fit.spec.graph.names), latent.design.variables
+        found: set[Any] = {(name, "frailty") for name in latent.frailties}
+        found |= {
+            (p.name, levels[p.name].levels, tuple(frozenset(names[own]) for own in p.barred))
+            for p in latent.partitions
+        }
+        codes = latent.codes(fit.data.groups)
+        return found | set(zip(latent.terms, map(np.ndarray.tobytes, codes), strict=True))
+
+    same_time = not inner.personal or inner.since == outer.since
+    return same_time and parts(small, inner) <= parts(large, outer)
+
+
+def bounds_crossed(small: Fitted[Any], large: Fitted[Any]) -> float:
+    """Count the SDs and class shares that a special case holds at zero, the edge of their range.
+
+    The count is infinite if that also leaves other parameters with no meaning.
+    """
+    if (outer := large.latent) is None:
+        return 0
+    inner, held, count = small.latent, _held(small), 0.0
+    names, free = outer.design.parameters.names, set(large.result.coordinates.names)
+    for name, index in outer.loadings.items():
+        own = inner.loadings.get(name, ()) if inner else ()
+        if all(held.get(small.spec.design.parameters.names[i]) == 0 for i in own):
+            loadings = free.intersection(names[i] for i in index)
+            count += len(loadings) if len(loadings) < 2 else np.inf
+    for partition in outer.partitions:
+        if inner is None or partition.name not in inner.personal:
+            plain = partition.membership.size == 1 and not partition.barred.any(axis=1).all()
+            count += 1 if plain and not outer.design.parameters_using(partition.name) else np.inf
+    return count
+
+
 def is_nested(small: Fitted[Any], large: Fitted[Any]) -> bool:
     """Tell whether every set of log hazards that one model can have, the other can too."""
     inner, outer = small.spec, large.spec
@@ -49,12 +90,18 @@ def is_nested(small: Fitted[Any], large: Fitted[Any]) -> bool:
         return False
     if outer.process.step is not None and inner.graph.texts != outer.graph.texts:
         return False
+    if not _holds_latent(large, small):
+        return False
     if isinstance(large.result.coordinates.coefficients, Map):
         return _spans(large, small)
     # Of a model that is not linear, only dropping or fixing terms nests for certain.
     extra = set(inner.parameters.names) - set(outer.parameters.names)
     common = {f"all: {term}" for term in outer.parameters.terms}
     return _held(large).items() <= _held(small).items() and extra <= common
+
+
+def _noise(name: str, count: int) -> Any:
+    return np.random.default_rng(list(name.encode())).standard_normal(count)
 
 
 def _spans(large: Fitted[Any], small: Fitted[Any]) -> bool:
@@ -70,6 +117,13 @@ def _spans(large: Fitted[Any], small: Fitted[Any]) -> bool:
         weights = weights[:, [fit.spec.graph.names.index(name) for name in transitions]]
         if fit.spec.process.reads_duration:  # any spread of durations shows the terms' span
             frame = frame.assign(duration=rows.lengths.mean() * (np.arange(len(frame)) % 13))
+        if (latent := fit.latent) is not None:  # and any values of the same names show theirs
+            values = {name: _noise(name, len(frame)) for name in latent.loadings}
+            for name in (partition.name for partition in latent.partitions):
+                variable = design.variables[name]
+                codes = np.argsort(_noise(name, len(frame))) % len(variable.levels or ())
+                values[name] = variable.coded(codes)
+            frame = frame.assign(**values)
         middle = rows.lengths[which] / 2
         matrix = design.matrix(frame, rows.starts[which], middle, middle)
         return np.tensordot(matrix, weights, 1).reshape(-1, len(slopes) + 1)

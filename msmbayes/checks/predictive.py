@@ -17,7 +17,6 @@ from msmbayes.inference.priors import build_priors
 from msmbayes.models.base import Model
 from msmbayes.results.fit import Fit
 from msmbayes.specs.study import Study
-from msmbayes.terms.parameters import Coordinates
 
 
 def prior_predictive(
@@ -49,7 +48,8 @@ def prior_predictive(
     require_count("n_draws", n_draws, 1)
     chosen, rng = build_priors(study.problem, priors, {}), np.random.default_rng(random_seed)
     z = prior_draws(chosen, n_draws, rng)
-    return _simulate("prior", study, chosen.coordinates, z, rng, progressbar)
+    params, at = chosen.coordinates.parameters(z), chosen.coordinates.coefficients(z)
+    return _simulate("prior", study, params, at, rng, progressbar)
 
 
 def posterior_predictive(
@@ -76,7 +76,8 @@ def posterior_predictive(
     fitted, rng = require_fit(fit), np.random.default_rng(random_seed)
     warn_of_bounds(fitted.study)
     coordinates, z = fitted.result.coordinates, fitted.result.draws(n_draws, rng)
-    return _simulate("posterior", fitted.study, coordinates, z, rng, progressbar)
+    at = fitted.result.marginal(coordinates.coefficients(z))
+    return _simulate("posterior", fitted.study, coordinates.parameters(z), at, rng, progressbar)
 
 
 def _describe(rows: Rows) -> dict[str, Array]:
@@ -91,36 +92,36 @@ def _describe(rows: Rows) -> dict[str, Array]:
 def _simulate(
     name: str,
     study: Study,
-    coordinates: Coordinates,
-    z: Array,
+    values: Array,
+    coefficients: Array,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> Any:
     from msmbayes.inference.compat import inference_data  # ArviZ takes seconds to import
 
     studies, kept = [], []
-    for draw in progress(z, "Simulating", progressbar):
+    for i in progress(range(len(values)), "Simulating", progressbar):
         try:
-            rows = study.simulator.study(coordinates.coefficients(draw), None, rng).rows
+            rows = study.simulator.study(coefficients[i], None, rng).rows
         except ModelError:
             continue
         studies.append(_describe(rows))
-        kept.append(draw)
-    if len(kept) < len(z):
+        kept.append(i)
+    if len(kept) < len(values):
         message = (
-            f"{len(z) - len(kept)} of {len(z)} draws were left out: their hazards are so high that "
-            "a subject would move thousands of times. Tighter priors would exclude them."
+            f"{len(values) - len(kept)} of {len(values)} draws were left out: their hazards are so "
+            "high that a subject would move thousands of times. Tighter priors would exclude them."
         )
         if not kept:
             raise ModelError(message)
         _warn(message, FitWarning)
     observed, subjects = _describe(study.data.rows), {"subject": study.data.subjects.to_numpy()}
     draws = {"chain": [0], "draw": np.arange(len(kept))}
-    params = (*draws, "parameter"), coordinates.parameters(np.array(kept))[None]
+    params = (*draws, "parameter"), values[kept][None]
     simulated = {key: ((*draws, "subject"), [[one[key] for one in studies]]) for key in observed}
     real = {key: ("subject", values) for key, values in observed.items()}
     groups = {
-        name: xr.Dataset({"params": params}, draws | {"parameter": coordinates.table.names}),
+        name: xr.Dataset({"params": params}, draws | {"parameter": study.spec.parameters.names}),
         f"{name}_predictive": xr.Dataset(simulated, draws | subjects),
         "observed_data": xr.Dataset(real, subjects),
     }

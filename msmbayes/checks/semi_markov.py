@@ -89,8 +89,7 @@ def microsimulation(
     fitted = require_fit(fit)
     data, graph = fitted.data, fitted.spec.graph
     times, weights = read_times_since_entry(times, data.rows, 61), data.survey.weights
-    healthiest = np.isfinite(graph.distances).sum(axis=1).argmax()
-    ill = (data.state[data.rows.first] != healthiest) & (weights > 0)
+    ill = (data.state[data.rows.first] != graph.initial) & (weights > 0)
 
     def curves(data: Intervals) -> Array:
         rows, found = data.rows, []

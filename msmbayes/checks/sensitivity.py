@@ -1,6 +1,8 @@
 """What a fit depends on: single subjects and the grid. And how it does on new subjects."""
 
-from typing import cast
+from collections.abc import Iterable
+from itertools import repeat
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,10 @@ from msmbayes.data.panel import Panel
 from msmbayes.inference.penalised import Search
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import maximise
+from msmbayes.inference.uncertainty import read_seed
+from msmbayes.latent.mixture import Mixture
 from msmbayes.results.fit import Fit
-from msmbayes.specs.fitted import settled_values
+from msmbayes.specs.fitted import settled
 from msmbayes.specs.spec import ModelLikelihood
 
 
@@ -79,6 +83,7 @@ def grid(fit: Fit) -> Check:
         search = Search(coordinates, mode.z, smoothing, prior=mode.objective.prior)
         with serial_blas():
             own = maximise(mode.objective, mode.smoothing, mode.z)
+            own = search(mode.objective.likelihood, None) if fitted.latent else own
             other, notes = fit_until_settled(search, finer)
         if not other.converged:
             notes.append("The refit did not converge, so its figures must not be used.")
@@ -99,6 +104,8 @@ def loglik(
 ) -> Check:
     """Compute the log-likelihood of each of a panel's subjects, such as those held out of the fit.
 
+    Latent values are integrated out. So is the effect of a group that the fit has not seen.
+
     Parameters
     ----------
     fit : Fit
@@ -116,11 +123,19 @@ def loglik(
     """
     fitted = require_fit(fit)
     data, likelihood = fitted.read(panel)
-    values = settled_values(likelihood, fitted.result.coefficients, data.subjects)
-    draws = fitted.result.coordinates.coefficients(fitted.result.draws(n_draws, random_seed))
+    _, values = settled(likelihood, fitted.coefficients_for(likelihood), data.subjects)
+    result, seed = fitted.result, read_seed(random_seed)
+    draws = result.coordinates.coefficients(result.draws(n_draws, seed))
+    likelihoods: Iterable[Any] = repeat(likelihood)
+    if result.effects is not None and fitted.latent is not None:
+        effects = result.effects.given(draws) + result.remainders(len(draws), seed)
+        own = (fitted.latent.effects_of(data.groups, draw) for draw in effects)
+        likelihoods = map(cast(Mixture, likelihood).given, own)
     averaged = np.full(len(values), -np.inf)
-    for coefficients in draws:
-        each = likelihood.subject_values(coefficients)
+    for coefficients, given in zip(
+        fitted.coefficients_for(likelihood, draws), likelihoods, strict=False
+    ):
+        each = given.subject_values(coefficients)
         averaged = np.logaddexp(averaged, each - np.log(len(draws)))
     index = data.subjects.rename("subject")
     table = pd.DataFrame({"loglik": values, "predictive": averaged}, index)

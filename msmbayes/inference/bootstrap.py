@@ -11,9 +11,10 @@ from msmbayes._threads import serial_blas
 from msmbayes._types import Array
 from msmbayes.data.survey import Survey
 from msmbayes.errors import ModelError
+from msmbayes.inference.labels import Labels
 from msmbayes.inference.objective import RIDGE, definite
 from msmbayes.inference.penalised import Search
-from msmbayes.inference.protocol import Likelihood, reimputed
+from msmbayes.inference.protocol import Likelihood, groups_of, reimputed
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.result import Result, ScoringResult, label
 from msmbayes.inference.scoring import Mode, maximise
@@ -32,6 +33,7 @@ class Refit:
     survey: Survey
     smoothing: Criterion | list[list[float]] | None  # None keeps the fit's λ
     studentised: bool = False
+    labels: Labels = field(default_factory=Labels)
     curvature: Array = field(init=False)
 
     def __post_init__(self) -> None:
@@ -44,11 +46,15 @@ class Refit:
         mode = self._fit(self.mode.objective.likelihood.reweighted(counts))
         if mode is None:
             return None
-        return mode.z, delta_errors(mode, counts) if self.studentised else None
+        (z,) = self.labels.nearest(mode.objective.coordinates, mode.z[None], self.mode.z)
+        if self.studentised and (z != mode.z).any():
+            again = Search(mode.objective.coordinates, z, mode.smoothing[:, None].tolist())
+            mode = again(mode.objective.likelihood, None)
+        return z, delta_errors(mode, counts) if self.studentised else None
 
     def _fit(self, likelihood: Likelihood) -> Mode | None:
         mode, coordinates = self.mode, self.mode.objective.coordinates
-        if self.smoothing is None:
+        if self.smoothing is None and not groups_of(likelihood):  # whose SDs move between climbs
             objective = replace(mode.objective, likelihood=likelihood)
             quick = maximise(objective, mode.smoothing, mode.z, self.curvature)
             # Near the estimate, the grid that served it serves the refit.

@@ -10,6 +10,7 @@ from scipy.linalg import qr
 from msmbayes._messages import counted, listed
 from msmbayes._types import Array
 from msmbayes.inference.objective import RIDGE
+from msmbayes.inference.protocol import groups_of
 from msmbayes.inference.scoring import FLAT, Mode
 
 KINDS = ("auto", "observed", "scoring", "sandwich")
@@ -68,7 +69,8 @@ def score_variance(mode: Mode) -> Array:
     if likelihood.survey.grouped:
         blocks = [likelihood.survey.spread(np.vstack(list(blocks)))]
     jacobian = coefficients.jacobian(mode.z)
-    return jacobian @ sum(block.T @ block for block in blocks) @ jacobian.T
+    between = groups.between if (groups := groups_of(likelihood)) else 0.0
+    return jacobian @ sum((block.T @ block for block in blocks), between) @ jacobian.T
 
 
 def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:

@@ -1,6 +1,8 @@
 """A whole fit by NUTS: sampling, the grid's check, and diagnostics."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,8 +14,9 @@ from msmbayes._threads import available_cores
 from msmbayes._types import Array, Seed
 from msmbayes.errors import ModelError
 from msmbayes.inference.compat import arviz_defaults, az, group, inference_data
+from msmbayes.inference.effects import GroupEffects
 from msmbayes.inference.priors import Priors
-from msmbayes.inference.protocol import Likelihood, Problem, grid_of
+from msmbayes.inference.protocol import Likelihood, Problem, grid_of, groups_of, tuned
 from msmbayes.inference.pymc_model import Posterior
 from msmbayes.inference.result import Maximum, NutsResult, label
 from msmbayes.inference.samplers import Sampler
@@ -56,7 +59,12 @@ def fit_by_nuts(
         if not error or attempt == _GRID_ATTEMPTS or z.shape[:2] != (chains, draws):
             break
         posterior = posterior.refined()
-    idata["posterior"] = _label(group(idata, "posterior"), posterior.priors, z, scales)
+    effects, z = posterior.group_effects(group(idata, "posterior"), z), posterior.relabelled(z)
+    labelled = _label(group(idata, "posterior"), posterior.priors, z, scales)
+    if effects is not None:
+        names = {"effect": list(problem.effects)}
+        labelled["group_effects"] = xr.DataArray(effects, names, ("chain", "draw", "effect"))
+    idata["posterior"] = labelled
     return _conclude(problem, posterior, idata, z, error, log_likelihood, run)
 
 
@@ -66,11 +74,13 @@ def adopt_draws(problem: Problem, idata: Any, log_likelihood: bool | None) -> Sa
     try:
         groups = {name: group(idata, name) for name in idata}
         params = groups["posterior"]["params"].transpose("chain", "draw", "parameter")
+        if problem.effects:
+            groups["posterior"]["group_effects"].transpose("chain", "draw", "effect")
         divergences_known = "diverging" in groups["sample_stats"]
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise ModelError(
             "from_pymc takes what pm.sample returned for a model from to_pymc(), with its variable "
-            "'params' and its sample_stats."
+            "'params', any 'group_effects', and its sample_stats."
         ) from error
     if params["parameter"].values.tolist() != table.names or not divergences_known:
         raise ModelError(
@@ -80,13 +90,17 @@ def adopt_draws(problem: Problem, idata: Any, log_likelihood: bool | None) -> Sa
     values = params.values.reshape(-1, len(table.names))
     held = np.flatnonzero(np.ptp(values, axis=0) == 0)
     posterior = Posterior.prepare(problem, fixed={table.names[i]: values[0, i] for i in held})
+    coordinates = posterior.priors.coordinates
     if "grid_level" in groups.get("constant_data", ()):
-        posterior = replace(posterior, likelihood=problem.likelihood)
+        at = coordinates.coefficients(posterior.mode.z)
+        posterior = replace(posterior, likelihood=tuned(problem.likelihood, at))
         for _ in range(int(groups["constant_data"]["grid_level"].item())):
             posterior = posterior.refined()
-    coordinates = posterior.priors.coordinates
     z = np.array([coordinates.start(problem.starts, dict(enumerate(draw))) for draw in values])
-    z = z.reshape(*params.shape[:2], -1)
+    z = posterior.relabelled(z.reshape(*params.shape[:2], -1))
+    if posterior.labels.maps:
+        relabelled = params.copy(data=coordinates.parameters(z))
+        groups["posterior"] = groups["posterior"].assign(params=relabelled)
     groups["posterior"] = groups["posterior"].isel(parameter=coordinates.free)
     idata, shift = inference_data(groups), posterior.grid_shift(z)
     return _conclude(problem, posterior, idata, z, shift, log_likelihood, None)
@@ -104,7 +118,15 @@ def _conclude(
     """Add each subject's log-likelihood, and judge the draws. With no ``run``, a user made them."""
     coordinates, flat, warnings = posterior.priors.coordinates, z.reshape(-1, z.shape[-1]), []
     wanted, target_accept = (run.chains * run.draws, run.target_accept) if run else (len(flat), 0.8)
-    subjects = problem.subjects
+    subjects, coefficients, effects = problem.subjects, coordinates.coefficients(flat), None
+    each: Iterable[Likelihood] = repeat(posterior.likelihood)
+    if (groups := groups_of(posterior.likelihood)) is not None:
+        sample = group(idata, "posterior")["group_effects"].transpose("chain", "draw", "effect")
+        centre, drawn = coordinates.coefficients(flat.mean(axis=0)), np.vstack(sample.values)
+        effects, each = (
+            GroupEffects.from_sample(centre, coefficients, drawn),
+            map(groups.given, drawn),
+        )
     if posterior.likelihood.survey.columns:
         warnings.append(
             "Under a survey design NUTS gives a pseudo-posterior: it uses the weights, but its "
@@ -123,15 +145,16 @@ def _conclude(
             f"{len(flat) * len(subjects) * 8e-9:.1f} GB. Set log_likelihood= to True or False."
         )
     elif log_likelihood or (log_likelihood is None and len(flat) == wanted):  # not after Ctrl-C
-        coefficients = coordinates.coefficients(flat)
-        values = np.array([posterior.likelihood.subject_values(c) for c in coefficients])
+        values = np.array(
+            [own.subject_values(c) for own, c in zip(each, coefficients, strict=False)]
+        )
         labels = group(idata, "posterior")
         idata["log_likelihood"] = xr.Dataset(
             {"panel": (("chain", "draw", "subject"), values.reshape(*z.shape[:2], -1))},
             {"chain": labels["chain"], "draw": labels["draw"], "subject": subjects.to_numpy()},
         )
 
-    diagnostics = _diagnose(group(idata, "posterior"), posterior.priors)
+    diagnostics = _diagnose(group(idata, "posterior"), posterior.priors, problem.effects)
     divergences = int(group(idata, "sample_stats")["diverging"].sum())
     mixed = not (diagnostics["r_hat"] > 1.05).any() and divergences <= 0.01 * len(flat)
     converged = bool(not grid_shift and mixed and len(flat) == wanted)
@@ -144,12 +167,13 @@ def _conclude(
         *["THE SAMPLER DID NOT CONVERGE, so its estimates must not be used."] * (not converged),
         *_describe_sampling(diagnostics, divergences, len(flat), wanted, target_accept),
         *warnings,
+        *problem.describe(posterior.likelihood, coordinates, flat.mean(axis=0)),
         *describe_splines(coordinates, flat.mean(axis=0), np.atleast_2d(np.cov(flat.T)), remedies),
     ]
     priors, params = posterior.priors, coordinates.parameters(flat)
     centred, table = params - params[0], priors.table()
-    each = zip(priors.components, (flat @ priors.transform.T).std(axis=0), strict=False)
-    leaning = [prior.name for prior, sd in each if sd > 0.5 * prior.sd * prior.unit]
+    spreads = zip(priors.components, (flat @ priors.transform.T).std(axis=0), strict=False)
+    leaning = [prior.name for prior, sd in spreads if sd > 0.5 * prior.sd * prior.unit]
     if run is None:  # the priors of a user's own model are unknown
         table = pd.DataFrame({"prior": "as in your PyMC model", "on": ""}, pd.Index(["all"]))
     names = [prior.name for prior in priors.scales]
@@ -169,6 +193,7 @@ def _conclude(
         leaning=leaning if run else [],
         chains=len(z),
         scales=pd.DataFrame(scales.reshape(len(flat), len(names)), columns=names),
+        effects=effects,
     )
     return result, posterior.likelihood
 
@@ -190,9 +215,10 @@ def _label(raw: xr.Dataset, priors: Priors, z: Array, scales: Array) -> xr.Datas
 
 
 @arviz_defaults()
-def _diagnose(posterior: xr.Dataset, priors: Priors) -> pd.DataFrame:
-    """Return R-hat and the effective sample sizes of each parameter and scale."""
-    posterior = posterior[["params", *["spline_scale"] * bool(priors.scales)]]
+def _diagnose(posterior: xr.Dataset, priors: Priors, effects: Sequence[str]) -> pd.DataFrame:
+    """Return R-hat and the effective sample sizes of each parameter, scale and group effect."""
+    kept = ["params", *["spline_scale"] * bool(priors.scales), *["group_effects"] * bool(effects)]
+    posterior = posterior[kept]
     if posterior.sizes["chain"] == 1:  # ArviZ wants two chains for R-hat, so compare the halves
         half = posterior.sizes["draw"] // 2
         halves = [
@@ -211,7 +237,7 @@ def _diagnose(posterior: xr.Dataset, priors: Priors) -> pd.DataFrame:
             name: np.concatenate([found[v].values for v in posterior.data_vars])
             for name, found in measures.items()
         },
-        index=[*priors.coordinates.names, *(prior.name for prior in priors.scales)],
+        index=[*priors.coordinates.names, *(prior.name for prior in priors.scales), *effects],
     )
     return table.fillna({"r_hat": np.inf})  # a chain that never moved
 

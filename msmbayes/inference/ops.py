@@ -1,7 +1,11 @@
 """The kernels as PyTensor Ops, with analytic gradients, in numba mode too."""
 
+import secrets
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numba
 import numpy as np
@@ -12,14 +16,15 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from msmbayes._threads import using_cores
 from msmbayes._types import Array
 from msmbayes.inference.compat import DifferentiableOp
 from msmbayes.inference.protocol import Compiled
-from msmbayes.kernels.jit import SOURCE_HASH
+from msmbayes.kernels.jit import SOURCE_HASH, Kernel
 from msmbayes.kernels.linking import by_address
 from msmbayes.kernels.matrices import exponentials
 
-# Raise this on any change to `_funcify`, whose compiled results PyTensor keeps on disk.
+# Raise this on any change to a `_funcify`, whose compiled results PyTensor keeps on disk.
 _VERSION = 1
 
 
@@ -73,7 +78,7 @@ def _funcify(op: KernelOp, node: Any, **_: Any) -> tuple[Any, int]:
     return numba_njit(function), int(SOURCE_HASH, 16) + _VERSION
 
 
-class LogLikelihood(KernelOp):
+class WithGradient(DifferentiableOp):
     """A log-likelihood and its gradient as two outputs, so that the kernel runs once a step."""
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
@@ -89,10 +94,59 @@ class LogLikelihood(KernelOp):
         return [slope, *(DisconnectedType()() for _ in inputs[1:])]
 
 
+class LogLikelihood(WithGradient, KernelOp):
+    """One that a kernel computes."""
+
+
+_FUNCTIONS: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
+
+def _call(coefficients: Array, handle: Array) -> tuple[float, Array]:
+    with using_cores(1):  # the chains have the cores
+        value, gradient = _FUNCTIONS[handle.item()](np.array(coefficients))[:2]
+    return float(value), np.ascontiguousarray(gradient)
+
+
+class WrappedLikelihood(WithGradient):
+    """One that Python puts together from a kernel's results, such as a mixture.
+
+    Compiled code knows the function by a number, its second input, and so serves for any.
+    """
+
+    __props__ = ()
+
+    def __init__(self, function: Callable[..., Any], handle: int) -> None:
+        self.function, self.handle = _FUNCTIONS.setdefault(handle, partial(function)), handle
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WrappedLikelihood, (self.function, self.handle)  # for a chain in a new process
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Take the coefficients and the number."""
+        return Apply(self, list(inputs), [pt.dscalar(), pt.dvector()])
+
+    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+        """Call the function."""
+        storage[0][0], storage[1][0] = map(np.asarray, _call(*inputs))
+
+
+@register_funcify_default_op_cache_key(WrappedLikelihood)
+def _funcify_wrapped(*_: Any, **__: Any) -> tuple[Any, int]:
+    def call_python(coefficients: Array, handle: Array) -> tuple[Array, Array]:
+        with numba.objmode(value="float64", gradient="float64[::1]"):
+            value, gradient = _call(coefficients, handle)
+        return np.asarray(value), gradient
+
+    return numba_njit(call_python), _VERSION
+
+
 def log_likelihood(compiled: Compiled, coefficients: Any) -> Any:
     """Return a likelihood as a scalar variable."""
-    op = LogLikelihood(compiled.kernel, (0, 0), (1, 1))
     coefficients = pt.cast(coefficients, "float64")
+    if not isinstance(compiled.kernel, Kernel):
+        wrapped = WrappedLikelihood(compiled.kernel, secrets.randbits(62))
+        return wrapped(coefficients, pytensor.shared(np.asarray(wrapped.handle)))[0]
+    op = LogLikelihood(compiled.kernel, (0, 0), (1, 1))
     # Shared variables are arguments, so compiled code is reused for other data; constants are not.
     parts = [
         op(coefficients, *(pytensor.shared(np.asarray(x), borrow=True) for x in call))[0]

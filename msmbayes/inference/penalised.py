@@ -1,7 +1,7 @@
 """A whole fit by scoring: starts, λ, the grid's check and the covariance."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,17 @@ import pandas as pd
 from msmbayes._messages import listed, require_choice, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.inference.covariance import KINDS, estimate_covariance, score_variance
+from msmbayes.inference.labels import Labels
 from msmbayes.inference.objective import Objective, Penalty
-from msmbayes.inference.protocol import Likelihood, Problem, grid_of
+from msmbayes.inference.protocol import (
+    MAX_ADAPTATIONS,
+    Likelihood,
+    Problem,
+    Standing,
+    adapted,
+    grid_of,
+    groups_of,
+)
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.result import Maximum, ScoringResult, label
 from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS, Mode, confirm, maximise
@@ -20,6 +29,7 @@ from msmbayes.inference.smoothing import (
     LOWEST,
     Criterion,
     optimise,
+    read_group_smoothing,
     read_smoothing,
     search_grid,
 )
@@ -30,7 +40,9 @@ from msmbayes.terms.penalties import by_block, smoothing_names
 
 # The starts for a model that is prone to several maxima, and how far below the highest, in
 # −2 log L, another must lie to go unmentioned unless the user asked to look.
-_MANY_STARTS, _FAR_BELOW = 20, 10.0
+_MANY_STARTS, _CLASS_STARTS, _FAR_BELOW = 20, 10, 10.0
+# What a step may still promise when a climb stops for its likelihood to be tuned again.
+_ROUGH = 0.05
 
 
 @dataclass
@@ -42,6 +54,7 @@ class Search:
     smoothing: Criterion | list[list[float]]
     limit: int = MAX_ITERATIONS
     prior: Penalty | None = None
+    labels: Labels = field(default_factory=Labels)
     candidates: pd.DataFrame | None = field(default=None, init=False)
     settled: bool = field(default=True, init=False)
 
@@ -53,13 +66,49 @@ class Search:
             spikes = objective.missed_hazard(earlier.z)
             if objective.evaluate(earlier.z).value - spikes > objective.evaluate(z).value:
                 z, smoothing = earlier.z, earlier.smoothing
+        if not hasattr(likelihood, "adapted"):
+            return self._climb(objective, smoothing, z, self.start)
+        if isinstance(self.smoothing, list):
+            smoothing = np.array([values[-1] for values in self.smoothing])
+        mode = None
+        for attempt in range(MAX_ADAPTATIONS // 3):
+            objective, z = self._tune(objective, smoothing, z, mode)
+            if mode is not None and objective is mode.objective and z is mode.z:
+                return mode
+            mode = self._climb(objective, smoothing, z, z)
+            if not mode.converged:
+                return mode
+            smoothing = mode.smoothing
+            z = self.labels.ordered(self.coordinates, mode.z) if attempt < 3 else mode.z
+        assert mode is not None
+        mode.converged = False
+        return mode
+
+    def _tune(
+        self, objective: Objective, smoothing: Array, z: Array, full: Mode | None
+    ) -> tuple[Objective, Array]:
+        """Tune the likelihood, and climb roughly, in turn, until it needs no more."""
+        coefficients = self.coordinates.coefficients
+        standing = Standing(coefficients.jacobian(z).any(axis=0), None)
+        standing = standing if full is None else full.standing(observed=True)
+        for _ in range(MAX_ADAPTATIONS):
+            with np.errstate(over="ignore", invalid="ignore"):
+                other = adapted(objective.likelihood, coefficients(z), standing)
+            if other is None:
+                break
+            objective = replace(objective, likelihood=other)
+            rough = maximise(objective, smoothing, z, limit=min(self.limit, 10), enough=_ROUGH)
+            z, standing = rough.z, rough.standing(observed=False) if full is None else standing
+        return objective, z
+
+    def _climb(self, objective: Objective, smoothing: Array, z: Array, start: Array) -> Mode:
         if isinstance(self.smoothing, Criterion):
             mode = maximise(objective, smoothing, z, limit=self.limit)
             mode, self.settled = optimise(self.smoothing, mode, self.limit)
         elif all(len(values) == 1 for values in self.smoothing):
             mode = maximise(objective, np.ravel(self.smoothing), z, limit=self.limit)
         else:
-            mode, self.candidates = search_grid(objective, self.smoothing, self.start, self.limit)
+            mode, self.candidates = search_grid(objective, self.smoothing, start, self.limit)
         return confirm(mode, self.start, self.limit)
 
 
@@ -81,14 +130,20 @@ def fit_by_scoring(
     require_choice("covariance", covariance, KINDS)
     require_count("starts", 1 if starts is None else starts, 1)
     require_count("max_iterations", max_iterations, 1)
-    coordinates = problem.parameters.coordinates(problem.parameters.read(fixed, "fixed"))
-    start = coordinates.start(problem.starts, problem.parameters.read(init, "init"))
+    table = problem.parameters
+    smoothing, held = read_group_smoothing(smoothing, table)
+    coordinates, given = (
+        table.coordinates(held | table.read(fixed, "fixed")),
+        table.read(init, "init"),
+    )
+    start = problem.start(coordinates, given)
+    labels = problem.labels.within(coordinates, start, [table.names[i] for i in given], signs=False)
     rule = read_smoothing(smoothing, coordinates.splines)
     choice = Criterion(rule, coordinates.splines) if isinstance(rule, str) else rule
-    search = Search(coordinates, start, choice, max_iterations)
+    search = Search(coordinates, start, choice, max_iterations, labels=labels)
     # A table of candidates must come from the same grid as the fit.
     tabulated = isinstance(choice, list) and any(len(values) > 1 for values in choice)
-    count = starts or default_starts(coordinates, init)
+    count = starts or default_starts(problem, coordinates, init)
     mode, warnings, modes = climb(search, problem.likelihood, count, random_seed, tabulated)
 
     spread, covariance_warnings = estimate_covariance(mode, covariance)
@@ -100,7 +155,8 @@ def fit_by_scoring(
         *_describe_modes(modes, asked=starts is not None),
         *covariance_warnings,
         *coordinates.describe_bounds(mode.z),
-        *describe_weak(problem.parameters, weak),
+        *problem.describe(mode.objective.likelihood, coordinates, mode.z),
+        *describe_weak(table, weak),
         *describe_splines(coordinates, mode.z, spread.matrix, remedies),
     ]
     how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"
@@ -110,6 +166,11 @@ def fit_by_scoring(
     size = edf = float(mode.edf.sum())
     if likelihood.survey.columns:  # the design-based AIC of Lumley and Scott
         size = float(np.vdot(spread.inverse_information(mode), score_variance(mode)))
+    effects, lacking = None, 0.0
+    if (groups := groups_of(likelihood)) is not None:
+        at, standing = coordinates.coefficients(mode.z), mode.standing(observed=True)
+        effects, lacking = groups.effects(at, cast(Array, standing.covariance))
+    loglik, penalised = float(mode.at.value + lacking), float(mode.value + lacking)
     shares = {spline.name: mode.edf[spline.index].sum() for spline in coordinates.splines}
     strengths = pd.Index(smoothing_names(coordinates.splines), name="spline")
     result = ScoringResult(
@@ -120,11 +181,11 @@ def fit_by_scoring(
         *label(coordinates, coordinates.parameters(mode.z), matrix, spread.unbounded(jacobian)),
         converged=mode.converged,
         warnings=list(warnings),
-        loglik=float(mode.at.value),
-        penalised_loglik=float(mode.value),
+        loglik=loglik,
+        penalised_loglik=penalised,
         edf=edf,
-        aic=2 * (size - float(mode.at.value)),
-        penalised_aic=2 * (size - float(mode.value)),
+        aic=2 * (size - loglik),
+        penalised_aic=2 * (size - penalised),
         smoothing=pd.Series(mode.smoothing, strengths, float, "smoothing"),
         spline_edf=pd.Series(shares, pd.Index(list(shares), name="spline"), float, "edf"),
         candidates=search.candidates,
@@ -136,13 +197,16 @@ def fit_by_scoring(
         rule=how,
         choice=choice,
         search_warnings=warnings,
+        effects=effects,
     )
     return result, likelihood
 
 
-def default_starts(coordinates: Coordinates, init: Any) -> int:
+def default_starts(problem: Problem, coordinates: Coordinates, init: Any) -> int:
     """Return how many starts to try when the user has not said."""
-    return _MANY_STARTS if coordinates.multimodal and init is None else 1
+    if init is not None:
+        return 1
+    return _MANY_STARTS if coordinates.multimodal else _CLASS_STARTS if problem.multimodal else 1
 
 
 def climb(
@@ -152,7 +216,7 @@ def climb(
     mode, warnings = fit_until_settled(search, likelihood, afresh=afresh)
     if starts == 1:
         return mode, warnings, None
-    best, modes = _try_starts(mode, search.start, starts, search.limit, seed)
+    best, modes = _try_starts(mode, search, starts, seed)
     if best is not mode:
         search.start = best.z
         mode, warnings = fit_until_settled(search, best.objective.likelihood)
@@ -229,12 +293,11 @@ def _same_mode(a: Mode, b: Mode) -> bool:
     return bool(abs(a.value - b.value) < (0.2 if distance < 0.25 else 1e-4))
 
 
-def _try_starts(
-    mode: Mode, start: Array, count: int, limit: int, seed: Seed
-) -> tuple[Mode, pd.DataFrame]:
+def _try_starts(mode: Mode, first: Search, count: int, seed: Seed) -> tuple[Mode, pd.DataFrame]:
     """Climb from random starts, at the same λ; return the best mode and a table of all."""
     rng, coordinates = np.random.default_rng(seed), mode.objective.coordinates
     found, hits = ([mode], [1]) if mode.converged else ([], [])
+    start, limit = first.start, min(first.limit, 200)
     for attempt in range(count - 1):
         # Other modes often lie far out in one or two effects, so the tails are heavy.
         spread = np.where(coordinates.kinds == INTERCEPT, 1.0, 2.0)
@@ -245,8 +308,8 @@ def _try_starts(
         centre = mode.z if attempt % 2 else start
         while not np.isfinite(mode.objective.evaluate(centre + jump).value):
             jump /= 2
-        smoothing, prior = mode.smoothing[:, None].tolist(), mode.objective.prior
-        search = Search(coordinates, centre + jump, smoothing, min(limit, 200), prior)
+        smoothing = mode.smoothing[:, None].tolist()
+        search = replace(first, start=centre + jump, smoothing=smoothing, limit=limit)
         other, _ = fit_until_settled(search, mode.objective.likelihood, most=4)
         if not other.converged:
             continue

@@ -5,6 +5,7 @@ from scipy.special import logit
 
 from msmbayes._types import Array
 from msmbayes.inference.priors import Prior, Priors, half_normal_sd
+from msmbayes.terms.parameters import GROUP
 from msmbayes.terms.penalties import by_block
 
 
@@ -29,4 +30,5 @@ def prior_draws(priors: Priors, count: int, rng: np.random.Generator) -> Array:
         else:
             triangles = (block.factorise(scale**-2.0)[1] for scale in scales.T)
             columns += list(np.transpose(list(map(np.linalg.solve, triangles, noise.T))))
-    return np.linalg.solve(priors.transform, columns).T
+    z = np.linalg.solve(priors.transform, columns).T
+    return np.where(priors.coordinates.kinds == GROUP, np.abs(z), z)

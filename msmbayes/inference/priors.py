@@ -22,7 +22,9 @@ from msmbayes.terms.parameters import (
     AT_ENTRY,
     EFFECT,
     ERRORS,
+    GROUP,
     INTERCEPT,
+    MEMBERSHIP,
     SHAPE,
     SPLINE,
     Coordinates,
@@ -30,9 +32,9 @@ from msmbayes.terms.parameters import (
 from msmbayes.terms.penalties import Block
 
 # Standard deviations in coordinates, that is, on the log scale for a typical contrast.
-_DEFAULT_SD = {INTERCEPT: 2.5, EFFECT: 2.5, SHAPE: 1.5}
+_DEFAULT_SD = {INTERCEPT: 2.5, EFFECT: 2.5, SHAPE: 1.5, GROUP: 1.0}
 # Log odds are bounded in effect; and an error that was likely would swap the states' meanings.
-_INTERCEPT_SD = {ERRORS: 1.25, AT_ENTRY: 2.0}
+_INTERCEPT_SD = {ERRORS: 1.25, AT_ENTRY: 2.0, MEMBERSHIP: 1.5}
 _TREND_SD = 5.0
 # The typical distance of a spline from its trend, on the log scale, when its scale is one prior SD.
 _WIGGLE = 1.0
@@ -108,6 +110,9 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
         if (key := table.names[i].removesuffix(": Intercept")) in given:
             given[table.names[i]] = given.pop(key)
             on_probability.add(table.names[i])
+    for i in np.flatnonzero(table.kinds == GROUP):  # which may be named like a spline's scale
+        for name in (name for name in (table.names[i], table.terms[i]) if f"{name} scale" in given):
+            given[name] = given.pop(f"{name} scale")
     # A user's prior on an intercept is about the intercept as it is reported.
     uncentred = [
         i
@@ -126,6 +131,9 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
             sd = _INTERCEPT_SD.get(table.parts[i], sd) if kind == INTERCEPT else sd
             components.append(_normal(table.names[i], table.terms[i], centres[i], sd, about, unit))
             rows.append(identity[j])
+            if kind == GROUP:  # its sign means nothing, so it is sampled with one and then folded
+                text, about = f"HalfNormal({sd:.3g})", "the SD of the groups' effects"
+                components[-1] = replace(components[-1], text=text, about=about)
     for spline in coordinates.splines:
         for degree, (about, row) in enumerate(spline.null_space.items(), 1):
             suffix = " trend" if degree == 1 else f" trend {degree}"

@@ -5,8 +5,8 @@ offer, and the functions below them give the plain answer for those that do not.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple, Protocol, cast
 
@@ -15,7 +15,9 @@ import pandas as pd
 
 from msmbayes._types import Array
 from msmbayes.data.survey import Survey
-from msmbayes.terms.parameters import Parameters
+from msmbayes.inference.effects import GroupEffects, Quadratic
+from msmbayes.inference.labels import Labels
+from msmbayes.terms.parameters import Coordinates, Parameters
 
 
 class Evaluation(NamedTuple):
@@ -41,7 +43,7 @@ def add_up(parts: Iterable[Evaluation]) -> Evaluation:
 
 
 class Compiled(NamedTuple):
-    """A compiled kernel, and the other arguments of each call whose results add up.
+    """A kernel, or a function that calls one, and the other arguments of calls that add up.
 
     The first two results of ``kernel(coefficients, *call)`` are the value and its gradient.
     """
@@ -99,12 +101,78 @@ class Decodable(Protocol):
         """Return log P(true state, what is seen | the state before), as (row, from, to)."""
 
 
+class Standing(NamedTuple):
+    """Where a fit stands."""
+
+    free: Array  # marks the coefficients that it estimates
+    covariance: Array | None  # theirs, once it is near a maximum
+
+
+class Adaptive(Protocol):
+    """A likelihood that is tuned to the coefficients near which it is used."""
+
+    def adapted(self, coefficients: Array, standing: Standing | None) -> Likelihood | None:
+        """Tune it a step further; None if that would change nothing that matters."""
+
+    def doubts(self) -> list[str]:
+        """Warn if it could not be tuned well."""
+
+
+class Grouping(Protocol):
+    """A likelihood with group effects, which it solves for. Only NUTS sees them, in `compiled`."""
+
+    between: Array  # the variance of the score that subjects' own scores do not show
+    blocks: Array  # numbers the independent sets of subjects
+
+    def effects(self, coefficients: Array, covariance: Array) -> tuple[GroupEffects, float]:
+        """Describe the effects at a maximum; also return what its value still lacks."""
+
+    def quadratic(self, coefficients: Array) -> Quadratic:
+        """Approximate the likelihood of each effect."""
+
+    def given(self, effects: Array) -> Likelihood:
+        """Return the likelihood at these effects."""
+
+    def block_scores(self, coefficients: Array) -> Iterator[Array]:
+        """Yield subjects' scores that add up to those of the blocks."""
+
+    def resampled(self) -> Survey:
+        """Return the design by which the bootstrap draws whole groups."""
+
+
+#: A likelihood that has been tuned this often is going round in circles.
+MAX_ADAPTATIONS = 60
+
 _EXACT = SimpleNamespace(level=0, max_halvings=0, refined=None, missed_hazard=lambda _: 0.0)
 
 
 def grid_of(likelihood: Likelihood) -> Refinable:
     """Return a likelihood as one that can be refined; any other is exact."""
     return cast(Refinable, likelihood if hasattr(likelihood, "max_halvings") else _EXACT)
+
+
+def groups_of(likelihood: Likelihood) -> Grouping | None:
+    """Return a likelihood as one with group effects, if it is."""
+    return cast(Grouping, likelihood) if hasattr(likelihood, "resampled") else None
+
+
+def closer(likelihood: Likelihood) -> Likelihood | None:
+    """Refine all that a likelihood approximates automatically; None if there is nothing."""
+    return likelihood.closer() if hasattr(likelihood, "closer") else grid_of(likelihood).refined
+
+
+def adapted(likelihood: Likelihood, coefficients: Array, standing: Standing | None = None) -> Any:
+    """Tune a likelihood a step further; None if it needs none."""
+    return likelihood.adapted(coefficients, standing) if hasattr(likelihood, "adapted") else None
+
+
+def tuned(likelihood: Likelihood, coefficients: Array) -> Likelihood:
+    """Tune a likelihood to given coefficients, and impute whatever it imputes."""
+    for _ in range(MAX_ADAPTATIONS):
+        if (other := adapted(likelihood, coefficients)) is None:
+            break
+        likelihood = other
+    return reimputed(likelihood, coefficients) or likelihood
 
 
 def reimputed(likelihood: Likelihood, coefficients: Array) -> Likelihood | None:
@@ -128,3 +196,21 @@ class Problem:
     starts: Array  # one for each intercept
     prior_centres: Array  # the same, but pooled, so that a prior leans little on the data
     subjects: pd.Index
+    guesses: Mapping[int, float] = field(default_factory=dict)  # of those that cannot start at zero
+    labels: Labels = field(default_factory=Labels)
+    multimodal: bool = False
+    #: Words warnings, given the parameters and the names of the free ones.
+    doubts: Callable[[Array, Collection[str]], list[str]] | None = None
+    effects: Sequence[str] = ()  # the name of each group effect
+
+    def start(self, coordinates: Coordinates, given: Mapping[int, float]) -> Array:
+        """Return the coordinates from which to start, with these values."""
+        guesses = {i: value for i, value in self.guesses.items() if i not in coordinates.fixed}
+        return coordinates.start(self.starts, guesses | dict(given))
+
+    def describe(self, likelihood: Likelihood, coordinates: Coordinates, z: Array) -> list[str]:
+        """Warn of whatever is doubtful about any latent values."""
+        if self.doubts is None:
+            return []
+        own = self.doubts(coordinates.parameters(z), coordinates.names)
+        return own + cast(Adaptive, likelihood).doubts()

@@ -1,5 +1,6 @@
 """The posterior as a PyMC model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,13 +12,16 @@ from scipy.special import expit
 
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
+from msmbayes.inference.effects import Quadratic
+from msmbayes.inference.labels import Labels
 from msmbayes.inference.ops import log_likelihood
 from msmbayes.inference.penalised import Search, climb, default_starts
 from msmbayes.inference.priors import Prior, Priors, build_priors, half_normal_sd
-from msmbayes.inference.protocol import Likelihood, Problem, grid_of, reimputed
+from msmbayes.inference.protocol import Likelihood, Problem, closer, grid_of, groups_of, reimputed
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.inference.whitening import Whitening, coupling
+from msmbayes.terms.parameters import GROUP
 from msmbayes.terms.penalties import by_block, smoothing_names
 
 # If a finer grid changes the log-likelihood by a constant give or take this, across draws, it
@@ -33,6 +37,9 @@ class Posterior:
     priors: Priors
     mode: Mode
     whitening: Whitening
+    labels: Labels
+    effects: Sequence[str] = ()  # the names of any group effects
+    quadratic: Quadratic | None = None  # which standardises them
 
     @classmethod
     def prepare(
@@ -51,11 +58,19 @@ class Posterior:
                 "An imputation has no posterior. For NUTS, use left_censoring='integrate'."
             )
         criterion = Criterion("reml", coordinates.splines, chosen.hyperprior)
-        start = coordinates.start(problem.starts, table.read(init, "init"))
-        search = Search(coordinates, start, criterion if chosen.scales else [], prior=chosen.normal)
+        start = problem.start(coordinates, given := table.read(init, "init"))
+        # A prior that leans to one side tells the classes, or a frailty's signs, apart.
+        sided = [p.name for p in chosen.components if abs(p.mean) > 0.2 * p.sd]
+        labels = problem.labels.within(coordinates, start, sided)
+        ordered = labels.within(coordinates, start, [table.names[i] for i in given], signs=False)
+        smoothing = criterion if chosen.scales else []
+        search = Search(coordinates, start, smoothing, prior=chosen.normal, labels=ordered)
         # Any warning of the grid is dropped, since the draws are checked instead.
-        mode = climb(search, problem.likelihood, default_starts(coordinates, init))[0]
-        posterior = cls(mode.objective.likelihood, chosen, mode, Whitening.around(mode, chosen))
+        mode = climb(search, problem.likelihood, default_starts(problem, coordinates, init))[0]
+        likelihood, whitening = mode.objective.likelihood, Whitening.around(mode, chosen)
+        groups = groups_of(likelihood)
+        quadratic = groups and groups.quadratic(coordinates.coefficients(mode.z))
+        posterior = cls(likelihood, chosen, mode, whitening, labels, problem.effects, quadratic)
 
         # The grid must serve the rougher curves around the mode too.
         rng = np.random.default_rng(0)
@@ -70,11 +85,11 @@ class Posterior:
 
     def refined(self) -> "Posterior":
         """Return the posterior on the next finer grid."""
-        return replace(self, likelihood=grid_of(self.likelihood).refined or self.likelihood)
+        return replace(self, likelihood=closer(self.likelihood) or self.likelihood)
 
     def grid_errors(self, z: Array) -> Array:
         """Return what a finer grid adds to the log-likelihood at each of these draws."""
-        if (finer := grid_of(coarse := self.likelihood).refined) is None:
+        if (finer := closer(coarse := self.likelihood)) is None:
             return np.zeros(len(z))
         draws = self.priors.coordinates.coefficients(z)
         with np.errstate(invalid="ignore"):
@@ -100,6 +115,7 @@ class Posterior:
         """Return values of the model's free variables: at the mode, or scattered about it."""
         noise = (lambda size: spread * rng.normal(size=size)) if rng else np.zeros
         point = {"whitened": noise(self.whitening.size)} if self.whitening.size else {}
+        point |= {"whitened_effects": noise(len(self.effects))} if self.effects else {}
         for (name, prior), smoothing in zip(self._scales.items(), self.mode.smoothing, strict=True):
             point[name] = _inside(prior, np.exp(0.3 * noise(()) - np.log(smoothing) / 2))
         rows = self.priors.transform[np.flatnonzero([p.bounded for p in self.priors.components])]
@@ -119,12 +135,26 @@ class Posterior:
         scale, bounded = (np.stack(part, axis=-1) if part else white[..., :0] for part in stacked)
         return self.whitening(white, scale, bounded)[0], scale
 
+    def group_effects(self, values: Any, z: Array) -> Array | None:
+        """Return the draws of the group effects that go with those of the coordinates."""
+        if self.quadratic is None:
+            return None
+        white = np.asarray(values["whitened_effects"])
+        return self.quadratic(white, self.priors.coordinates.coefficients(z))[0]
+
+    def relabelled(self, z: Array) -> Array:
+        """Give draws the labelling of the mode, and positive SDs."""
+        coordinates = self.priors.coordinates
+        flat = self.labels.nearest(coordinates, z.reshape(-1, z.shape[-1]), self.mode.z)
+        return np.where(coordinates.kinds == GROUP, np.abs(flat), flat).reshape(z.shape)
+
     def model(self) -> pm.Model:
         """Build the PyMC model."""
         priors, coordinates, start = self.priors, self.priors.coordinates, self.start()
         splines = coordinates.splines
         coords = {"parameter": coordinates.table.names}
         coords |= {"spline": smoothing_names(splines)} if splines else {}
+        coords |= {"effect": list(self.effects)} if self.effects else {}
         with pm.Model(coords=coords) as model:
 
             def variable(name: str, distribution: Any) -> Any:
@@ -154,11 +184,18 @@ class Posterior:
                 if prior.distribution is not None and not prior.bounded:
                     value = _shared(row / prior.unit) @ z
                     log_prior = log_prior + pm.logp(prior.distribution, value, warn_rvs=False)
-            pm.Potential("prior", pt.as_tensor(log_prior))
             coefficients = coordinates.coefficients(z, pt, _shared)
+            params = coordinates.parameters(z, pt, _shared)
+            if self.quadratic is not None:
+                white = pm.Flat("whitened_effects", shape=len(self.effects))
+                effects, log_density = self.quadratic(white, coefficients, pt, _shared)
+                pm.Deterministic("group_effects", effects, dims="effect")
+                log_prior, coefficients = log_prior + log_density, pt.join(0, coefficients, effects)
+                params = pt.where(coordinates.table.kinds == GROUP, abs(params), params)
+            pm.Potential("prior", pt.as_tensor(log_prior))
             pm.Potential("likelihood", log_likelihood(self.likelihood.compiled(), coefficients))
             pm.Data("grid_level", grid_of(self.likelihood).level)  # which grid made the draws
-            pm.Deterministic("params", coordinates.parameters(z, pt, _shared), dims="parameter")
+            pm.Deterministic("params", params, dims="parameter")
             if splines:
                 pm.Deterministic("spline_scale", stacked[0], dims="spline")
         return model

@@ -8,7 +8,7 @@ import numpy as np
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.inference.objective import Objective
-from msmbayes.inference.protocol import Evaluation, Likelihood, grid_of, reimputed
+from msmbayes.inference.protocol import Evaluation, Likelihood, grid_of, reimputed, tuned
 from msmbayes.inference.scoring import FLAT, Mode
 
 # A halving removes about 15/16 of the error, and no less than half of it at a Weibull's origin, so
@@ -178,7 +178,7 @@ def _impute(fit: Fitter, mode: Mode) -> tuple[Mode, list[str]]:
 
 def settle(likelihood: Likelihood, coefficients: Array) -> tuple[Likelihood, Array, bool]:
     """Find the grid for given coefficients: it, each subject's value, and whether it settled."""
-    likelihood = reimputed(likelihood, coefficients) or likelihood
+    likelihood = tuned(likelihood, coefficients)
     values = likelihood.subject_values(coefficients)
     for _ in range(grid_of(likelihood).max_halvings + 1):
         finer = (grid := grid_of(likelihood)).refined

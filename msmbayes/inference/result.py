@@ -1,6 +1,6 @@
 """What inference leaves behind: plain data, which hold no likelihood and no row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,12 +10,13 @@ import pandas as pd
 from msmbayes._messages import require_count
 from msmbayes._types import Array, Seed
 from msmbayes.inference.covariance import Covariance
+from msmbayes.inference.effects import GroupEffects
 from msmbayes.inference.objective import Objective, Penalty
 from msmbayes.inference.protocol import Evaluation, Likelihood
 from msmbayes.inference.scoring import Mode
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.inference.uncertainty import Uncertainty, normal_quantile, quantiles, read_seed
-from msmbayes.terms.parameters import Coordinates
+from msmbayes.terms.parameters import GROUP, Coordinates
 
 
 def label(
@@ -71,11 +72,16 @@ class Result:
     cov: pd.DataFrame
     converged: bool
     warnings: list[str]
+    effects: GroupEffects | None = field(default=None, kw_only=True)
 
     @cached_property
     def coefficients(self) -> Array:
         """Those of the estimate."""
         return self.coordinates.coefficients(self.uncertainty.point)
+
+    def marginal(self, coefficients: Array) -> Array:
+        """Return coefficients as they apply to new groups, whose effects are integrated out."""
+        return coefficients if self.effects is None else coefficients + self.effects.shift
 
     @property
     def edf_shares(self) -> Array:
@@ -89,6 +95,12 @@ class Result:
         sample = self.uncertainty.sample
         count = most if sample is None else min(most, len(sample))
         return self.uncertainty.draws(count, read_seed(seed))
+
+    def remainders(self, count: int, seed: int | None) -> Array:
+        """Return (draw, effect): what group effects add to their means, for these draws."""
+        assert self.effects is not None
+        chosen, fingerprint = self.uncertainty.chosen(count, seed), self.uncertainty.fingerprint
+        return self.effects.noise(chosen, [fingerprint] + ([] if seed is None else [seed]))
 
     def inverse_information(self, mode: Mode) -> Array:
         """Return the matrix that turns a change in the score into one in the coordinates."""
@@ -134,9 +146,16 @@ class ScoringResult(Result):
         return self.spread.inverse_information(mode)
 
     def limits(self, level: float) -> Any:
-        """Return Wald limits."""
+        """Return Wald limits, but for the SDs of group effects."""
         reach = normal_quantile(level, self.uncertainty.df) * self.se.replace([np.inf, 0], np.nan)
-        return self.coordinates.table.limits(self.params.to_numpy(), reach.to_numpy())
+        table, values = self.coordinates.table, self.params.to_numpy()
+        limits = np.array(table.limits(values, reach.to_numpy()))
+        if self.effects is not None:
+            own = table.kinds == GROUP
+            limits[:, own] = np.where(
+                self.se[own] > 0, self.effects.limits(values[own], level), np.nan
+            )
+        return limits
 
 
 @dataclass(eq=False)

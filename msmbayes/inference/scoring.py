@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import RIDGE, Objective, Penalty, definite, invert
-from msmbayes.inference.protocol import Evaluation
+from msmbayes.inference.protocol import Evaluation, Standing
 
 #: Curvature below this, a standard error above 30 on the log scale, is no curvature.
 FLAT = 1e-3
@@ -64,6 +64,16 @@ class Mode:
     def inverted(self) -> tuple[Array, float]:
         """(M + J)⁻¹, and the log determinant of M + J."""
         return invert(self.information + self.penalty.matrix)
+
+    def standing(self, observed: bool) -> Standing:
+        """Describe the coefficients' spread, by the observed information or else by M."""
+        jacobian = self.objective.coordinates.coefficients.jacobian(self.z)
+        if observed:
+            values, vectors = self.curvature
+            inverse = (vectors / np.where(values < FLAT, np.inf, values)) @ vectors.T
+        else:
+            inverse = invert(self.information + self.penalty.matrix + FLAT * np.eye(len(self.z)))[0]
+        return Standing(jacobian.any(axis=0), jacobian.T @ inverse @ jacobian)
 
     @cached_property
     def edf(self) -> Array:

@@ -22,6 +22,7 @@ from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import Objective, definite, invert
 from msmbayes.inference.scoring import Mode, maximise
+from msmbayes.terms.parameters import GROUP, Parameters
 from msmbayes.terms.penalties import Block, all_roots, by_block, smoothing_names
 
 #: The paper's range for λ.
@@ -62,6 +63,26 @@ def read_smoothing(smoothing: Any, splines: Sequence[Block]) -> str | list[list[
             "fewer candidates, or smoothing='aic', which needs no grid."
         )
     return candidates
+
+
+def read_group_smoothing(smoothing: Any, table: Parameters) -> tuple[Any, dict[int, float]]:
+    """Take out of ``smoothing`` what it says of group effects; return the rest, and their SDs."""
+    names = {table.names[i]: int(i) for i in np.flatnonzero(table.kinds == GROUP)}
+    if not names or isinstance(smoothing, str):
+        return smoothing, {}
+    if isinstance(smoothing, Mapping | pd.Series):
+        given = {name: value for name, value in smoothing.items() if name in names}
+        smoothing = {name: v for name, v in smoothing.items() if name not in names} or "aic"
+    else:  # a list of candidates is for the splines, if there are any
+        given = dict.fromkeys(
+            names if np.ndim(smoothing) == 0 or not table.splines else (), smoothing
+        )
+    if wrong := [name for name, value in given.items() if not (is_number(value) and value > 0)]:
+        raise ModelError(
+            f"smoothing must give {listed(wrong)} one positive number, 1/σ². Leave it out to have "
+            "σ estimated."
+        )
+    return smoothing, {names[name]: value**-0.5 for name, value in given.items()}
 
 
 def _read_candidates(given: Any) -> list[float]:

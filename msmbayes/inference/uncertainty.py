@@ -69,9 +69,14 @@ class Uncertainty:
                 f"n_draws={count:,} is more than the {len(self.sample):,} draws that the fit has."
             )
         sample = stretched(self.point, self.sample, self.df, [self.fingerprint])
-        if seed is None or count == len(sample):
-            return sample[np.arange(count) * len(sample) // max(count, 1)]
-        return np.random.default_rng(seed).choice(sample, count, replace=False)
+        return sample[self.chosen(count, seed)]
+
+    def chosen(self, count: int, seed: int | None) -> Array:
+        """Return the places of this many draws in the sample."""
+        size = count if self.sample is None else len(self.sample)
+        if seed is None or count >= size:
+            return np.arange(count) * size // max(count, 1)
+        return np.random.default_rng(seed).choice(size, count, replace=False)
 
 
 def read_seed(seed: Seed) -> int | None:

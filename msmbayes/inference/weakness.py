@@ -10,6 +10,7 @@ from msmbayes.terms.parameters import (
     ERRORS,
     HAZARDS,
     INTERCEPT,
+    MEMBERSHIP,
     SPLINE,
     Coordinates,
     Parameters,
@@ -30,6 +31,10 @@ _ADVICE = {
     AT_ENTRY: (
         "it may be that nobody enters in that state",
         "Mark first rows in the panel's known=, give the distribution as a mapping in entry=",
+    ),
+    MEMBERSHIP: (
+        "a class is all but empty, or is no different from another",
+        "Use fewer classes, drop the term from membership=",
     ),
 }
 

@@ -9,6 +9,9 @@ A stage ends by weighting each true state by the probability of what was seen. I
 cases need no such array, and add to it if there is one: a code gives 0 or −∞, for a known or a
 censored state, and a `REPORT` stage gives the log-probability of that code under misclassification.
 
+Subjects may have coefficients of their own, and several sets of them, one for each *node*. The
+kernel then also adds up each subject's value and score at each node.
+
 In discrete time a length counts steps, the transitions are the cells of the one-step matrix, and
 the design gives each state's log odds ratio.
 """
@@ -82,14 +85,22 @@ class Chunk(NamedTuple):
     seen: Array  # (stage, state, lane) log-probabilities or log densities; or no stages at all
     first: Array  # (block, lane) the state at the start
     weights: Array  # (block, lane) zero pads a block
+    subjects: Array  # (block, lane) counted within the chunk; −1 pads a block
+    varying: Array = np.empty(0, np.int64)  # the coefficients of the design that differ by subject
+    shifts: Array = np.empty((0, 1, 0))  # (subject, node, varying) what is added to them
 
 
 @inner
-def _exponentials(coefficients: Array, wiring: Array, design: Array, out: Array) -> None:
+def _exponentials(coefficients: Any, wiring: Array, design: Array, out: Array) -> None:
+    """``coefficients`` holds the common ones, the place of any that varies, and those by lane."""
+    common, places, own = coefficients
     fill(out, 0.0)
     for link in range(wiring.shape[0]):
-        row, column = out[wiring[link, 0]], design[wiring[link, 1]]
-        store(row, load(row) + coefficients[wiring[link, 2]] * load(column))
+        row, column, i = out[wiring[link, 0]], design[wiring[link, 1]], wiring[link, 2]
+        if places[i] < 0:
+            store(row, load(row) + common[i] * load(column))
+        else:
+            store(row, load(row) + load(own[places[i]]) * load(column))
     for pair in range(out.shape[0]):
         exponentiate(out[pair])
 
@@ -133,6 +144,24 @@ def _weighted_sum(weights: Array, values: Array) -> float:
     return total
 
 
+@inner
+def _shift(coefficients: Any, varying: Array, shifts: Array, node: int, subjects: Array) -> None:
+    """Give each lane its subject's coefficients at a node."""
+    common, _, own = coefficients
+    for j in range(varying.shape[0]):
+        for lane in range(LANES):
+            own[j, lane] = common[varying[j]] + shifts[max(subjects[lane], 0), node, j]
+
+
+@inner
+def _add_by_subject(subjects: Array, values: Array, scores: Array, out: Array) -> None:
+    for lane in range(LANES):
+        if subjects[lane] >= 0:
+            out[0, subjects[lane]] += values[lane]
+            for i in range(scores.shape[0]):
+                out[1 + i, subjects[lane]] += scores[i, lane]
+
+
 def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
     """Build the kernel for continuous or discrete time; numba drops the other's branches."""
 
@@ -153,13 +182,17 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         seen: Array,
         first: Array,
         weights: Array,
-    ) -> tuple[float, Array, Array, Array, Array]:
-        """Return the weighted total, its gradient, each chain's value and score, and the states.
+        subjects: Array,
+        varying: Array,
+        shifts: Array,
+    ) -> tuple[float, Array, Array, Array, Array, Array]:
+        """Return the total, its gradient, chains' values and scores, the states, and subjects'.
 
         The arguments after ``detail`` are the fields of a `Chunk`. The states are their
         probabilities after each stage, given the chain so far and given all of it; the second
         is the derivative of the chain's value by ``seen``. Where a chain's likelihood underflows,
-        its value and the total are −∞ and the rest means nothing.
+        its value and the total are −∞ and the rest means nothing. The last result has the value
+        and then the score, with no weight, as (node, 1 + coefficient, subject).
         """
         pairs, fixed, wiring, design, lengths, codes, seen, agree, weights = borrow(
             (pairs, fixed, wiring, design, lengths, codes, seen, agree, weights)
@@ -178,7 +211,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
             blocks(one, depth + 1, pairs.shape[0] - bounds[0, 1]),
             blocks(6 * one, depth + 3, n_states),
             blocks(one, one, depth + 1),
-            blocks(one, 2 * one, size),
+            blocks(one, 3 * one, size),
         )
         work, (by_edge, choices, by_state, by_stage, by_coefficient) = borrow((scratch, buffers))
         hazards, mixed, slopes, by_choice = by_edge[0], by_edge[1], by_edge[2], choices[0]
@@ -190,7 +223,15 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         values = blocks(one, one, n_blocks)[0, 0]
         scores = blocks(one, size, n_blocks if detail >= SCORES else 0)[0]
         states = blocks(2 * one, kinds.shape[0] if detail == STATES else 0, n_states)
-        fill(values, 0.0)
+        n_nodes, places = shifts.shape[1], np.empty(size, np.int64)
+        by_subject = np.zeros((n_nodes, 1 + size, shifts.shape[0]))
+        for i in range(size):
+            places[i] = -1
+        for j in range(varying.shape[0]):
+            places[varying[j]] = j
+        by_lane, sums, subjects, varying, shifts = borrow(
+            ((coefficients, places, buffers[4][0, 2]), by_subject, subjects, varying, shifts)
+        )
         fill(summed, 0.0)
         store(product, 1.0)
         # The pairs and links of a stage that reports a state, and of one that chooses it at entry.
@@ -199,9 +240,12 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
         hazard_links = wiring[: bounds[1, 1]]
 
         total = 0.0
-        for block in range(n_blocks):
+        for turn in range(n_blocks * n_nodes):
+            block, node = turn // n_nodes, turn % n_nodes
             base, count = offsets[block], offsets[block + 1] - offsets[block]
             pieces = raised = zero
+            _shift(by_lane, varying, shifts, node, subjects[block])
+            store(values[block], 0.0)
             fill(forward[0], 0.0)
             for lane in range(LANES):
                 forward[0, first[block, lane], lane] = 1.0
@@ -209,10 +253,10 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                 if kinds[base + k] >= REPORT:
                     continue
                 if discrete:  # ``stays`` takes each state's odds ratio, and ``hazards`` the cells
-                    _exponentials(coefficients, hazard_links, design[base + k], stays[k])
+                    _exponentials(by_lane, hazard_links, design[base + k], stays[k])
                     one_step(work, edges, stays[k], hazards[k])
                 else:
-                    _exponentials(coefficients, hazard_links, design[base + k], hazards[k])
+                    _exponentials(by_lane, hazard_links, design[base + k], hazards[k])
                     if kinds[base + k] == SECOND_HALF:
                         mix(hazards[k - 1], hazards[k], mixed[k - 1], mixed[k])
             for k in range(count):
@@ -224,7 +268,7 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                     group = kind - REPORT
                     own, given = pairs[low[group] : high[group]], fixed[low[group] : high[group]]
                     shares = by_choice[k][: own.shape[0]]
-                    _exponentials(coefficients, links[group], design[base + k], shares)
+                    _exponentials(by_lane, links[group], design[base + k], shares)
                     choice_shares(own, given, shares, stays[k])
                     vector, out = (start, reached[k]) if kind == ENTRY else (agreed, factors[k])
                     choice_product(own, given, shares, stays[k], length, group, vector, out)
@@ -315,6 +359,8 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                 else:
                     _add_scores(hazard_links, design[base + k], hazards[k], slopes[k], block_scores)
             total += _weighted_sum(weights[block], values[block])
+            if shifts.shape[0]:
+                _add_by_subject(subjects[block], values[block], block_scores, sums[node])
             for i in range(size):
                 weight = load(weights[block])
                 score = where_above(weight, 0.0, load(block_scores[i]), 0.0)
@@ -329,8 +375,8 @@ def _recursion(name: str, discrete: bool) -> Callable[..., Any]:
                 gradient[i] += summed[i, lane]
             if not math.isfinite(coefficients[i] + gradient[i]):
                 total = -math.inf
-        outlive((scratch, buffers))
-        return total, gradient, values, scores, states
+        outlive((scratch, buffers, places))
+        return total, gradient, values, scores, states, by_subject
 
     kernel.__name__ = kernel.__qualname__ = name
     return entry(kernel)

@@ -32,6 +32,8 @@ class Terms(NamedTuple):
     design: Array  # (point, column)
     conditional: Array  # (subject,) one to divide by the probability of being ill at entry
     weights: Array  # (subject,)
+    varying: Array = np.empty(0, np.int64)  # the coefficients that differ by subject
+    shifts: Array = np.empty((0, 1, 0))  # (subject, node, varying) what is added to them
 
 
 @inner
@@ -68,7 +70,7 @@ def _normalise(logs: Array) -> float:
 
 @entry
 def sum_over_onsets(
-    coefficients: Array,
+    common: Array,
     wiring: Array,
     links: Array,
     terms: Array,
@@ -79,20 +81,26 @@ def sum_over_onsets(
     design: Array,
     conditional: Array,
     weights: Array,
+    varying: Array,
+    shifts: Array,
 ) -> tuple[float, Array, Array, Array]:
-    """Return the weighted total, its gradient, and each subject's value and score."""
-    n, size, most_terms, most_points = len(weights), len(coefficients), 1, 1
+    """Return the weighted total, its gradient, and each subject's value and score at each node."""
+    n, size, most_terms, most_points = len(weights), len(common), 1, 1
+    n_nodes, coefficients = shifts.shape[1], common.copy()
     for i in range(n):
         most_terms = max(most_terms, terms[i + 1] - terms[i])
         most_points = max(most_points, points[terms[i + 1]] - points[terms[i]])
-    values, scores, gradient = np.zeros(n), np.zeros((n, size)), np.zeros(size)
+    values, scores, gradient = np.zeros(n * n_nodes), np.zeros((n * n_nodes, size)), np.zeros(size)
     logs, masses = np.zeros((2, most_terms)), np.zeros((most_points, 2))
     # Each kind's transition, not as a literal; the first also has the well's risk of death.
     transition_of = np.array([TO_ILL, TO_ILL, ILL_TO_DEAD, ILL_TO_DEAD, ILL_TO_DEAD, WELL_TO_DEAD])
     dying, total = transition_of[WELL_DEATH], 0.0
-    for i in range(n):
+    for turn in range(n * n_nodes):
+        i, score = turn // n_nodes, scores[turn]
         if weights[i] == 0.0 or terms[i] == terms[i + 1]:
             continue
+        for j in range(len(varying)):
+            coefficients[varying[j]] = common[varying[j]] + shifts[i, turn % n_nodes, j]
         first, base, count = terms[i], points[terms[i]], terms[i + 1] - terms[i]
         whole, at_entry, well = logs[0, :count], logs[1, :count], 0.0
         for k in range(count):
@@ -117,7 +125,7 @@ def sum_over_onsets(
             at_entry[k], whole[k] = before - well, before - well + after
         # Far below this, the difference of the two sums would be all rounding error.
         entering = _normalise(at_entry) * conditional[i]
-        values[i] = _normalise(whole) - entering if entering > -1e8 else -math.inf
+        values[turn] = _normalise(whole) - entering if entering > -1e8 else -math.inf
         later = 0.0
         for k in range(count - 1, -1, -1):
             net = whole[k] - conditional[i] * at_entry[k]
@@ -126,13 +134,13 @@ def sum_over_onsets(
                 kind = kinds[p]
                 amount = later if kind == WELL else net if kind <= ILL_BEFORE else whole[k]
                 if kind == WELL:
-                    _add(wiring, links, dying, design[p], -amount * masses[p - base, 1], scores[i])
+                    _add(wiring, links, dying, design[p], -amount * masses[p - base, 1], score)
                 if kind != ONSET and kind < ILL_DEATH:
                     amount *= -masses[p - base, 0]
-                _add(wiring, links, transition_of[kind], design[p], amount, scores[i])
-        total += weights[i] * values[i]
+                _add(wiring, links, transition_of[kind], design[p], amount, score)
+        total += weights[i] * values[turn]
         for j in range(size):
-            gradient[j] += weights[i] * scores[i, j]
+            gradient[j] += weights[i] * score[j]
     for j in range(size):
         if not math.isfinite(total + coefficients[j] + gradient[j]):
             total = -math.inf

@@ -20,7 +20,7 @@ from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.result import Result
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
-from msmbayes.specs.fitted import Fitted, settled_values
+from msmbayes.specs.fitted import Fitted, settled
 from msmbayes.specs.spec import Spec
 from msmbayes.specs.study import Study
 
@@ -69,6 +69,8 @@ class Model:
     def loglik(self, params: Mapping[str, float] | pd.Series | Sequence[float] | Array) -> float:
         """Compute the log-likelihood, with no penalty.
 
+        Latent values are integrated out, and so are group effects, by Laplace's approximation.
+
         Parameters
         ----------
         params : mapping, pandas.Series or list of float
@@ -81,7 +83,8 @@ class Model:
         """
         problem = self._study.problem
         coefficients = problem.parameters.coefficients(params)
-        return float(settled_values(problem.likelihood, coefficients, problem.subjects).sum())
+        likelihood, values = settled(problem.likelihood, coefficients, problem.subjects)
+        return float(likelihood.evaluate(coefficients).value if problem.effects else values.sum())
 
     @overload
     def fit(self, method: Literal["scoring"] = ..., **options: Any) -> ScoringFit: ...
@@ -108,13 +111,15 @@ class Model:
         ----------------
         smoothing : "aic", "reml", float, list or mapping, default "aic"
             Scoring. A criterion for λ; one λ; candidates to search in every combination; or a λ
-            or candidates for each spline by name.
+            or candidates for each spline by name. The SDs of group effects come from REML, unless
+            one λ, or one by name, fixes 1/σ².
         covariance : {"auto", "observed", "scoring", "sandwich"}
             Scoring. ``"auto"`` is the sandwich under a survey design; otherwise the observed
             information or, with a warning, ``"scoring"``.
         starts : int, optional
             Scoring. All but one start at random, and ``fit.modes`` lists the maxima found. The
-            default is 1, or 20 for an ordinal model with reduced intercepts and no ``init``.
+            default is 1; with no ``init``, it is 10 for latent classes, and 20 for an ordinal
+            model with reduced intercepts.
         max_iterations : int, default 500
             Scoring. The limit on each climb.
         priors : mapping, optional
@@ -183,8 +188,9 @@ class Model:
         Returns
         -------
         pymc.Model
-            Its deterministics are ``params`` and, with splines, ``spline_scale``. Its potentials
-            are ``likelihood`` and ``prior``. Its free variables are standardised about the mode.
+            Its deterministics are ``params`` and, if it has them, ``spline_scale`` and
+            ``group_effects``. Its potentials are ``likelihood`` and ``prior``. Its free variables
+            are standardised about the mode.
         """
         from msmbayes.inference.pymc_model import Posterior  # PyMC takes seconds to import
 

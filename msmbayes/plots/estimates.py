@@ -13,7 +13,7 @@ from msmbayes.errors import PredictionError
 from msmbayes.plots import style
 from msmbayes.plots.style import arrow, colour, label, legend, panels, remark, text
 
-_MOST_PANELS, _MOST_SERIES, _MOST_ROWS = 36, 24, 120
+_MOST_PANELS, _MOST_SERIES, _MOST_ROWS, _MOST_NAMED = 36, 24, 120, 40
 _PREFIXES = {"from_state": "from", "start": "at", "end": "to", "time": "at", "person": "person"}
 _SEAM = {"edgecolor": "white", "linewidth": 0.6}  # between the layers of a stack
 
@@ -30,8 +30,12 @@ def plot_estimate(
     """Draw an estimate in the way that suits its dimensions."""
     sizes, name = estimate.point.sizes, text(label) if label else None
     along = next((dim for dim in ("time", "end", "start") if sizes.get(dim, 0) > 1), None)
-    kind = kind or ("curves" if along else "forest" if estimate.point.ndim else "draws")
-    require_choice("kind", kind, ["curves", "stacked", "forest", "draws"], PredictionError)
+    kind = kind or ("caterpillar" if "group" in sizes else "curves" if along else None)
+    kind = kind or ("forest" if estimate.point.ndim else "draws")
+    kinds = ["curves", "stacked", "forest", "draws", "caterpillar"]
+    require_choice("kind", kind, kinds, PredictionError)
+    if kind == "caterpillar":
+        return _caterpillar(estimate, ax, level)
     if kind == "forest":
         return _forest(estimate, tabulate(level), ax, level, name)
     if kind == "draws":
@@ -58,7 +62,7 @@ def _cells(
 def _entry(dim: str, value: Any) -> str:
     if dim in _PREFIXES:
         return f"{_PREFIXES[dim]} {text(value)}"
-    return arrow(value) if dim in ("transition", "parameter") else text(value)
+    return arrow(value) if dim in ("transition", "parameter", "term") else text(value)
 
 
 def _layer(axis: Any) -> int:
@@ -162,6 +166,32 @@ def _forest(estimate: Any, table: pd.DataFrame, ax: Any, level: float, name: str
         style.baseline(axis, 0)
     legend(axis)
     return label([axis], f"{estimate.name.capitalize()} with {100 * level:g}% interval")
+
+
+def _caterpillar(estimate: Any, ax: Any, level: float) -> Any:
+    """Draw the entries of the last dimension in rising order, each with its interval."""
+    point, limits = estimate.point, estimate.interval(level)
+    if not point.ndim:
+        raise PredictionError("kind='caterpillar' needs several entries, such as group effects.")
+    *apart, along = point.dims
+    facets, count = list(_cells(point, apart, _MOST_PANELS)), point.sizes[along]
+    axes = panels(ax, len(facets))
+    for axis, (facet, _) in zip(axes, facets, strict=True):
+        order = np.argsort(point.isel(facet).values, kind="stable")
+        middle, low, high = (a.isel(facet).values[order] for a in (point, *limits))
+        rank, shade = np.arange(1, count + 1), colour(_layer(axis))
+        width = min(1.5, max(100 / count, 0.2))
+        axis.vlines(rank, low, high, color=shade, alpha=0.5, linewidth=width)
+        axis.plot(rank, middle, "o", color=shade, markersize=max(2.5 * width, 1), gid="first")
+        if estimate.name == "group effect":
+            axis.axhline(0, color=style.GREY, linewidth=0.8, zorder=0)
+        if count <= _MOST_NAMED // (1 + (len(facets) > 1)):
+            names = [arrow(name) for name in point.get_index(along)[order]]
+            axis.set_xticks(rank, names, rotation=90, fontsize="small")
+    heading = f"{estimate.name.capitalize()} with {100 * level:g}% interval"
+    return label(
+        axes, f"{text(along).capitalize()}, in rank order", heading, (t for _, t in facets)
+    )
 
 
 class _PlainMinor(LogFormatter):

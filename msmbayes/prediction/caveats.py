@@ -13,6 +13,7 @@ from msmbayes.errors import PredictionWarning, _warn
 from msmbayes.prediction.protocol import Cases, Process, clocks_of
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.grid import count_steps
+from msmbayes.terms.parameters import INTERCEPT
 
 #: Past this share of extrapolation, a note becomes a warning.
 MOSTLY_EXTRAPOLATED = 0.5
@@ -73,6 +74,18 @@ def describe_held(process: Process, cases: Cases) -> list[str]:
         f"{listed(held)} varied within subjects, but is held fixed here. Use changes= for a path."
     )
     return [note] * bool(held)
+
+
+def describe_shift(process: Process, shift: Array) -> list[str]:
+    """Say so if the population of groups has log rates well away from those of fit.params."""
+    own = shift[np.flatnonzero(process.design.parameters.kinds == INTERCEPT)]
+    if abs(most := own[np.abs(own).argmax()]) < 0.005:
+        return []
+    return [
+        "fit.params go with the likeliest effects of the groups that were seen, and where groups "
+        f"have few events that overstates the rates of a new group. So intercepts are moved here, "
+        f"by up to {most:.2g}, to their posterior means."
+    ]
 
 
 def check_prevalence(process: Process, cases: Cases, present: Sequence[Any]) -> list[str]:

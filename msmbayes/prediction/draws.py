@@ -40,7 +40,7 @@ class Stack:
             raise PredictionError(
                 f"n_draws={count:,} is too many to hold. A few thousand give precise intervals."
             )
-        self.source, self.count = {parts[0].fingerprint: seed}, count
+        self.source, self.count, self.seed = {parts[0].fingerprint: seed}, count, seed
         self.df = min(part.df for part in parts)
         sizes = np.cumsum([len(part.point) for part in parts])[:-1]
         point = np.concatenate([part.point for part in parts])
@@ -89,6 +89,11 @@ class Stack:
         shown = {dim: labels for dim, labels in axes.items() if labels is not None}
         dims, coords = list(shown), shown | coords
         return xr.DataArray(point, coords, dims), xr.DataArray(draws, coords, ["draw", *dims])
+
+
+def padded(values: Array, count: int) -> Array:
+    """Repeat the estimate's row up to this many, for the further rows of `Stack.beside`."""
+    return np.concatenate([values, values[:1].repeat(max(count - len(values), 0), axis=0)])
 
 
 def person_labels(covariates: Any) -> Array | None:

@@ -207,9 +207,10 @@ class Estimate:
         ax : matplotlib.axes.Axes or array of them, optional
             Where to draw. Pass what an earlier call returned to overlay another fit. Given one
             axes, curves that would have a panel each are drawn together.
-        kind : {"curves", "stacked", "forest", "draws"}, optional
+        kind : {"curves", "stacked", "forest", "draws", "caterpillar"}, optional
             By default, curves with bands if there are several times, a forest plot if there are
-            several entries, and the histogram of the draws for a single one.
+            several entries, and the histogram of the draws for a single one. Group effects get
+            a caterpillar plot, which ranks them.
         level : float
             The probability of the intervals.
         label : str, optional

@@ -1,5 +1,6 @@
 """One prediction's computation, and what has to be said about it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +9,13 @@ from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
+from msmbayes.latent.posterior import Histories
 from msmbayes.prediction import caveats, quantities
 from msmbayes.prediction.batches import gather
-from msmbayes.prediction.draws import Stack
+from msmbayes.prediction.draws import Stack, padded
 from msmbayes.prediction.estimate import Estimate, origin_of
-from msmbayes.prediction.protocol import Process, clocks_of
+from msmbayes.prediction.population import Measure, Population
+from msmbayes.prediction.protocol import Cases, Process, clocks_of
 from msmbayes.prediction.regression import Regression
 from msmbayes.prediction.request import Request
 from msmbayes.prediction.spread import Origin
@@ -23,16 +26,26 @@ class Job:
     """A request at each row of a stack. Making one gives the warnings that need no work."""
 
     def __init__(
-        self, process: Process, request: Request, stack: Stack, coefficients: Array
+        self,
+        process: Process,
+        request: Request,
+        stack: Stack,
+        coefficients: Array,
+        population: Population | None = None,
     ) -> None:
+        self._population = population
         self._process, self._coefficients, self._accurate = process, coefficients, True
         self.stack, self.origin = stack, Origin.of(stack)
         design, cases, given = process.design, request.cases, request.start_states
         own = given.variables if isinstance(given, Regression) else {}
         clocks = {process.time, *clocks_of(process)}
-        variables = {n: v for n, v in (own | design.variables).items() if n not in clocks}
+        own = (
+            own | (population.latent.membership_variables if population else {}) | design.variables
+        )
+        variables = {n: v for n, v in own.items() if n not in clocks and n in cases.periods[0]}
         self.notes, self._far = caveats.check_range(variables, cases.periods)
         self.notes += caveats.describe_held(process, cases)
+        self.notes += population.describe() if population else []
         if isinstance(given, Regression):
             self.notes += given.warnings + caveats.check_prevalence(process, cases, given.states)
         elif isinstance(given, Estimate):
@@ -43,6 +56,8 @@ class Job:
                 notes += note
             self.notes += notes
             request = replace(request, start_states=stack.beside(shares[: 1 + stack.count]))
+        elif population and isinstance(given, Histories):
+            request = replace(request, start_states=population.start_states)
         elif callable(given):  # each person's own, given their history
             request = replace(request, start_states=given(coefficients))
         self._request = request
@@ -65,11 +80,19 @@ class Job:
                 "time. For the mean among those still at risk, give at_risk_since=."
             )
 
-        def compute(which: Array) -> Array:
-            return process.hazards(self._coefficients, request.cases.take(which), ends[which])
+        def compute(coefficients: Array, cases: Cases, which: Array) -> Array:
+            return process.hazards(coefficients, cases, ends[which])
 
         shape = len(self._coefficients), ends.shape[1], len(process.graph.edges)
-        return gather(request, compute, shape)
+        measure = Measure(compute, process.graph.edges[:, 0].tolist(), ends, shape[1] * shape[2])
+        return gather(request, self._computer(measure, slice(None)), shape)
+
+    def _computer(self, measure: Measure, rows: slice) -> Callable[[Array], Array]:
+        """Return what computes a measure for some cases, over any latent values."""
+        coefficients, cases = self._coefficients[rows], self._request.cases
+        if (population := self._population) is None:
+            return lambda which: measure.compute(coefficients, cases.take(which), which)
+        return lambda which: population.mean(measure, rows, which)
 
     def hazards_at_risk(self) -> Array:
         """Return the same, with each person counted by their chance of being at risk."""
@@ -89,29 +112,35 @@ class Job:
     ) -> Array:
         """Return (row, person, start, end, origin, state), for every row or the estimate's."""
         request, rows, query = self._request, slice(1 if point else None), quantity.queries[0]
-        coefficients = self._coefficients[rows]
+        if self._population is not None:
+            queries = [replace(own, patience=self._population.patience) for own in quantity.queries]
+            quantity = replace(quantity, queries=queries)
+        given, legs = request.start_states, 1 if ends is None else ends.shape[1]
+        shape = legs, len(query.origins), len(quantity.states or query.states)
+
+        def measure(coefficients: Array, cases: Cases, which: Array) -> Array:
+            own, shown = None if ends is None else ends[which], request.progressbar
+            values, met = quantity.measure(self._process, coefficients, cases, own, shown)
+            self._accurate &= met
+            return values
+
+        measured = self._computer(Measure(measure, query.origins, None, int(np.prod(shape))), rows)
 
         def compute(which: Array) -> Array:
-            cases, own = request.cases.take(which), None if ends is None else ends[which]
-            values, met = quantity.measure(
-                self._process, coefficients, cases, own, request.progressbar
-            )
-            self._accurate &= met
+            values = quantity.finish(measured(which)) if quantity.finish else measured(which)
             if request.start_states is None:
                 return values
             shares = self._start_shares(rows, which)
-            if (further := len(shares) - len(values)) > 0:  # see `Stack.beside`
-                values = np.concatenate([values, values[:1].repeat(further, axis=0)])
+            if len(shares) not in (1, len(values)):
+                shares, values = padded(shares, len(values)), padded(values, len(shares))
             total = np.zeros_like(values[:, :, :, :1])
             for place, origin in enumerate(query.origins):  # what has no weight may be infinite
                 weights = shares[:, :, origin, None, None]
                 total[:, :, :, 0] += weights * np.where(weights != 0, values[:, :, :, place], 0.0)
             return total
 
-        given, legs = request.start_states, 1 if ends is None else ends.shape[1]
         count = len(given[rows]) if isinstance(given, np.ndarray) and given.ndim == 3 else 0
-        shape = legs, len(query.origins), len(quantity.states or query.states)
-        return gather(request, compute, (max(count, len(coefficients)), *shape))
+        return gather(request, compute, (max(count, len(self._coefficients[rows])), *shape))
 
     def _start_shares(self, rows: slice, which: Array) -> Array:
         """Return the probability of starting in each state, as (row, case, state)."""
@@ -160,6 +189,12 @@ class Job:
             self.notes[:0] = extrapolation
             if share > caveats.MOSTLY_EXTRAPOLATED:
                 _warn(extrapolation[0], PredictionWarning)
+        if self._population and self._population.error > 1e-3:
+            self._alarm(
+                "The mean over the latent values did not settle: more nodes move it by "
+                f"{self._population.error:.1%}. Their SDs are very large, or it rests on a few "
+                "people who hardly ever move. Give until=, or give their values in covariates."
+            )
         if not self._accurate:
             remedy = self._remedy("Write any jump in time with piecewise(), or give step=.")
             self._alarm(

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import listed
+from msmbayes._limits import MAX_PREDICTION_CELLS
+from msmbayes._messages import listed, require_choice
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
 from msmbayes.inference.result import Result
+from msmbayes.latent.posterior import Histories
 from msmbayes.prediction import caveats
-from msmbayes.prediction.draws import Stack
+from msmbayes.prediction.draws import Stack, padded
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.job import Job
+from msmbayes.prediction.population import Population
 from msmbayes.prediction.protocol import PROBABILITY, TIME, Process
 from msmbayes.prediction.quantities import Quantity
 from msmbayes.prediction.regression import Regression
@@ -115,9 +118,60 @@ class Predictor:
             quantity.name, job.stack, values, axes, request.coords, job.notes, origin=origin
         )
 
+    def _effects(self, stack: Stack) -> Array:
+        """Return (row, effect). Under the delta method there are the further rows of a stack."""
+        effects = self.result.effects
+        assert effects is not None
+        if (stack.count + len(stack.rows[0])) * len(effects.point) > 2 * MAX_PREDICTION_CELLS:
+            raise PredictionError(
+                f"{stack.count:,} draws of {len(effects.point):,} group effects are too many to "
+                "hold. Lower n_draws=."
+            )
+        remainders = self.result.remainders(stack.count, stack.seed)
+        remainders = stack.beside(np.vstack([0 * effects.point, remainders]))
+        return padded(effects.given(self.coefficients(stack)), len(remainders)) + remainders
+
+    def group_effects(self, term: str | None, options: Options) -> Estimate:
+        """Estimate the effects of one term, or of all."""
+        if (latent := self.subjects.latent) is None or not latent.terms:
+            raise PredictionError("The model has no re() terms.")
+        if term is not None:
+            require_choice("term", term, latent.terms, PredictionError)
+        terms = range(len(latent.terms)) if term is None else [latent.terms.index(term)]
+        places, stack = [latent.layout.of_term(j) for j in terms], self.stack(options)
+        if len(owners := {latent.owners[j] for j in terms}) == 1:
+            labels = latent.groupings[owners.pop()].labels
+        else:
+            places = [np.concatenate(places)]
+            labels = np.array(latent.effect_names, dtype=object)[places[0]]
+        names = np.array(latent.terms, dtype=object) if len(places) > 1 else None
+        values = self._effects(stack)[:, np.array(places)]
+        return self.present("group effect", stack, values, {"term": names, "group": labels}, {}, [])
+
+    def _population(self, request: Request, stack: Stack) -> tuple[Population | None, list[str]]:
+        """Return the people behind a request, if they differ unseen, and any note on them."""
+        if (latent := self.subjects.latent) is None:
+            return None, []
+        coefficients, effects, notes = self.coefficients(stack), None, []
+        known = [grouping.within(request.cases.periods[0]) for grouping in latent.groupings]
+        if any(known):
+            effects = self._effects(stack)
+            coefficients = padded(coefficients, len(effects))
+        if (found := self.result.effects) is not None and not all(known):
+            coefficients = self.result.marginal(coefficients)
+            effects = effects if effects is None else effects + found.effect_shifts
+            notes = caveats.describe_shift(self.process, found.shift)
+        histories = request.start_states if isinstance(request.start_states, Histories) else None
+        clocks = self.process.time, *self.subjects.declaration.clocks
+        given = request.cases, coefficients, request.entered, effects, histories
+        return Population(self.process, latent, clocks, *given), notes
+
     def _job(self, request: Request, options: Options) -> Job:
         stack = self.stack(options, request.start_states)
-        job = Job(self.process, request, stack, self.coefficients(stack))
+        population, notes = self._population(request, stack)
+        coefficients = population.coefficients if population else self.coefficients(stack)
+        job = Job(self.process, request, stack, coefficients, population)
+        job.notes += notes
         if isinstance(formula := options.get("start_states"), str):
             job.notes += caveats.describe_constant_formula(self.process, formula)
         return job

@@ -18,6 +18,8 @@ OUTFLOW = "outflow"
 DURATION = "duration"
 #: In discrete time, a time this close to a cut or a change, in steps, is on it.
 ROUNDING = 1e-7
+#: Anything smaller comes only from a move that cannot be made.
+NOTHING = 1e-100
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Query:
     discount: float = 0.0
     step: float | None = None
     rule: str = "midpoint"
+    patience: int = 0  # more doublings of the horizon, for those whose hazards are unusually low
 
 
 class Spells(NamedTuple):

@@ -36,14 +36,14 @@ class Quantity:
     queries: Sequence[Query]
     dims: tuple[str | None, str | None] = ("from_state", "state")  # None for an axis of one entry
     states: Sequence[int] | None = None  # the labels of the last axis, if `finish` changes it
-    finish: Callable[[Array], Array] | None = None  # applied before any averaging
+    finish: Callable[[Array], Array] | None = None  # linear, and applied before any averaging
     first_arrivals: bool = False  # whether `passage` may answer in place of the queries
     mean: str = "This is the plain mean over the people, each taken to be {} at the start."
 
     def measure(
         self, process: Process, coefficients: Array, cases: Cases, ends: Array | None, shown: bool
     ) -> tuple[Array, bool]:
-        """Return (draw, case, end, origin, state), and whether it met its tolerance."""
+        """Return (draw, case, end, origin, state), not finished, and whether it is accurate."""
         first, accurate, values = self.queries[0], True, None
         constant = not (process.design.timed or len(cases.changes) or first.step)
         if self.first_arrivals and constant and (ends is None or process.step is None):
@@ -59,7 +59,7 @@ class Quantity:
                     coefficients, cases, query, ends
                 )
                 accurate &= met
-        return self.finish(values) if self.finish else values, accurate
+        return values, accurate
 
 
 class AtRisk(Quantity):

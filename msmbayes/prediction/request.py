@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypedDict
+from typing import Any, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,17 @@ from msmbayes.data.panel import Panel
 from msmbayes.data.panel_data import Declaration
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import MsmBayesError, PredictionError
+from msmbayes.latent.posterior import Histories
+from msmbayes.latent.structure import Latent
 from msmbayes.prediction.draws import person_labels
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.protocol import RULES, Cases, Process
 from msmbayes.prediction.regression import Regression
 from msmbayes.prediction.start_states import StateDistribution, regression_of
-from msmbayes.terms.covariates import one_spelling, read_people
+from msmbayes.terms.covariates import Variable, one_spelling, read_people
+
+#: What histories say: state probabilities by coefficients or, with latent values, both jointly.
+Told: TypeAlias = Callable[[Array], Array] | Histories
 
 
 class Options(TypedDict, total=False):
@@ -31,6 +36,7 @@ class Options(TypedDict, total=False):
     start_states: Mapping[Any, float] | str | StateDistribution | Estimate | None
     history: pd.DataFrame | Panel | None
     duration: float | None
+    entered: float | str | None
     step: float | None
     rule: str | None
     intervals: str
@@ -108,9 +114,10 @@ class Request:
     axes: dict[str, Array | None]  # person, start and end: their labels, or None if not shown
     coords: dict[str, Any]
     shares: Array | None  # each person's share of an average
-    start_states: Array | Regression | Estimate | Callable[[Array], Array] | None
+    start_states: Array | Regression | Estimate | Told | None
     people: pd.Index | None  # their labels, if they came as a frame
     progressbar: bool
+    entered: Array | None = None  # when each case did, if that was given
 
 
 class Subjects(Protocol):
@@ -120,11 +127,15 @@ class Subjects(Protocol):
     def declaration(self) -> Declaration:
         """What the panel's columns mean."""
 
+    @property
+    def latent(self) -> Latent | None:
+        """The latent values and the groupings, if there are any."""
+
     def start_distribution(self, formula: str) -> Regression:
         """Regress the true state at entry on a formula."""
 
-    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
-        """Return people as they are at the start, and their state probabilities by coefficients."""
+    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Told]:
+        """Return people as they are at the start, and what their rows say of them then."""
 
 
 def read_request(
@@ -159,7 +170,18 @@ def read_request(
             )
         duration = given["duration"].to_numpy()
     wanted = {name: v for name, v in variables.items() if not (timed and name == "duration")}
+    if (latent := subjects.latent) is not None:
+        wanted = _with_latent(wanted, latent, given, declared.spellings)
     people = read_people(given, wanted, time, declared.spellings)
+    for grouping in latent.groupings if latent else ():
+        if grouping.within(people) and (new := grouping.codes(people) < 0).any():
+            shown = people.loc[new, list(grouping.levels)].iloc[0].to_dict()
+            raise PredictionError(
+                f"The fit has no group {quoted(shown)}. For a new group, leave that out of "
+                "covariates: the result is then for the population of groups."
+            )
+    if isinstance(start_states, Histories):  # so that no two people count as the same case
+        people = people.assign(**{"(person)": np.arange(len(people))})
     if timed or duration is not None:
         people = people.assign(duration=_read_duration(process, duration, start_states))
     many = isinstance(given, pd.DataFrame)
@@ -202,10 +224,49 @@ def read_request(
     shares = _read_shares(options.get("average", False), given, declared.roles.get("weights"))
     if shares is not None:
         axes["person"], coords = None, {k: v for k, v in coords.items() if v[0] != "person"}
-    changes, periods = _read_changes(process, options.get("changes"), people, declared.spellings)
+    design = process.design
+    fixed = [*design.advancing, *(latent.personal if latent else ())]
+    settable = {name: variable for name, variable in design.variables.items() if name not in fixed}
+    changes, periods = _read_changes(settable, options.get("changes"), people, declared.spellings)
     frames = [frame.take(person).assign(**{time: case_starts}) for frame in periods]
     cases, shown = Cases(frames, changes), options.get("progressbar", True)
-    return Request(cases, ends, len(people), axes, coords, shares, start_states, labels, shown)
+    entered = options.get("entered")
+    if entered is not None and (latent is None or isinstance(start_states, Histories)):
+        raise PredictionError(
+            "entered= is for a population with latent values or group effects, and no history=."
+        )
+    times = None if entered is None else case_starts
+    if entered is not None and not (isinstance(entered, str) and entered == time):
+        times = _read_own_times(entered, given, "entered")
+        if times.ndim and not isinstance(entered, str):
+            raise PredictionError("entered must be one time, or name a column of covariates.")
+        if ((times := np.resize(times, len(people))[person]) > case_starts).any():
+            raise PredictionError(
+                f"entered must not come after the start. Both are values of {quoted(time)}."
+            )
+    found = cases, ends, len(people), axes, coords, shares, start_states, labels
+    return Request(*found, shown, times)
+
+
+def _with_latent(
+    variables: Mapping[str, Variable], latent: Latent, given: Any, spellings: Mapping[str, str]
+) -> dict[str, Variable]:
+    """Say which covariates to read: latent values and groups only if they are given."""
+    named = given.index if isinstance(given, pd.Series) else given
+    named = (
+        {spellings.get(n, n) for n in named}
+        if isinstance(named, Mapping | pd.DataFrame | pd.Index)
+        else set()
+    )
+    found = {n: v for n, v in variables.items() if n in named or n not in latent.personal}
+    for partition in latent.partitions:
+        own = partition.membership.variables
+        found = {n: v for n, v in own.items() if n in named or partition.name not in named} | found
+    for grouping in latent.groupings:
+        for name in (name for name in grouping.levels if name in named):
+            levels = tuple(grouping.levels[name].unique().tolist())
+            found.setdefault(name, Variable(levels, np.nan, np.nan, False, grouping=True))
+    return found
 
 
 def _read_own_times(given: Any, people: Any, name: str) -> Array:
@@ -303,16 +364,18 @@ def _read_shares(average: Any, given: Any, column: str | None) -> Array | None:
 
 
 def _read_changes(
-    process: Process, changes: Any, people: pd.DataFrame, spellings: Mapping[str, str]
+    settable: Mapping[str, Variable],
+    changes: Any,
+    people: pd.DataFrame,
+    spellings: Mapping[str, str],
 ) -> tuple[Array, list[pd.DataFrame]]:
-    periods, design = [people], process.design
+    periods = [people]
     if changes is None:
         return np.empty(0), periods
     if not isinstance(changes, Mapping) or not all(
         is_number(t) and isinstance(v, Mapping) for t, v in changes.items()
     ):
         raise PredictionError("changes must map times to new values, as in {70: {'smoker': 0}}.")
-    settable = {name: v for name, v in design.variables.items() if name not in design.advancing}
     for _, given in sorted(changes.items()):
         values = one_spelling(given, settable, spellings)
         if unknown := [name for name in values if name not in settable]:

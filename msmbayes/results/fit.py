@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msmbayes._messages import require_choice
 from msmbayes._types import Seed
 from msmbayes.data.panel import Panel
 from msmbayes.errors import PredictionError
 from msmbayes.prediction.caveats import check_range
 from msmbayes.prediction.draws import person_labels
-from msmbayes.prediction.estimate import Estimate, origin_of
+from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.request import Options
 from msmbayes.prediction.start_states import StateDistribution, distribution_of
@@ -22,7 +23,7 @@ from msmbayes.storage.fits import save
 from msmbayes.summary import Summary
 from msmbayes.terms.choices import Choices
 from msmbayes.terms.covariates import read_people
-from msmbayes.terms.parameters import AT_ENTRY, EFFECT, ERRORS, HAZARDS, SPLINE
+from msmbayes.terms.parameters import AT_ENTRY, EFFECT, ERRORS, GROUP, HAZARDS, MEMBERSHIP, SPLINE
 
 
 class Fit(Predictions):
@@ -47,6 +48,7 @@ class Fit(Predictions):
     covariates : mapping or pandas.DataFrame
         A value for every covariate of the model, and for each clock as at the start. A frame adds
         the leading dimension ``person``; ``start``, ``end`` and ``until`` may then name columns.
+        A latent value or a group may be given too. Otherwise the result is for their population.
     changes : mapping
         A path for the covariates, as new values by time: ``{70: {"smoker": 0}}``.
     average : bool, str or list of float
@@ -61,6 +63,10 @@ class Fit(Predictions):
     duration : float
         For a semi-Markov fit, the time that those who start ill have already spent so. Under
         ``start_states`` it may be left out, to average over the model's own distribution of it.
+    entered : float or str
+        With latent values, the time at which the people were like the study's subjects at entry.
+        From then on the frail are lost first. By default, when the subjects did enter. The time
+        column's name means the start itself; any other names a column of ``covariates``.
     step : float
         Use steps of this length. By default, results are converged to the smooth model.
     rule : {"midpoint", "simpson", "step"}
@@ -120,9 +126,10 @@ class Fit(Predictions):
         errors = self._fitted.spec.observation.errors
         if not len(errors.pairs):
             raise PredictionError("The model has no misclassification=.")
-        dims = ("true_state", "observed_state")
         options: Options = {"n_draws": n_draws, "random_seed": random_seed}
-        return self._choices("probability of the observed state", errors, dims, covariates, options)
+        return self._choices(
+            "probability of the observed state", errors, "observed_state", covariates, options
+        )
 
     def entry_distribution(
         self,
@@ -152,12 +159,82 @@ class Fit(Predictions):
                 "Every subject's first state is known. Use start_distribution(formula)."
             )
         options: Options = {"n_draws": n_draws, "random_seed": random_seed, "intervals": intervals}
-        dims = ("reference", "state")
-        found = self._choices("probability at entry", observation.entry, dims, covariates, options)
-        point, draws = (
-            a.isel(reference=observation.reference, drop=True) for a in (found.point, found.draws)
-        )
-        return Estimate(point, draws, found.name, found.notes, origin_of(found))
+        entry, reference = observation.entry, observation.reference
+        return self._choices("probability at entry", entry, "state", covariates, options, reference)
+
+    def latent(self, panel: Panel | None = None) -> pd.DataFrame:
+        """Find what each subject's rows say of their frailties and classes.
+
+        It uses all of a subject's rows, at the fit's estimate of the parameters.
+
+        Parameters
+        ----------
+        panel : Panel, optional
+            Other subjects, declared as the fitted panel was. By default, the fit's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each subject. A frailty ``u`` has the posterior's ``u_mean`` and ``u_sd``,
+            and classes ``kind`` a probability ``kind_<level>`` for each level.
+        """
+        return self._fitted.latent_values(panel)
+
+    def class_shares(
+        self,
+        covariates: Any = None,
+        *,
+        name: str | None = None,
+        n_draws: int | None = None,
+        random_seed: Seed = None,
+        intervals: str = "simulation",
+    ) -> Estimate:
+        """Estimate the share of subjects in each latent class, at entry or at ``latent_at``.
+
+        Parameters
+        ----------
+        covariates : mapping or pandas.DataFrame, optional
+            Those of the ``membership`` formula.
+        name : str, optional
+            Which `Classes`, if the model has several.
+        n_draws, random_seed, intervals
+            See `Fit`.
+
+        Returns
+        -------
+        Estimate
+            With the dimension ``level``.
+        """
+        latent = self._fitted.latent
+        sets = {partition.name: partition for partition in latent.partitions} if latent else {}
+        if latent is None or not sets:
+            raise PredictionError("The model has no Classes in latent=.")
+        name = next(iter(sets)) if name is None and len(sets) == 1 else name
+        require_choice("name", name, sets, PredictionError)
+        options: Options = {"n_draws": n_draws, "random_seed": random_seed, "intervals": intervals}
+        choices, levels = sets[str(name)].membership, latent.design.variables[str(name)].levels
+        return self._choices("share of subjects", choices, "level", covariates, options, 0, levels)
+
+    def group_effects(
+        self, term: str | None = None, *, n_draws: int | None = None, random_seed: Seed = None
+    ) -> Estimate:
+        """Estimate what each group adds to the log rate. Its ``plot`` is a caterpillar plot.
+
+        Parameters
+        ----------
+        term : str, optional
+            One term, such as ``"1->2: re(centre)"``. By default, all.
+        n_draws, random_seed : int, optional
+            See `Fit`.
+
+        Returns
+        -------
+        Estimate
+            With the dimension ``group``, and ``term`` too for several terms of the same groups.
+            Under scoring, the intervals take the SD of the effects as known.
+        """
+        options: Options = {"n_draws": n_draws, "random_seed": random_seed}
+        return self._predictor.group_effects(term, options)
 
     def decode(self, panel: Panel | None = None) -> pd.DataFrame:
         """Find the probability of each true state at each row, and each subject's likeliest path.
@@ -184,7 +261,7 @@ class Fit(Predictions):
         uncertainty: bool = False,
         random_seed: Seed = None,
     ) -> Panel:
-        """Simulate the study again from this fit.
+        """Simulate the study again from this fit, with new latent values and group effects.
 
         Parameters
         ----------
@@ -202,7 +279,7 @@ class Fit(Predictions):
         coefficients, simulator = result.coefficients, self._fitted.study.simulator
         if uncertainty:
             coefficients = result.coordinates.coefficients(result.draws(1, rng)[0])
-        return simulator.to_panel(simulator.study(coefficients, visits, rng))
+        return simulator.to_panel(simulator.study(result.marginal(coefficients), visits, rng))
 
     def summary(self, level: float = 0.95) -> Summary:
         """Describe the fit: its warnings, its parameters, its hazard ratios and its splines.
@@ -223,12 +300,14 @@ class Fit(Predictions):
         with np.errstate(over="ignore"):
             ratios = np.exp(effects[["estimate", "lower", "upper"]])
         shown = {
-            part: parameters[(kinds != SPLINE) & (parts == part)]
-            for part in (HAZARDS, ERRORS, AT_ENTRY)
+            part: parameters[(kinds != SPLINE) & (kinds != GROUP) & (parts == part)]
+            for part in (HAZARDS, ERRORS, AT_ENTRY, MEMBERSHIP)
         }
         tables = {
             f"{table.heading}, with {100 * level:g}% intervals": shown[HAZARDS],
             f"{table.ratio.capitalize()}s": ratios,
+            "Standard deviations of the group effects": parameters[kinds == GROUP],
+            "Log odds of each latent class, against the first": shown[MEMBERSHIP],
             **table.implied(self.params.to_numpy()),
             "Log odds of each error, against a correct report": shown[ERRORS],
             "Log odds of each true state at entry, against the first": shown[AT_ENTRY],
@@ -255,14 +334,23 @@ class Fit(Predictions):
         save(self._fitted, path, data)
 
     def _choices(
-        self, name: str, choices: Choices, dims: Sequence[str], covariates: Any, options: Options
+        self,
+        name: str,
+        choices: Choices,
+        dim: str,
+        covariates: Any,
+        options: Options,
+        source: int | None = None,
+        levels: Any = None,
     ) -> Estimate:
+        """Estimate the probability of each state, or level, from one source or each true state."""
         predictor, spellings = self._predictor, self._fitted.declaration.spellings
         people = read_people(covariates, choices.variables, None, spellings)
         notes, _ = check_range(choices.variables, [people])
-        stack, states = predictor.stack(options), pd.Index(self.model.states).to_numpy()
+        stack, states = predictor.stack(options), pd.Index(levels or self.model.states).to_numpy()
         values = choices.probabilities(predictor.coefficients(stack), people)
-        axes = {"person": person_labels(covariates)} | dict.fromkeys(dims, states)
+        values, sources = (values, states) if source is None else (values[:, :, [source]], None)
+        axes = {"person": person_labels(covariates), "true_state": sources, dim: states}
         return predictor.present(name, stack, values, axes, {}, notes)
 
     def _describe(

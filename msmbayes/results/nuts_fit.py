@@ -17,7 +17,8 @@ class NutsFit(Fit):
     ----------
     idata : arviz.InferenceData or xarray.DataTree
         Whichever the installed ArviZ uses. Its posterior has ``params`` (the free ones, by
-        ``parameter``) and ``spline_scale`` (by ``spline``); its log-likelihood is by ``subject``.
+        ``parameter``), ``spline_scale`` (by ``spline``) and ``group_effects`` (by ``effect``). Its
+        log-likelihood is by ``subject``, with latent values integrated out.
     priors : pandas.DataFrame
         The priors that were used.
     diagnostics : pandas.DataFrame

@@ -12,9 +12,11 @@ from msmbayes._types import Seed
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.bootstrap import BootstrapResult, Refit
 from msmbayes.inference.penalised import profile_smoothing
+from msmbayes.inference.protocol import groups_of
 from msmbayes.inference.result import ScoringResult
 from msmbayes.results.fit import Fit
 from msmbayes.specs.fitted import Fitted
+from msmbayes.terms.parameters import GROUP
 
 
 class ScoringFit(Fit):
@@ -31,7 +33,7 @@ class ScoringFit(Fit):
         −2 ``loglik`` + 2 ``edf``, and the same from ``penalised_loglik``, as in the paper.
         Under a survey design, ``edf`` there gives way to its design-based counterpart.
     smoothing : pandas.Series
-        Each spline's λ.
+        Each spline's λ, and 1/σ² for each term of group effects.
     smoothing_search : pandas.DataFrame or None
         After a search over candidates: each one's λ, ``edf``, ``aic`` and ``penalised_aic``.
     covariance : str
@@ -50,6 +52,10 @@ class ScoringFit(Fit):
         self.loglik, self.penalised_loglik = result.loglik, result.penalised_loglik
         self.edf, self.aic, self.penalised_aic = result.edf, result.aic, result.penalised_aic
         self.smoothing, self.spline_edf = result.smoothing, result.spline_edf
+        if result.effects is not None:
+            scales = result.params[result.coordinates.table.kinds == GROUP]
+            strengths = result.smoothing.to_dict() | (scales**-2).to_dict()
+            self.smoothing = pd.Series(strengths, name="smoothing").rename_axis("spline")
         self.smoothing_search, self.modes, self.weak = result.candidates, result.modes, result.weak
         self.covariance, self.iterations = result.covariance, result.iterations
 
@@ -67,7 +73,7 @@ class ScoringFit(Fit):
         """Refit to resamples of the subjects, and return a fit whose draws are the refits.
 
         Under a survey design, clusters are resampled within its strata, and intervals are widened
-        to the t distribution.
+        to the t distribution. With group effects, whole groups are resampled in the same way.
 
         Parameters
         ----------
@@ -97,19 +103,21 @@ class ScoringFit(Fit):
         if not self.converged:
             raise ModelError("The fit did not converge, so there is nothing to bootstrap.")
         fitted, result = self._fitted, self._result
-        if studentised and fitted.likelihood.survey.grouped:
+        grouping = groups_of(fitted.likelihood)
+        survey = fitted.likelihood.survey if grouping is None else grouping.resampled()
+        if studentised and survey.grouped:
             raise ModelError(
-                "The studentised bootstrap does not allow for clusters or strata. Use percentiles."
+                "The studentised bootstrap does not allow for clusters, strata or group effects. "
+                "Use percentiles."
             )
-        groups, labels = fitted.study.groups(strata, "strata=")
-        if 2 * len(labels) > len(groups):
+        groups, values = fitted.study.groups(strata, "strata=")
+        if 2 * len(values) > len(groups):
             raise ModelError(
                 f"strata={strata!r} leaves most subjects alone in a stratum. Use a few classes."
             )
-        survey = fitted.likelihood.survey.within(groups)
-        refit = Refit(
-            fitted.mode, survey, result.choice if reselect_smoothing else None, studentised
-        )
+        survey, choice = survey.within(groups), result.choice if reselect_smoothing else None
+        labels = fitted.study.problem.labels.within(result.coordinates, result.maximum.z)
+        refit = Refit(fitted.mode, survey, choice, studentised, labels)
         entropy = int(np.random.default_rng(random_seed).integers(2**63))
         seeds = np.random.SeedSequence([result.uncertainty.fingerprint, entropy]).spawn(n_resamples)
         outcomes = run_tasks(refit, seeds, executor, "Refitting", progressbar)
@@ -136,19 +144,19 @@ class ScoringFit(Fit):
         """
         from msmbayes.plots.models import plot_smoothing
 
-        if not len(self.smoothing):
+        if not len(smoothing := self._result.smoothing):
             raise ModelError("The model has no splines, so there is no λ to plot.")
         profiles = {}
-        for place, name in enumerate(self.smoothing.index):
+        for place, name in enumerate(smoothing.index):
             table = self.smoothing_search
             if table is None or table[name].nunique() == 1:
                 with serial_blas():
                     profiles[name] = profile_smoothing(self._fitted.mode, place)
                 continue
-            others = self.smoothing.drop(name)
+            others = smoothing.drop(name)
             table = table[(table[others.index] == others).all(axis=1) & table["converged"]]
             profiles[name] = table.set_index(name)["penalised_aic"].sort_index()
-        return plot_smoothing(profiles, self.smoothing, ax)
+        return plot_smoothing(profiles, smoothing, ax)
 
     def _describe(
         self, level: float
@@ -160,12 +168,12 @@ class ScoringFit(Fit):
             "Effective df": self.edf,
             "AIC": self.aic,
         }
-        if len(self.smoothing):
+        if len(self._result.smoothing):
             facts |= {"Penalised AIC": self.penalised_aic, "Smoothing": self._result.rule}
         facts["Covariance"] = self.covariance
         if np.isfinite(df := self._result.uncertainty.df):
             facts["Design df, for t limits"] = int(df)
-        splines = pd.concat([self.smoothing, self.spline_edf], axis=1)
+        splines = pd.concat([self._result.smoothing, self.spline_edf], axis=1)
         return "fitted by scoring", facts, parameters, {"Splines": splines}
 
 

@@ -1,5 +1,6 @@
 """What a subject's rows say about their true states."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +13,9 @@ from msmbayes.data.rows import Rows, numbers, require_column
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import ModelError, PredictionError
 from msmbayes.inference.protocol import Decodable, Likelihood
+from msmbayes.latent.mixture import Mixture
+from msmbayes.latent.posterior import Decoder
+from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.spec import Spec
 from msmbayes.terms.covariates import one_spelling
 
@@ -20,6 +24,9 @@ _ALIVE = "(alive)"
 
 def decodable(likelihood: Likelihood) -> Decodable:
     """Refuse a likelihood in which the state alone does not describe a subject."""
+    if isinstance(likelihood, Mixture):
+        decodable(likelihood.base)
+        return Decoder(likelihood)
     if not hasattr(likelihood, "state_probabilities"):
         raise ModelError(
             "decode() and history= are for Markov models. Predict with duration= instead."
@@ -50,6 +57,7 @@ def extend_history(spec: Spec, history: Any, start: Any) -> tuple[Panel, pd.Data
     """
     panel, graph, observation = spec.schema.declaration, spec.graph, spec.observation
     variables = observation.entry.variables | observation.errors.variables | spec.design.variables
+    variables |= spec.latent.membership_variables if spec.latent else {}
     gap = 1e-9 * (variables[spec.time].high - variables[spec.time].low)
     start = panel.spellings.get(start, start) if isinstance(start, str) else start
     frame = history.to_frame() if isinstance(history, Panel) else history
@@ -58,6 +66,11 @@ def extend_history(spec: Spec, history: Any, start: Any) -> tuple[Panel, pd.Data
             "history must be a DataFrame or a Panel, with the fitted panel's columns."
         )
     frame = one_spelling(frame, variables, panel.spellings)
+    if given := [name for name in (spec.latent.personal if spec.latent else ()) if name in frame]:
+        raise PredictionError(
+            f"history= infers the latent {listed(given)}, so leave that column out. To set it, "
+            "predict with covariates= and start_states=."
+        )
     if panel.subject not in frame and (others := [n for n in frame if n not in panel.columns]):
         raise PredictionError(
             f"history has no column {quoted(panel.subject)}, so it would be one person's, but it "
@@ -98,3 +111,19 @@ def extend_history(spec: Spec, history: Any, start: Any) -> tuple[Panel, pd.Data
     changes["clocks"] = [clock for clock in panel.clocks if clock in frame]
     extended = declared_as(panel, pd.concat([frame, closing]), **changes)
     return extended, moved(wait.to_numpy()).set_index(panel.subject, drop=False).rename_axis(None)
+
+
+def closed(data: Intervals, spec: Spec) -> list[Intervals]:
+    """Return extended histories as they would be if they ended in each living state, for sure."""
+    rows = data.rows
+    return [
+        replace(
+            data,
+            rows=replace(
+                rows,
+                code=np.where(rows.last, data.code_of(state), rows.code),
+                known=rows.known | rows.last,
+            ),
+        )
+        for state in np.flatnonzero(spec.graph.living)
+    ]

@@ -1,6 +1,5 @@
 """A study with the result of fitting it: what predictions, checks and saving work from."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Generic, TypeVar, cast
@@ -12,13 +11,17 @@ from msmbayes._messages import listed
 from msmbayes._types import Array, Record
 from msmbayes.data.panel import Panel, data_of
 from msmbayes.data.panel_data import Declaration
-from msmbayes.errors import FitWarning, _warn
-from msmbayes.inference.protocol import Likelihood
+from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.inference.protocol import Likelihood, tuned
 from msmbayes.inference.refinement import settle
 from msmbayes.inference.result import Result
 from msmbayes.inference.scoring import Mode
+from msmbayes.latent.mixture import Mixture
+from msmbayes.latent.posterior import Histories, Posterior
+from msmbayes.latent.structure import Latent
 from msmbayes.prediction.regression import Regression, regress
-from msmbayes.specs.decoding import decodable, extend_history, most_likely_path
+from msmbayes.prediction.request import Told
+from msmbayes.specs.decoding import closed, decodable, extend_history, most_likely_path
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.spec import ModelLikelihood, Spec
 from msmbayes.specs.study import Study, without_rows
@@ -27,10 +30,12 @@ from msmbayes.terms.covariates import read_people
 Kind = TypeVar("Kind", bound=Result, covariant=True)
 
 
-def settled_values(likelihood: Likelihood, coefficients: Array, subjects: pd.Index) -> Array:
-    """Return each subject's log-likelihood, on a grid that suits these coefficients."""
-    _, values, settled = settle(likelihood, coefficients)
-    if not settled:
+def settled(likelihood: Likelihood, coefficients: Array, subjects: pd.Index) -> tuple[Any, Array]:
+    """Return the likelihood on a grid that suits these coefficients, and each subject's value."""
+    likelihood, values, done = settle(likelihood, coefficients)
+    for message in likelihood.doubts() if hasattr(likelihood, "doubts") else ():
+        _warn(message, FitWarning)
+    if not done:
         _warn(
             "The automatic grid did not settle at these values: a hazard changes too abruptly.",
             FitWarning,
@@ -41,7 +46,7 @@ def settled_values(likelihood: Likelihood, coefficients: Array, subjects: pd.Ind
             "is below 1e-290, or a rate is beyond reach, so the log-likelihood is given as −∞.",
             FitWarning,
         )
-    return values
+    return likelihood, values
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,21 +94,49 @@ class Fitted(Generic[Kind]):
         """What the panel's columns mean."""
         return self.spec.schema.declaration
 
+    @property
+    def latent(self) -> Latent | None:
+        """The latent values and the groupings, if there are any."""
+        return self.spec.latent
+
     def bind(self, data: Intervals) -> ModelLikelihood:
-        """Return the likelihood of other subjects' rows, on the fit's grid."""
-        return self.spec.for_new_subjects().bind(data, self.result.level)
+        """Return the likelihood of other subjects' rows, on the fit's grid and at its groups."""
+        if self.latent is None:
+            return self.spec.for_new_subjects().bind(data, self.result.level)
+        mixture = self.spec.mixture(data, self.result.level)
+        if (effects := self.result.effects) is not None:
+            mixture = mixture.given(self.latent.effects_of(data.groups, effects.point))
+        return cast(ModelLikelihood, tuned(mixture, self.coefficients_for(mixture)))
+
+    def coefficients_for(self, likelihood: Likelihood, coefficients: Array | None = None) -> Array:
+        """Return coefficients, by default the estimate, as they apply to a likelihood's groups."""
+        own = self.result.coefficients if coefficients is None else coefficients
+        new = isinstance(likelihood, Mixture) and likelihood.has_new_groups
+        return self.result.marginal(own) if new else own
 
     def read(self, panel: Panel | None) -> tuple[Intervals, ModelLikelihood]:
         """Return the rows and the likelihood of a panel; by default the fit's own."""
-        if panel is None:
+        if panel is None and self.result.effects is None:
             return self.data, self.likelihood
-        return (data := self.spec.read(panel)), self.bind(data)
+        return (data := self.data if panel is None else self.spec.read(panel)), self.bind(data)
+
+    def latent_values(self, panel: Panel | None) -> pd.DataFrame:
+        """Tabulate what each subject's rows say of their frailties and classes."""
+        if self.latent is None or not self.latent.personal:
+            raise ModelError("The model has no latent=. For re() terms, use fit.group_effects().")
+        data, likelihood = self.read(panel)
+        coefficients = self.coefficients_for(likelihood)
+        likelihood, _ = settled(likelihood, coefficients, data.subjects)
+        return (
+            Posterior.of(likelihood, coefficients).table().set_axis(data.subjects.rename("subject"))
+        )
 
     def decode(self, panel: Panel | None) -> pd.DataFrame:
         """Tabulate the probability of each true state at each row, and the likeliest path."""
-        (data, likelihood), coefficients = self.read(panel), self.result.coefficients
+        data, likelihood = self.read(panel)
+        coefficients = self.coefficients_for(likelihood)
         hidden, states = decodable(likelihood), self.spec.graph.states
-        settled_values(likelihood, coefficients, data.subjects)  # warns of impossible subjects
+        settled(likelihood, coefficients, data.subjects)  # warns of impossible subjects
         table = data_of(panel or self.study.panel).shown(data.rows.position)
         path = most_likely_path(data.rows, hidden.row_matrices(coefficients))
         chances = hidden.state_probabilities(coefficients)[1].T
@@ -126,7 +159,8 @@ class Fitted(Generic[Kind]):
         if data.models_entry:
             observation, coefficients = self.spec.observation, self.result.coefficients
             first, drawn = data.rows[data.rows.first], data.modelled[data.rows.first]
-            evidence = decodable(self.settled).state_probabilities(coefficients)[1, data.rows.first]
+            evidence = decodable(self.read(None)[1]).state_probabilities(coefficients)[1]
+            evidence = evidence[data.rows.first]
             own = data.own[data.rows.first][drawn]
             prior = observation.entry.probabilities(coefficients[None], own)
             evidence[drawn] /= np.maximum(prior[0, :, observation.reference], 1e-300)
@@ -138,11 +172,16 @@ class Fitted(Generic[Kind]):
         design, spellings = panel.survey_columns, panel.spellings
         return regress(frame, formula, graph.transient, evidence, design, spellings)
 
-    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
-        """Return people as they are at the start, and their state probabilities by coefficients."""
+    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Told]:
+        """Return people as they are at the start, and what their rows say of them then."""
         panel, people = extend_history(self.spec, rows, start)
         read_people(people, self.spec.schema.variables, self.spec.time)
         data, likelihood = self.read(panel)
+        if isinstance(likelihood, Mixture):
+            decodable(likelihood)
+            endings = [self.spec.mixture(own, self.result.level) for own in closed(data, self.spec)]
+            at = self.coefficients_for(likelihood)
+            return people.loc[data.subjects], Histories(likelihood, endings, at)
         chances = decodable(likelihood).state_probabilities
 
         def shares(draws: Array) -> Array:

@@ -50,6 +50,10 @@ class Evidence:
         split = (self.members[:, true] != self.members[:, seen]).any(axis=1)
         return split[self.rows.code] & ~self.rows.known & (self.rows.scheme == VISIT)
 
+    def code_of(self, state: int) -> int:
+        """Return the code that stands for this state alone."""
+        return int((self.members == (np.arange(self.members.shape[1]) == state)).all(1).argmax())
+
     def _readings(self) -> tuple[Array, Array]:
         """Return the true states that each code allows, as is and if prone; and each row's line."""
         seen_as = np.eye(self.members.shape[1], dtype=bool)
@@ -103,6 +107,7 @@ class Intervals(Evidence):
     ranges: Mapping[str, Array]  # every value that each numeric column takes
     dropped: dict[int, str]  # the reason for leaving out the row at each position
     warnings: list[str]
+    groups: pd.DataFrame = field(default_factory=pd.DataFrame)  # of each subject, for re()
 
     @cached_property
     def modelled(self) -> Array:

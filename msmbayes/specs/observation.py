@@ -143,7 +143,7 @@ class Observation:
         names = {pair: f"{texts[pair[0]]} seen as {texts[pair[1]]}" for pair in errors}
         if errors:
             _require_prone(data)
-        reports = _choices(n, errors, names, data.own[data.prone], offset)
+        reports = lay_out_choices(n, errors, names, data.own[data.prone], offset)
         first = data.rows.first & data.modelled
         if entry is not None and not data.models_entry:
             raise ModelError(
@@ -162,7 +162,7 @@ class Observation:
             for s in others
         }
         names = {pair: f"entry in {texts[pair[1]]}" for pair in chosen}
-        entering = _choices(n, chosen, names, data.own[first], offset + reports.size)
+        entering = lay_out_choices(n, chosen, names, data.own[first], offset + reports.size)
         odds = np.log(counts[others] / counts[reference]) if entering.size else np.empty(0)
         typical = np.full(np.count_nonzero(reports.fixed == 0), _TYPICAL_ERROR)
         starts, centres = np.append(typical, odds), np.append(typical, 0 * odds)
@@ -218,13 +218,14 @@ class Observation:
         return data
 
 
-def _choices(
+def lay_out_choices(
     n_states: int,
     given: Errors,
     names: Mapping[tuple[int, int], str],
     frame: pd.DataFrame,
     offset: int,
 ) -> Choices:
+    """Lay out the choices that have a formula, on these rows, after ``offset`` coefficients."""
     pairs = np.array(list(given), dtype=np.int64).reshape(-1, 2)
     fixed = np.array([value if isinstance(value, float) else 0.0 for value in given.values()])
     free = {names[pair]: value for pair, value in given.items() if isinstance(value, Syntax)}

@@ -1,5 +1,6 @@
 """Simulating a study again: true paths, and what would have been recorded of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from msmbayes.data.panel import Panel, declared_as
 from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
 from msmbayes.errors import DataWarning, _warn
+from msmbayes.latent.posterior import Drawn
 from msmbayes.prediction.protocol import Paths, Process, Spells
 from msmbayes.prediction.schedule import Schedule, last_before, regular_schedule, study_schedule
 from msmbayes.specs.intervals import Intervals
@@ -33,6 +35,24 @@ class Simulator:
     data: Intervals
     process: Process
     observation: Observation
+    #: Draws each subject's latent values, given the coefficients.
+    unseen: Callable[[Array, np.random.Generator], Drawn] | None = None
+
+    def _follow(self, coefficients: Array, spells: Spells, rng: np.random.Generator) -> Paths:
+        """Simulate the spells, with latent values and group effects that are drawn afresh."""
+        if self.unseen is None:
+            return self.process.simulate(coefficients, spells, rng)
+        latent, combination, values = self.unseen(coefficients, rng)
+        own = {name: each[spells.subject] for name, each in values.items()}
+        frame, found = latent.assign(spells.frame, combination[spells.subject], own), []
+        for c in np.unique(combination):
+            who, rows = np.flatnonzero(combination == c), combination[spells.subject] == c
+            subject = np.searchsorted(who, spells.subject[rows])
+            part = Spells(frame[rows], subject, spells.lengths[rows], spells.first[who])
+            paths = self.process.simulate(latent.barring(coefficients, c), part, rng)
+            found.append(paths._replace(subject=who[paths.subject]))
+        merged = [np.concatenate(parts) for parts in zip(*found, strict=True)]
+        return Paths(*(array[np.argsort(merged[0], kind="stable")] for array in merged))
 
     def paths(
         self, coefficients: Array, schedule: Schedule, rng: np.random.Generator
@@ -51,7 +71,7 @@ class Simulator:
         lengths = np.minimum(waits, ends[rows.subject] - rows.time)
         used = np.flatnonzero(lengths > 0)
         spells = Spells(data.frame.take(used), rows.subject[used], lengths[used], first)
-        return first, self.process.simulate(coefficients, spells, rng)
+        return first, self._follow(coefficients, spells, rng)
 
     def _whole_steps(
         self, coefficients: Array, schedule: Schedule, first: Array, rng: np.random.Generator
@@ -62,7 +82,7 @@ class Simulator:
         source = last_before(real.subject, real.time, subject, time)
         frame = self.data.moved(replace(real[source], time=time), source).frame
         lengths = schedule.time[starts + 1] - time
-        paths = self.process.simulate(coefficients, Spells(frame, subject, lengths, first), rng)
+        paths = self._follow(coefficients, Spells(frame, subject, lengths, first), rng)
         # A move in an interval's last step falls on the visit itself, rounding error aside.
         slack = 1e-6 * lengths.min()
         visit = schedule.time[schedule.last_before(paths.subject, paths.time + slack)]

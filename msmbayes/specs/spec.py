@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Protocol, Self, cast
 
 import numpy as np
 
@@ -14,8 +14,11 @@ from msmbayes.data.panel_data import Declaration, PanelData
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import DataError
 from msmbayes.inference.protocol import Likelihood
+from msmbayes.latent.mixture import Mixture
+from msmbayes.latent.structure import Latent
 from msmbayes.prediction.protocol import Process
 from msmbayes.specs.intervals import Intervals, Needs, build_intervals
+from msmbayes.specs.mixing import attach, likelihood_of, mixture_of
 from msmbayes.specs.observation import Observation
 from msmbayes.specs.starts import crude_log_rates
 from msmbayes.terms.covariates import Variable, read_people
@@ -85,6 +88,7 @@ class Spec(ABC):
     graph: Graph
     design: Design
     observation: Observation
+    latent: Latent | None = field(default=None, kw_only=True)
 
     kind: ClassVar[str]
     title: ClassVar[str]
@@ -115,10 +119,15 @@ class Spec(ABC):
         """The name of the time column."""
         return self.schema.declaration.time
 
+    @property
+    def _own_parameters(self) -> Parameters:
+        return self.design.parameters
+
     @cached_property
     def parameters(self) -> Parameters:
-        """The hazards' parameters, then those of the errors and of the state at entry."""
-        return self.observation.parameters(self.design.parameters)
+        """The hazards' parameters, then those of the errors, the state at entry and the classes."""
+        table = self.observation.parameters(self._own_parameters)
+        return self.latent.parameters(table) if self.latent else table
 
     def intercepts(self, data: Intervals) -> Sequence[Array]:
         """Return crude values of the hazards' intercepts: each one's own, and pooled ones."""
@@ -152,8 +161,20 @@ class Spec(ABC):
         data = replace(data, frame=read_people(data.frame, schema.variables, None))
         data = self.observation.adopt(data, schema.models_entry)
         self.check(held, data)
-        return data
+        return self.completed(held, data)
+
+    def completed(self, panel: PanelData, data: Intervals) -> Intervals:
+        """Give checked rows what any latent values and group effects need."""
+        return attach(self.latent, panel, data, self.graph) if self.latent else data
 
     def bind(self, panel: Panel | Intervals, level: int = 0) -> ModelLikelihood:
         """Return the likelihood of a panel, or of rows already read, refined this many times."""
-        return self._likelihood(panel if isinstance(panel, Intervals) else self.read(panel), level)
+        data = panel if isinstance(panel, Intervals) else self.read(panel)
+        build = partial(self._likelihood, level=level)
+        found = likelihood_of(self.latent, self.graph, data, build) if self.latent else build(data)
+        return cast(ModelLikelihood, found)
+
+    def mixture(self, data: Intervals, level: int) -> Mixture:
+        """Return the likelihood of rows with latent values, at group effects that it is given."""
+        assert self.latent is not None
+        return mixture_of(self.latent, self.graph, data, partial(self._likelihood, level=level))

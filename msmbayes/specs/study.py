@@ -1,6 +1,7 @@
 """A spec with the rows that it is fitted to."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from msmbayes.data.rows import require_column
 from msmbayes.errors import DataError
 from msmbayes.inference.protocol import Problem
 from msmbayes.specs.intervals import Intervals
+from msmbayes.specs.mixing import draw, with_latent
 from msmbayes.specs.simulator import Simulator
 from msmbayes.specs.spec import Spec
 
@@ -51,6 +53,9 @@ class Study:
         pooled = np.append(pooled, spec.observation.prior_centres)
         problem = Problem(likelihood, spec.parameters, starts, pooled, data.subjects)
         facts = {"Subjects": len(data.subjects), "Intervals": len(data.rows.starts)}
+        if (latent := spec.latent) is not None:
+            problem = with_latent(problem, latent, data)
+            facts |= {f"Groups of {', '.join(g.written)}": len(g.levels) for g in latent.groupings}
         return cls(spec, facts, data.warnings, Cohort(panel, data, problem))
 
     def repeated(self, panel: Panel) -> "Study":
@@ -83,7 +88,9 @@ class Study:
     @property
     def simulator(self) -> Simulator:
         """What runs the study again."""
-        return Simulator(data_of(self.panel), self.data, self.spec.process, self.spec.observation)
+        spec, data = self.spec, self.data
+        unseen = spec.latent and partial(draw, spec.latent, data, self.problem.likelihood)
+        return Simulator(data_of(self.panel), data, spec.process, spec.observation, unseen)
 
     def groups(self, column: str | None, role: str) -> tuple[Array, list[Any]]:
         """Return each subject's group, by a column's value at entry, and the groups' values."""

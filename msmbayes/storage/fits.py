@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from msmbayes._messages import quoted, without_particulars
-from msmbayes._types import Array, Record
+from msmbayes._types import Record
 from msmbayes.data.panel import Panel, data_of, declared_as
 from msmbayes.errors import DataError, DataWarning, MsmBayesError, StorageError
-from msmbayes.inference.protocol import Likelihood, reimputed
+from msmbayes.inference.protocol import reimputed, tuned
 from msmbayes.specs.fitted import Fitted
 from msmbayes.specs.spec import Spec
 from msmbayes.specs.study import Study
@@ -24,6 +24,7 @@ from msmbayes.storage.values import Encoder, decode
 
 # What a record that makes no sense can raise.
 _NONSENSE = (MsmBayesError, LookupError, TypeError, ValueError)
+_CHECKS = "checksum", "cluster_spread", "latent_checksum"
 
 
 def save(fitted: Fitted[Any], path: str | os.PathLike[str], data: bool) -> None:
@@ -65,14 +66,13 @@ def read(path: str | os.PathLike[str], panel: Panel | None) -> Fitted[Any]:
         return fitted
     _require_same_design(fitted.spec, panel)
     fitted = _with_rows(fitted, panel)
-    _require_same_rows(_fingerprint(fitted.likelihood, fitted.result.coefficients), record)
+    _require_same_rows(_fingerprint(fitted), record)
     return fitted
 
 
 def _record(fitted: Fitted[Any], data: bool) -> Record:
-    study, checks, coefficients = fitted.study, fitted.fingerprint, fitted.result.coefficients
-    if (likelihood := fitted.settled) is not None:
-        checks = _fingerprint(reimputed(likelihood, coefficients) or likelihood, coefficients)
+    study = fitted.study
+    checks = fitted.fingerprint if fitted.settled is None else _fingerprint(fitted)
     record: Record = record_result(fitted.result, data) | {
         "facts": fitted.facts,
         "model": record_spec(study.spec) | {"facts": study.facts, "warnings": study.warnings},
@@ -87,7 +87,7 @@ def _record(fitted: Fitted[Any], data: bool) -> Record:
 def _restore(record: Record) -> Fitted[Any]:
     model = record["model"]
     study = Study(spec := restore_spec(model), model["facts"], model["warnings"])
-    checks: Record = {key: record[key] for key in ("checksum", "cluster_spread") if key in record}
+    checks: Record = {key: record[key] for key in _CHECKS if key in record}
     regressions = {r["formula"]: restore_regression(r) for r in record["start_distributions"]}
     result = restore_result(record, spec.parameters)
     fitted = Fitted(study, result, record["facts"], None, checks, regressions)
@@ -102,13 +102,27 @@ def _with_rows(fitted: Fitted[Any], panel: Panel) -> Fitted[Any]:
         warnings.simplefilter("ignore", DataWarning)  # the fit holds those that were given
         own = Study.of(spec, panel, spec.read(panel))
     likelihood = spec.bind(own.data, result.level) if result.level else own.problem.likelihood
-    likelihood = reimputed(likelihood, result.coefficients) or likelihood
+    likelihood = tuned(likelihood, result.coefficients)
     return replace(fitted, study=replace(fitted.study, cohort=own.cohort), settled=likelihood)
 
 
-def _fingerprint(likelihood: Likelihood, coefficients: Array) -> Record:
+def _fingerprint(fitted: Fitted[Any]) -> Record:
     """Return the log-likelihood, and its spread over any clusters: these identify the rows."""
-    found = {"checksum": float(likelihood.evaluate(coefficients).value)}
+    likelihood: Any = fitted.likelihood
+    coefficients, found = fitted.result.coefficients, {}
+    if (latent := fitted.latent) is not None:
+        # The model's own likelihood, which no quadrature enters, and what else each subject has.
+        data, shares = fitted.data, sum(own.membership.size for own in latent.partitions)
+        marks = (
+            latent.features(data.own[data.rows.first]).sum(axis=0)
+            @ coefficients[len(coefficients) - shares :]
+        )
+        marks += np.cos(latent.codes(data.groups)).sum(axis=0)
+        likelihood, coefficients = likelihood.base, coefficients[: len(coefficients) - shares]
+        values = np.nan_to_num(likelihood.subject_values(coefficients), neginf=0.0)
+        found["latent_checksum"] = float(values @ marks)
+    likelihood = reimputed(likelihood, coefficients) or likelihood
+    found["checksum"] = float(likelihood.evaluate(coefficients).value)
     if likelihood.survey.grouped:
         totals = likelihood.survey.spread(likelihood.subject_values(coefficients)[:, None])
         found["cluster_spread"] = float(np.linalg.norm(totals))
@@ -122,6 +136,11 @@ def _require_same_rows(found: Record, saved: Record) -> None:
             f"{found['checksum']:.4f}, and not {saved['checksum']:.4f}. Give the same rows, "
             "declared in the same way. For new subjects, use mb.checks.loglik(fit, panel) or "
             "fit.decode(panel)."
+        )
+    if not np.isclose(found.get(_CHECKS[2], 0), saved.get(_CHECKS[2], 0), rtol=1e-8, atol=1e-4):
+        raise DataError(
+            "This panel has other groups, or other covariates of membership=, than the one that "
+            "was fitted. Give the same values in those columns."
         )
     spread = saved.get("cluster_spread")
     if spread is not None and not np.isclose(found["cluster_spread"], spread, rtol=1e-7):

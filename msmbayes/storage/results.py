@@ -5,8 +5,10 @@ from typing import Any
 from msmbayes._messages import listed
 from msmbayes._types import Record
 from msmbayes.errors import DataWarning, _warn
+from msmbayes.inference.arrow import Inverse
 from msmbayes.inference.bootstrap import BootstrapResult
 from msmbayes.inference.covariance import Covariance
+from msmbayes.inference.effects import GroupEffects
 from msmbayes.inference.objective import Penalty
 from msmbayes.inference.protocol import Evaluation
 from msmbayes.inference.result import Maximum, NutsResult, Result, ScoringResult
@@ -67,6 +69,18 @@ _MAXIMUM = Keys(
 )
 _AT = Keys(Evaluation, value="value", gradient="gradient", information="information")
 _SPREAD = Keys(Covariance, kind="kind", matrix="matrix", flat="flat", probes="probes")
+_EFFECTS = Keys(
+    GroupEffects,
+    centre="centre",
+    point="point",
+    slopes="slopes",
+    remainders="remainders",
+    shift="shift",
+    effect_shifts="effect_shifts",
+    gain="gain",
+    chi_squared="chi_squared",
+)
+_INVERSE = Keys(Inverse, blocks="blocks", columns="columns")
 
 
 def record_result(result: Result, data: bool) -> Record:
@@ -81,6 +95,9 @@ def record_result(result: Result, data: bool) -> Record:
         "uncertainty": record_uncertainty(result.uncertainty),
         "mode": mode | {"prior": prior and [prior.root, prior.target]},
     }
+    if (effects := result.effects) is not None:
+        covariance = effects.covariance and _INVERSE.record(effects.covariance)
+        record["group_effects"] = _EFFECTS.record(effects) | {"covariance": covariance}
     if isinstance(result, ScoringResult):
         choice = result.choice.name if isinstance(result.choice, Criterion) else result.choice
         record["search"] = {
@@ -103,6 +120,9 @@ def restore_result(record: Record, parameters: Parameters) -> Result:
         "maximum": _MAXIMUM.restore(mode, at=_AT.restore(mode), prior=prior),
         "uncertainty": restore_uncertainty(record["uncertainty"]),
     }
+    if (effects := record.get("group_effects")) is not None:
+        covariance = effects["covariance"] and _INVERSE.restore(effects["covariance"])
+        others["effects"] = _EFFECTS.restore(effects, covariance=covariance)
     if record["kind"] != "nuts":
         search, choice = record["search"], record["search"]["choice"]
         others |= {
@@ -123,8 +143,9 @@ def _groups(idata: Any, data: bool) -> dict[str, Any]:
     if data:
         return idata
     posterior = idata["posterior"]
-    kept = [n for n, v in posterior.items() if v.ndim == 2 or n in ("params", "spline_scale")]
-    if lost := [name for name in posterior if name not in (*kept, "whitened")]:
+    own = "params", "spline_scale", "group_effects"
+    kept = [name for name, draws in posterior.items() if draws.ndim == 2 or name in own]
+    if lost := [n for n in posterior if n not in (*kept, "whitened", "whitened_effects")]:
         _warn(
             f"The file leaves out the draws of {listed(lost)}, which could describe single "
             "subjects. Save fit.idata itself too, or give data=True.",

@@ -5,6 +5,7 @@ from typing import Any
 from msmbayes._types import Record
 from msmbayes.data.labels import StateCodes
 from msmbayes.data.panel_data import Declaration
+from msmbayes.latent.structure import Grouping, Latent, Partition
 from msmbayes.specs.intervals import Needs
 from msmbayes.specs.observation import Observation
 from msmbayes.specs.spec import KINDS, Schema, Spec
@@ -44,6 +45,15 @@ _CHOICES = Keys(Choices, n_states="n_states", pairs="pairs", fixed="fixed", offs
 _OBSERVATION = Keys(
     Observation, reference="reference", starts="starts", prior_centres="prior_centres"
 )
+_LATENT = Keys(
+    Latent,
+    frailties="frailties",
+    since="since",
+    entry_times="entry_times",
+    entry_shares="entry_shares",
+)
+_PARTITION = Keys(Partition, name="name", barred="barred")
+_GROUPING = Keys(Grouping, written="written", levels="levels")
 
 
 def record_spec(spec: Spec) -> Record:
@@ -52,17 +62,22 @@ def record_spec(spec: Spec) -> Record:
     exact = "all" if codes.all_exact else codes.exact
     states = {"states": codes.states, "censored": codes.censored, "exact": exact}
     choices = {"errors": observation.errors, "entry": observation.entry}
-    return spec.record() | {
-        "kind": spec.kind,
-        "panel": _DECLARATION.record(schema.declaration) | states,
-        "needs": _NEEDS.record(schema.needs),
-        "variables": record_variables(schema.variables),
-        "models_entry": schema.models_entry,
-        **_GRAPH.record(spec.graph),
-        "design": record_design(spec.design),
-        **{k: _CHOICES.record(c) | {"design": record_design(c.design)} for k, c in choices.items()},
-        **_OBSERVATION.record(observation),
-    }
+    latent = {} if spec.latent is None else {"latent": _record_latent(spec.latent)}
+    return (
+        spec.record()
+        | latent
+        | {
+            "kind": spec.kind,
+            "panel": _DECLARATION.record(schema.declaration) | states,
+            "needs": _NEEDS.record(schema.needs),
+            "variables": record_variables(schema.variables),
+            "models_entry": schema.models_entry,
+            **_GRAPH.record(spec.graph),
+            "design": record_design(spec.design),
+            **{key: _record_choices(own) for key, own in choices.items()},
+            **_OBSERVATION.record(observation),
+        }
+    )
 
 
 def restore_spec(record: Record) -> Spec:
@@ -77,14 +92,39 @@ def restore_spec(record: Record) -> Spec:
         restore_variables(record["variables"]),
         record["models_entry"],
     )
-    errors, entry = (
-        _CHOICES.restore(record[key], design=restore_design(record[key]["design"]))
-        for key in ("errors", "entry")
-    )
+    errors, entry = (_restore_choices(record[key]) for key in ("errors", "entry"))
     observation = _OBSERVATION.restore(record, errors=errors, entry=entry)
     _require_consistent(graph, design, observation)
     kind = KINDS[record["kind"]]
-    return kind(schema, graph, design, observation, **kind.restore(record, design, panel["time"]))
+    latent = _restore_latent(record["latent"], design) if "latent" in record else None
+    own = kind.restore(record, design, panel["time"])
+    return kind(schema, graph, design, observation, **own, latent=latent)
+
+
+def _record_choices(choices: Choices) -> Record:
+    return _CHOICES.record(choices) | {"design": record_design(choices.design)}
+
+
+def _restore_choices(record: Record) -> Choices:
+    return _CHOICES.restore(record, design=restore_design(record["design"]))
+
+
+def _record_latent(latent: Latent) -> Record:
+    partitions = [
+        _PARTITION.record(own) | {"membership": _record_choices(own.membership)}
+        for own in latent.partitions
+    ]
+    groupings = list(map(_GROUPING.record, latent.groupings))
+    return _LATENT.record(latent) | {"classes": partitions, "groupings": groupings}
+
+
+def _restore_latent(record: Record, design: Any) -> Latent:
+    partitions = tuple(
+        _PARTITION.restore(own, membership=_restore_choices(own["membership"]))
+        for own in record["classes"]
+    )
+    groupings = tuple(map(_GROUPING.restore, record["groupings"]))
+    return _LATENT.restore(record, design=design, partitions=partitions, groupings=groupings)
 
 
 def _require_consistent(graph: Graph, design: Any, observation: Observation) -> None:

@@ -19,7 +19,7 @@ from msmbayes._messages import is_number, listed, quoted, require_count
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_list, as_text
 from msmbayes.errors import ModelError
-from msmbayes.terms.parameters import EFFECT, SHAPE
+from msmbayes.terms.parameters import EFFECT, GROUP, SHAPE
 
 _MAX_BASIS = 200
 _BLOCK = 100_000
@@ -198,6 +198,15 @@ class PSpline(Basis):
         if self.means:
             columns[1:] -= np.array(self.means)[:, None]
         return columns[1:].T
+
+
+@register("re")
+class GroupEffect(Basis):
+    """Stands for a normal effect of each group. A design gives it one column, and its SD."""
+
+    kind = GROUP
+
+    columns: tuple[str, ...]  # whose combinations are the groups
 
 
 @register("weibull")

@@ -12,7 +12,14 @@ from msmbayes._messages import concerning, listed, quoted, suggestion
 from msmbayes.data.numerals import is_numeral
 from msmbayes.data.rows import factorize, numbers, require_column
 from msmbayes.data.spelling import as_text, describe_respelling, fold, respell
-from msmbayes.errors import DataError, DataWarning, PredictionError, PredictionWarning, _warn
+from msmbayes.errors import (
+    DataError,
+    DataWarning,
+    ModelError,
+    PredictionError,
+    PredictionWarning,
+    _warn,
+)
 from msmbayes.terms.syntax import Syntax, parse_formula
 
 _MAX_LEVELS = 500
@@ -29,10 +36,17 @@ def _is_text(column: pd.Series) -> bool:
 
 
 def read_formula(
-    text: Any, frame: pd.DataFrame, spellings: Mapping[str, str] | None = None, extra: Any = ()
+    text: Any, frame: pd.DataFrame, spellings: Mapping[str, str] | None = None, extra: Any = None
 ) -> Syntax:
-    """Parse a formula about a frame, and warn of text in it that may be meant as numbers."""
-    syntax = parse_formula(text, [*frame.columns, *extra], spellings)
+    """Parse a formula about a frame, and warn of text in it that may be meant as numbers.
+
+    A formula for moves comes with ``extra``, the names that it may use beside the columns.
+    """
+    syntax = parse_formula(text, [*frame.columns, *(extra or ())], spellings)
+    if extra is None and any(call.function == "re" for call in syntax.calls.values()):
+        raise ModelError(
+            f"re() belongs in the formulas of the transitions, so remove it from {quoted(text)}."
+        )
     bare = (syntax.columns[expr] for expr in syntax.uses if expr in syntax.columns)
     for name in (name for name in bare if name in frame):
         if not _is_text(column := require_column(frame, name, "the formula")):
@@ -57,16 +71,19 @@ def _strays(texts: list[str]) -> bool:
     return max(10, 0.8 * len(texts)) < count < len(texts)
 
 
-def read_covariate(column: pd.Series) -> Any:
-    """Return a column as floats or, if it is text, as a `pandas.Categorical`, with gaps marked."""
+def read_covariate(column: pd.Series, groups: bool = False) -> Any:
+    """Return a column as floats or, if it is text, as a `pandas.Categorical`, with gaps marked.
+
+    The labels of ``groups`` are always categorical, and may be many.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _without_stray_spaces(column.array)
     if not _is_text(column):
-        return numbers(column)
+        return pd.Categorical(column) if groups else numbers(column)
     positions, values = factorize(column)
     texts = [as_text(value) for value in values]
     levels = sorted(set(texts) - {""})
-    if _strays(levels):
+    if not groups and _strays(levels):
         odd = column[np.array([bool(t) and not is_numeral(t) for t in [*texts, ""]])[positions]]
         raise DataError(
             f"Column {quoted(column.name)} holds numbers, but also {listed(odd.unique(), 5)} (rows "
@@ -75,11 +92,11 @@ def read_covariate(column: pd.Series) -> Any:
         )
     if len(levels) > 10 and all(level.isdecimal() for level in levels):  # so that 2 precedes 10
         levels.sort(key=int)
-    if len(levels) > _MAX_LEVELS:
+    if not groups and len(levels) > _MAX_LEVELS:
         raise DataError(
             f"Column {quoted(column.name)} holds {len(levels):,} different texts, such as "
-            f"{listed(levels[:3])}, and each would get a coefficient. Turn it into numbers, or "
-            "group its values."
+            f"{listed(levels[:3])}, and each would get a coefficient. Turn it into numbers, "
+            "group its values, or give it a normal effect with re()."
         )
     counts: Counter[str] = Counter()
     for text, count in zip(texts, np.bincount(positions + 1)[1:].tolist(), strict=True):
@@ -123,6 +140,7 @@ class Variable:
     varies: bool  # within subjects, other than by advancing with time
     ordered: bool = False  # whether its levels compare
     spelling: str | None = None  # another name, by which a formula calls it
+    grouping: bool = False  # whether it only picks a group's effect, and so may be left out
 
     @classmethod
     def learn(cls, column: pd.Series, varies: bool) -> "Variable":
@@ -235,7 +253,8 @@ def _match(column: pd.Series, variable: Variable, needs: str) -> Any:
             index[as_text(value)] = alike[0]
     if unseen := [value for value in values if as_text(value) not in index]:
         raise PredictionError(
-            f"{quoted(column.name)} never took the value {listed(unseen)} in the data. {needs}"
+            f"{quoted(column.name)} never took the value {listed(unseen)} in the data. "
+            + ("For a new group, leave it out of covariates." if variable.grouping else needs)
         )
     codes = np.array([index[as_text(value)] for value in values])[positions]
     return variable.coded(codes)

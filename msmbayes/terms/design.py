@@ -14,11 +14,11 @@ from msmbayes._messages import listed, quoted
 from msmbayes._threads import spread
 from msmbayes._types import Array
 from msmbayes.errors import DataError, ModelError
-from msmbayes.terms.bases import Basis
+from msmbayes.terms.bases import Basis, GroupEffect
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.formula import Formula, Group, Memory, Points
 from msmbayes.terms.moments import Moments, require_full_rank, units
-from msmbayes.terms.parameters import EFFECT, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters
+from msmbayes.terms.parameters import EFFECT, GROUP, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters
 from msmbayes.terms.penalties import Block
 from msmbayes.terms.sizes import least_widths
 from msmbayes.terms.syntax import Syntax
@@ -87,7 +87,8 @@ def _require_few_parameters(
 class Design:
     """Each linear predictor (a log hazard, say) is a sum of centred columns times coefficients.
 
-    Column 0 is ones. A column that several predictors use is computed once.
+    Column 0 is ones. A column that several predictors use is computed once. That of a group effect
+    is multiplied by the frame's column that is named after its parameter, if there is one.
 
     Attributes
     ----------
@@ -95,6 +96,8 @@ class Design:
         Rows of (predictor, column, coefficient).
     advancing : list of str
         The time column and the clocks that the formulas use.
+    grouped : dict
+        For the parameter of each group effect, the columns that define its groups.
     """
 
     def __init__(
@@ -133,12 +136,18 @@ class Design:
             dtype=np.int64,
         )
         self._uses = [frozenset() if s.group is None else s.group.variables for s in slots]
+        self.grouped = {
+            i: s.group.basis.columns
+            for i, s in enumerate(slots)
+            if s.group and isinstance(s.group.basis, GroupEffect)
+        }
         if learned is not None:
             self._centres = learned.centres
             self.parameters = self._describe(slots, learned.units)
             return
         moments = self._measure(frame, lengths)
         self._centres = np.append(0.0, moments.means[1:])
+        self._centres[[slots[i].column for i in self.grouped]] = 0.0
         self.parameters = self._describe(slots, self._units(slots, moments, frame))
         require_full_rank(self.parameters, self.wiring, moments)
 
@@ -182,7 +191,11 @@ class Design:
                 )
             formula = self._formulas[syntax.text]
             for group in (group for group in formula.groups if group.term not in assignment.given):
-                source = (group.name, group.basis)
+                own = isinstance(group.basis, GroupEffect)  # to each key
+                source = (
+                    f"{assignment.key}: {group.labels[0]}" if own else group.name,
+                    group.basis,
+                )
                 if source not in self._sources:
                     self._sources[source] = (formula, group, len(self.labels))
                     self.labels += group.labels
@@ -244,8 +257,10 @@ class Design:
                     and set(other.predictors) & set(slot.predictors)
                 }
                 scale[i] = units(moments, slot.column, sorted(related - {slot.column}))
-            elif (basis := slot.spline) and group.name != basis.name:  # by what multiplies it
-                formula, source, _ = self._sources[group.name, basis]
+            elif (basis := group.basis if kinds[i] == GROUP else slot.spline) and (
+                group.name != basis.name
+            ):  # by what multiplies it
+                formula, source, _ = next(s for s in self._sources.values() if s[2] == slot.column)
                 factor = formula.coded(Points(frame))[:, source.source]
                 typical = np.sqrt(np.mean(factor[factor != 0] ** 2)) if factor.any() else 1
                 scale[i : i + len(group.labels)] = typical
@@ -277,12 +292,14 @@ class Design:
         matrix = np.empty((len(points.frame), len(self.labels)), order="F")
         matrix[:, 0] = 1.0
         coded: dict[str, Array] = {}
-        for formula, group, column in self._sources.values():
+        for (name, _), (formula, group, column) in self._sources.items():
             if formula.text not in coded:
                 coded[formula.text] = formula.coded(points)
             values = coded[formula.text][:, group.source, None]
             if group.basis is None:
                 matrix[:, column, None] = values
+            elif isinstance(group.basis, GroupEffect):
+                matrix[:, column] = values[:, 0] * np.asarray(points.frame.get(name, 1.0))
             else:
                 place = matrix[:, column : column + len(group.labels)]
                 np.multiply(values, points.basis(group.basis), out=place)

@@ -20,8 +20,8 @@ from formulaic.parser.types import Factor, Term
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.errors import ModelError, MsmBayesError, PredictionError
-from msmbayes.terms.bases import BASES, Basis
-from msmbayes.terms.parameters import SHAPE
+from msmbayes.terms.bases import BASES, Basis, GroupEffect
+from msmbayes.terms.parameters import GROUP, SHAPE
 from msmbayes.terms.syntax import Call, Syntax
 
 # Warning filters belong to the whole process, so one thread at a time changes them.
@@ -45,6 +45,9 @@ class Group:
         """The name of each column."""
         if self.basis is None:
             return [self.name]
+        if self.basis.kind == GROUP:
+            by = self.name.replace(self.basis.name, "", 1).strip(":").replace("::", ":")
+            return [f"{self.basis.name[:-1]}, by={by})" if by else self.name]
         return [self.name.replace(self.basis.name, label, 1) for label in self.basis.labels]
 
 
@@ -114,8 +117,8 @@ class Formula:
             if len(special) > 1 or (len(factors) > 1 and any(b.kind == SHAPE for b in special)):
                 raise ModelError(
                     f"In {quoted(self.text)}, weibull() must stand alone, and a term can hold only "
-                    "one pspline() or piecewise(). For a Weibull shape that depends on x, write "
-                    "weibull(t) + np.log(t):x."
+                    "one pspline(), piecewise() or re(). For a Weibull shape that depends on x, "
+                    "write weibull(t) + np.log(t):x."
                 )
             terms[Term(replaced)] = frozenset(n for f in factors for n in syntax.uses[f.expr])
         formula = formulaic.SimpleFormula(list(terms), _ordering="degree")
@@ -268,6 +271,8 @@ def _levels(spec: Any) -> dict[str, list[Any]]:
 
 
 def _learn_basis(call: Call, frame: pd.DataFrame, ranges: Mapping[str, Array] | None) -> Basis:
+    if call.function == "re":
+        return GroupEffect(call.variable, call.arguments)
     column = frame[call.variable]
     if isinstance(column.dtype, pd.CategoricalDtype):
         raise ModelError(

@@ -100,6 +100,11 @@ class Graph:
         """The states that cannot be left."""
         return [state for state, alive in zip(self.states, self.living, strict=True) if not alive]
 
+    @property
+    def initial(self) -> int:
+        """The first of the states from which the most others can be reached."""
+        return int(np.isfinite(self.distances).sum(axis=1).argmax())
+
     @cached_property
     def distances(self) -> Array:
         """The fewest moves from each state to each other; infinite where there is no way."""

@@ -7,7 +7,7 @@ import numpy as np
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
-from msmbayes.terms.parameters import INTERCEPT, Parameters
+from msmbayes.terms.parameters import GROUP, INTERCEPT, Parameters
 
 # Correlation matrices have eigenvalues of about 1e-15 from rounding alone.
 _SINGULAR = 1e-12
@@ -90,7 +90,8 @@ def require_full_rank(parameters: Parameters, wiring: Array, moments: Moments) -
     for predictor in np.unique(wiring[:, 0]):
         _, columns, index = wiring[wiring[:, 0] == predictor].T
         gram[np.ix_(index, index)] += covariance[np.ix_(columns, columns)]
-    gram += np.diag(parameters.kinds == INTERCEPT)
+    apart = np.isin(parameters.kinds, [INTERCEPT, GROUP])
+    gram = gram * np.outer(~apart, ~apart) + np.diag(apart)
     names = np.array(parameters.names, dtype=object)
     for spline in parameters.splines:
         block = np.ix_(spline.index, spline.index)

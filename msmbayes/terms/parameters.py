@@ -19,7 +19,9 @@ from msmbayes.errors import ModelError
 from msmbayes.terms.penalties import Block
 
 INTERCEPT, EFFECT, SHAPE, SPLINE = "intercept", "effect", "shape", "spline"
-HAZARDS, ERRORS, AT_ENTRY = "hazards", "misclassification", "entry"
+#: The SD of a term's group effects.
+GROUP = "group"
+HAZARDS, ERRORS, AT_ENTRY, MEMBERSHIP = "hazards", "misclassification", "entry", "membership"
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Parameters:
     centres: Array  # (intercept, other): the mean of the other's column in that linear predictor
     shapes: Array  # (intercept, other): one where the other is a Weibull's log shape there
     splines: list[Block]  # and any other penalised blocks
-    parts: Array  # what each one describes: hazards, errors or the state at entry
+    parts: Array  # what each one describes: hazards, errors, the state at entry or a class
 
     #: What the first part's parameters are called, and the exponential of an effect among them.
     heading = "Parameters of the log hazards"

@@ -73,6 +73,7 @@ def parse_formula(
             f"{MAX_FORMULA_LENGTH:,}. Use fewer terms, or shorter column names."
         )
     terms, has_intercept = _expand(text)
+    terms = [tuple(part for factor in term for part in _without_by(factor)) for term in terms]
     others = {own: name for own, name in (spellings or {}).items() if own not in columns}
     syntax = Syntax(text, list(terms), has_intercept, {}, {}, {}, {}, {}, verbatim)
 
@@ -93,6 +94,9 @@ def parse_formula(
             names = [syntax.columns.setdefault(expr, column(expr))]
         elif factor.eval_method.value == "python":
             tree, nodes = _read_expression(expr, [*columns, *others])
+            if isinstance(tree, Call) and tree.function == "re":  # groups are no covariates
+                syntax.calls[expr], syntax.uses[expr] = tree, ()
+                continue
             if isinstance(tree, Call):
                 syntax.calls[expr] = replace(tree, variable=column(tree.variable))
                 syntax.uses[expr] = (column(tree.variable),)
@@ -104,6 +108,21 @@ def parse_formula(
             syntax.code[expr] = expr if verbatim else ast.unparse(tree)
         syntax.uses[expr] = tuple(dict.fromkeys(names))
     return syntax
+
+
+def _without_by(factor: Any) -> list[Any]:
+    """Turn ``re(group, by=x)`` into the two factors of an interaction."""
+    if factor.eval_method.value != "python":
+        return [factor]
+    source, aliases = _hide_names(factor.expr, calls=True)
+    if not (found := re.fullmatch(r"(re\([^=]*?)\s*,\s*by\s*=\s*(.+?)\s*\)", source)):
+        return [factor]
+    group, by = (
+        re.sub(r" ?(_column_\d+_) ?", lambda m: f"`{aliases[m[1]]}`", found[i]) for i in (1, 2)
+    )
+    plain = found[2].isidentifier()
+    by = Factor(by.strip("`") if plain else by, eval_method="lookup" if plain else "python")
+    return [Factor(f"{group})", eval_method="python"), by]
 
 
 def _hide_names(text: str, calls: bool) -> tuple[str, dict[str, str]]:
@@ -151,13 +170,19 @@ def _expand(text: str) -> tuple[list[tuple[Any, ...]], bool]:
         MemoryError,
     ) as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0]
-        raise ModelError(f"The formula {quoted(text)} cannot be read: {shown(reason)}") from error
+        hint = " For (1 | centre), write re(centre)." * ("|" in text)
+        raise ModelError(
+            f"The formula {quoted(text)} cannot be read: {shown(reason)}{hint}"
+        ) from error
     if too_many:
         raise ModelError(
             f"The formula {quoted(text)} expands to more than {MAX_TERMS:,} terms. Cross fewer."
         )
     if not isinstance(formula, formulaic.SimpleFormula):
-        raise ModelError(f"Give only the right-hand side, with no '~' or '|': {quoted(text)}.")
+        raise ModelError(
+            f"Give only the right-hand side, with no '~' or '|': {quoted(text)}."
+            + " For (1 | centre), write re(centre)." * ("|" in text)
+        )
 
     def restored(factor: Any) -> Any:
         method = factor.eval_method.value
@@ -227,6 +252,14 @@ def _read_call(text: str, function: str, tree: ast.Call, aliases: dict[str, str]
             "transformed variable, add it to the data. Put backticks around a name with dots or "
             "spaces."
         )
+    if function == "re":
+        names = tuple(aliases.get(n.id, n.id) for n in tree.args if isinstance(n, ast.Name))
+        if len(set(names)) < len(tree.args) or tree.keywords:
+            raise ModelError(
+                f"{quoted(text)} must name the columns of the groups, as in re(centre), "
+                "re(centre, ward) for wards within centres, or re(centre, by=x) for a slope."
+            )
+        return Call(function, ", ".join(names), names, {})
     try:
         arguments = tuple(ast.literal_eval(node) for node in tree.args[1:])
         keywords = {str(item.arg): ast.literal_eval(item.value) for item in tree.keywords}

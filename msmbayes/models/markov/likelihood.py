@@ -41,6 +41,7 @@ class MarkovLikelihood:
         self._slots = np.flatnonzero(data.modelled).astype(np.int32)
         self._distinct = find_distinct(data, structure.grid, self._slots)
         self.weights: tuple[Array, Array] | None = None  # if reweighted: of all, and of totals
+        self._shifts: tuple[Array, Array] | None = None
         self.lay_out(structure)
 
     def lay_out(self, structure: Structure) -> None:
@@ -82,6 +83,11 @@ class MarkovLikelihood:
         return packed.chunk._replace(weights=weights.reshape(-1, LANES))
 
     @property
+    def row_subjects(self) -> Array:
+        """The subject of each row."""
+        return self._data.rows.subject
+
+    @property
     def level(self) -> int:
         """How often it has been refined."""
         return self.grid.level
@@ -95,7 +101,7 @@ class MarkovLikelihood:
 
         def part(packed: Packed) -> Evaluation:
             chunk, detail = self._weighted(packed, True), SCORES if information else GRADIENT
-            total, slope, _, scores, _ = self._structure.kernel(coefficients, detail, *chunk)
+            total, slope, _, scores, *_ = self._structure.kernel(coefficients, detail, *chunk)
             if not information or not math.isfinite(total):
                 products = np.zeros((self._size,) * 2) if information else None
                 return Evaluation(total, slope, products)
@@ -158,12 +164,36 @@ class MarkovLikelihood:
 
         return self._all.map(part)
 
+    def by_subject(self, coefficients: Array, varying: Array, shifts: Array) -> Array:
+        """Return (node, value and score, subject), at coefficients of each subject's own."""
+
+        def part(packed: Packed) -> Array:
+            chunk = self._own(packed, (varying, shifts))
+            return self._structure.kernel(coefficients, GRADIENT, *chunk)[5]
+
+        parts = list(self._all.map(part, shifts.shape[1]))
+        return np.concatenate(parts, axis=2) if parts[1:] else parts[0]
+
+    def _own(self, packed: Packed, shifts: tuple[Array, Array] | None) -> Chunk:
+        if shifts is None:
+            return packed.chunk
+        first, last = self._data.rows.subject[packed.rows[[0, -1]]]
+        own = np.ascontiguousarray(shifts[1][first : last + 1])
+        return packed.chunk._replace(varying=shifts[0], shifts=own)
+
+    def shifted(self, varying: Array, shifts: Array) -> "MarkovLikelihood":
+        """Return a likelihood that decodes at coefficients of each subject's own, at one node."""
+        other = self._copy()
+        other._shifts = varying, shifts  # noqa: SLF001
+        return other
+
     def state_probabilities(self, coefficients: Array) -> Array:
         """Return each row's true state given the rows so far and given all, as (2, row, state)."""
         found = np.stack([self._data.possible] * 2).astype(float)
 
         def part(packed: Packed) -> None:
-            states = self._structure.kernel(coefficients, STATES, *packed.chunk)[4]
+            chunk = self._own(packed, self._shifts)
+            states = self._structure.kernel(coefficients, STATES, *chunk)[4]
             found[:, packed.rows] = [packed.by_row(own)[:, : found.shape[2]] for own in states]
 
         list(self._all.map(part))
@@ -176,7 +206,8 @@ class MarkovLikelihood:
             logs = np.repeat(np.log(data.possible.astype(float))[:, None], n, axis=1)
             for slots, state in product(self._all.groups, range(n)):
                 packed = pack(data, self._structure, data.weights, slots, restart=state)
-                values, _, states = self._structure.kernel(coefficients, STATES, *packed.chunk)[2:]
+                chunk = self._own(packed, self._shifts)
+                values, _, states = self._structure.kernel(coefficients, STATES, *chunk)[2:5]
                 reached = packed.by_row(states[0])[:, :n]
                 logs[slots, state] = np.log(reached) + values.ravel()[packed.place, None]
         return logs

@@ -5,7 +5,9 @@ from typing import Any
 
 from msmbayes._messages import require_choice
 from msmbayes.data.panel import Panel
+from msmbayes.errors import ModelError
 from msmbayes.kernels.piece import METHODS
+from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.base import Model
 from msmbayes.models.markov.spec import MarkovSpec
 from msmbayes.specs.hazards import read_hazards, require_panel
@@ -13,6 +15,7 @@ from msmbayes.specs.intervals import build_intervals
 from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
+from msmbayes.specs.unseen import Unseen
 from msmbayes.terms.grid import Grid
 
 
@@ -26,8 +29,9 @@ class MarkovModel(Model, spec=MarkovSpec):
         From keys such as ``"well->ill"`` or ``"1->3, 2->3"`` to formulas for the log hazard, such
         as ``"pspline(age) + sex"``. Each transition gets its own intercept and coefficients. One
         may stand in several keys, and its terms add up. Besides formulaic's terms there are
-        ``gompertz(t)``, ``weibull(t, origin=0)``, ``piecewise(t, cuts=[...])`` and
-        ``pspline(x, k=10, degree=3, order=2)``.
+        ``gompertz(t)``, ``weibull(t, origin=0)``, ``piecewise(t, cuts=[...])``,
+        ``pspline(x, k=10, degree=3, order=2)``, and ``re(group)`` or ``re(group, by=x)`` for a
+        normal effect or slope of each group.
     shared : mapping, optional
         The same, but the transitions of a key get one set of coefficients together.
     grid : "auto", "visits", float or list of float
@@ -45,6 +49,13 @@ class MarkovModel(Model, spec=MarkovSpec):
     entry : str or mapping, optional
         Where first rows leave the true state uncertain, its distribution: a formula for a
         multinomial regression (by default ``"1"``), or the probability of each state.
+    latent : mapping, optional
+        From new names to `Frailty` or `Classes`: what differs between subjects and was not
+        measured. Formulas use these names like columns.
+    latent_at : float or mapping, optional
+        The latent values have their distribution among subjects at entry. Under delayed entry,
+        give instead an earlier value of the time column, or of a clock as in ``{"age": 50}``, at
+        which everyone was in the first state. Each subject's state at entry is conditioned on.
 
     Attributes
     ----------
@@ -74,15 +85,21 @@ class MarkovModel(Model, spec=MarkovSpec):
         kernel: str = "auto",
         misclassification: Any = None,
         entry: str | Mapping[Any, float] | None = None,
+        latent: Mapping[str, Frailty | Classes] | None = None,
+        latent_at: float | Mapping[str, float] | None = None,
     ) -> None:
         require_choice("kernel", kernel, METHODS)
         held = require_panel(panel)
-        graph, assignments, names = read_hazards(held, hazards, shared)
+        unseen = Unseen.read(held, latent, latent_at)
+        graph, assignments, names = read_hazards(held, hazards, shared, unseen.names)
         needs, errors, entering = read_observation(held, graph, names, misclassification, entry)
-        data = build_intervals(held, graph, needs)
-        design = data.design(graph.names, assignments)
+        data = build_intervals(held, graph, needs := unseen.needs(needs))
+        design = unseen.design(data, graph, assignments)
         chosen = Grid.choose(design, panel.time, grid, evaluate)
         chosen.require_affordable(data.rows.lengths)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
-        spec = MarkovSpec(Schema.of(held, needs, data), graph, design, observation, chosen, kernel)
-        super().__init__(Study.of(spec, panel, data))
+        if unseen.since and chosen.points is not None:
+            raise ModelError("An imposed grid does not reach back to latent_at. Use grid='auto'.")
+        parts = Schema.of(held, needs, data), graph, design, observation
+        spec = MarkovSpec(*parts, chosen, kernel, latent=unseen.learn(held, data, *parts[1:]))
+        super().__init__(Study.of(spec, panel, spec.completed(held, data)))

@@ -200,6 +200,7 @@ def pack(
         seen=np.empty((0, agree.shape[1], LANES)),
         first=by_lane(np.where(entering, observation.reference, before), np.int32),
         weights=by_lane(weights[slots], float),
+        subjects=by_lane(rows.subject[slots] - rows.subject[slots[0]] + 1, np.int32) - 1,
     )
     opener = by_lane(slots + 1, np.int32).ravel() - 1
     return Packed(chunk, opener, slots, layout.place.astype(np.int32), layout.ends.astype(np.int32))
@@ -215,7 +216,7 @@ def merge(chunks: Sequence[Chunk]) -> Chunk:
         offsets.append(chunk.offsets[1:] + stop - len(chunk.kinds))
     joined = {
         name: np.concatenate([getattr(chunk, name) for chunk in chunks])
-        for name in ("kinds", "lengths", "codes", "seen", "first", "weights")
+        for name in ("kinds", "lengths", "codes", "seen", "first", "weights", "subjects")
     }
     return chunks[0]._replace(offsets=np.concatenate(offsets), design=design, **joined)  # type: ignore[arg-type]
 

@@ -14,7 +14,7 @@ from msmbayes.errors import PredictionError
 from msmbayes.kernels.lanes import LANES
 from msmbayes.kernels.propagate import MAX_FLUX, propagate
 from msmbayes.models.markov.systems import System
-from msmbayes.prediction.protocol import ENTRY_TIMES, TIME, Cases, Query
+from msmbayes.prediction.protocol import ENTRY_TIMES, NOTHING, TIME, Cases, Query
 from msmbayes.terms.design import Design
 from msmbayes.terms.grid import Pieces, Spans, coarsest_step, ranks, smooth_steps
 
@@ -82,7 +82,7 @@ class Solver:
         if (step := self.query.step) is not None:
             first = step * np.ceil(first / step)
         begin, total = 0.0, np.zeros(1)
-        for doubling in range(_MAX_DOUBLINGS + 1):
+        for doubling in range(_MAX_DOUBLINGS + 1 + self.query.patience):
             end = first * 2**doubling
             found = self.until(np.full((len(self.cases), 1), end), begin)
             gain = found if self.system.summed else found - total
@@ -92,7 +92,7 @@ class Solver:
                 return total
             if step is not None and 2 * end / step > MAX_PREDICTION_STEPS / 50 and doubling > 3:
                 break
-        return np.where(gain > _TOLERANCE * self._scale(total), np.inf, total)
+        return np.where(gain > _TOLERANCE * self._scale(total) + NOTHING, np.inf, total)
 
     def _scale(self, meters: Array) -> Array:
         """Return what a change in the meters (…, state, lane) is judged against."""

@@ -8,6 +8,7 @@ import pandas as pd
 from msmbayes._messages import is_number, listed, quoted, require_choice
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataWarning, ModelError, _warn
+from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.base import Model
 from msmbayes.models.ordinal.screening import screen
 from msmbayes.models.ordinal.slopes import read_slopes
@@ -17,6 +18,7 @@ from msmbayes.specs.intervals import build_intervals
 from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
+from msmbayes.specs.unseen import Unseen
 from msmbayes.terms.graph import Graph, parse_key
 from msmbayes.terms.grid import describe_rounding
 
@@ -44,7 +46,7 @@ class OrdinalModel(Model, spec=OrdinalSpec):
     grid : {"auto", "visits"}
         Whether the time column and the clocks advance at every step, or keep their values from
         one visit to the next while fitting. Predictions always advance them.
-    misclassification, entry : optional
+    misclassification, entry, latent, latent_at : optional
         As for `MarkovModel`.
 
     Attributes
@@ -71,6 +73,8 @@ class OrdinalModel(Model, spec=OrdinalSpec):
         grid: str = "auto",
         misclassification: Any = None,
         entry: str | Mapping[Any, float] | None = None,
+        latent: Mapping[str, Frailty | Classes] | None = None,
+        latent_at: float | Mapping[str, float] | None = None,
     ) -> None:
         held = require_panel(panel)
         require_choice("intercepts", intercepts, ["free", "reduced"])
@@ -86,18 +90,20 @@ class OrdinalModel(Model, spec=OrdinalSpec):
                 "them from lowest to highest in the panel's states=."
             )
         graph = Graph.from_moves(parse_key(moves), held.codes)
-        assignments = read_slopes(held, graph, slopes, common_slopes)
+        unseen = Unseen.read(held, latent, latent_at)
+        assignments = read_slopes(held, graph, slopes, common_slopes, unseen.names)
         names = [name for assignment in assignments for name in assignment.syntax.variables]
         needs, errors, entering = read_observation(held, graph, names, misclassification, entry)
-        data = build_intervals(held, graph, needs)
-        design = data.design(graph.names, assignments)
+        data = build_intervals(held, graph, needs := unseen.needs(needs))
+        design = unseen.design(data, graph, assignments)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
         settings = float(step), grid == "visits", intercepts == "reduced"
-        spec = OrdinalSpec(Schema.of(held, needs, data), graph, design, observation, *settings)
+        parts = Schema.of(held, needs, data), graph, design, observation
+        spec = OrdinalSpec(*parts, *settings, latent=unseen.learn(held, data, *parts[1:]))
         spec.check(held, data)
         rounding = describe_rounding(data.rows.lengths, float(step))
         data.warnings.extend(rounding)
-        super().__init__(Study.of(spec, panel, data))
+        super().__init__(Study.of(spec, panel, spec.completed(held, data)))
         for message in rounding:
             _warn(message, DataWarning)
 

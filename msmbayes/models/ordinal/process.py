@@ -12,6 +12,7 @@ from msmbayes.models.markov.solver import require_defined
 from msmbayes.models.ordinal.steps import Steps, slope_wiring
 from msmbayes.prediction.protocol import (
     ENTRY_TIMES,
+    NOTHING,
     PROBABILITY,
     ROUNDING,
     TIME,
@@ -238,7 +239,8 @@ class _Walk:
         active = graph.living & np.isfinite(graph.distances[:, list(query.states)]).any(axis=1)
         active &= np.arange(self._n) != query.stop_at
         # With terms in time, the horizon moves by half the data's range, and later doubles.
-        horizons = whole * 2.0 ** np.arange(_MAX_DOUBLINGS + 1 + 10 * (not process.design.timed))
+        more = max(query.patience, 10 * (not process.design.timed))
+        horizons = whole * 2.0 ** np.arange(_MAX_DOUBLINGS + 1 + more)
         if process.design.timed:
             near = np.ceil(whole / 2 * np.arange(1, 2 * _EXACT_RANGES))
             horizons = np.union1d(near, horizons[horizons >= _EXACT_RANGES * whole])
@@ -251,6 +253,6 @@ class _Walk:
             if not len(draws := draws[(left > _DIED_OUT).any(axis=(1, 2))]):
                 return self._vectors[:, :, None, :, self._outputs]
         total = self._vectors[..., self._outputs]
-        growing = total - before > 1e-6 * total.sum(axis=-1, keepdims=True)
+        growing = total - before > 1e-6 * total.sum(axis=-1, keepdims=True) + NOTHING
         growing &= (self._vectors[..., : self._n] @ active > _DIED_OUT)[..., None]
         return np.where(growing, np.inf, total)[:, :, None]

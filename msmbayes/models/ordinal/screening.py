@@ -69,6 +69,11 @@ def screen(study: Study, candidates: Any, progressbar: bool) -> pd.DataFrame:
             "Likelihood-ratio tests do not allow for a survey design. Fit each model, and use "
             "its Wald intervals or mb.compare, whose AIC does."
         )
+    if spec.latent is not None:
+        raise ModelError(
+            "screen() is for models with no latent values or group effects. Screen without them, "
+            "or fit each candidate and use mb.compare."
+        )
     if not candidates or not all(isinstance(text, str) for text in candidates):
         raise ModelError(
             f"candidates must list formulas, as in ['age', 'sex']; not {quoted(candidates)}."

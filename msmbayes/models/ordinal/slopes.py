@@ -1,5 +1,6 @@
 """Reading an ordinal model's ``slopes`` and ``common_slopes``."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph
 
 
-def read_slopes(panel: PanelData, graph: Graph, slopes: Any, common: Any) -> list[Assignment]:
+def read_slopes(
+    panel: PanelData, graph: Graph, slopes: Any, common: Any, extra: Sequence[str] | None = None
+) -> list[Assignment]:
     """Give each formula its moves: a state's slope serves all the moves out of it."""
     source, assignments = graph.edges[:, 0], []
     own = [
@@ -25,7 +28,7 @@ def read_slopes(panel: PanelData, graph: Graph, slopes: Any, common: Any) -> lis
     for text, keys in (slopes, own), (common, [("all", tuple(range(len(source))))]):
         if text is None:
             continue
-        syntax = read_formula(text, panel.frame, panel.spellings)
+        syntax = read_formula(text, panel.frame, panel.spellings, extra)
         if any(call.function == "weibull" for call in syntax.calls.values()):
             raise ModelError("weibull() is a hazard, which an ordinal model lacks. Use np.log().")
         if not syntax.has_intercept:

@@ -16,7 +16,6 @@ from msmbayes.models.ordinal.validation import require_enough_steps
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.spec import Spec
 from msmbayes.terms.design import Assignment, Design
-from msmbayes.terms.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +34,8 @@ class OrdinalSpec(Spec):
         return OrdinalProcess(self.graph, self.design, self.time, self.step)
 
     @cached_property
-    def _thresholds(self) -> OrdinalParameters:
+    def _own_parameters(self) -> OrdinalParameters:
         return OrdinalParameters.of(self.design.parameters, self.graph, self.reduced)
-
-    @cached_property
-    def parameters(self) -> Parameters:
-        """The thresholds and slopes, then the parameters of the errors and of the entry."""
-        return self.observation.parameters(self._thresholds)
 
     @property
     def _steps(self) -> Steps:
@@ -53,7 +47,7 @@ class OrdinalSpec(Spec):
     def intercepts(self, data: Intervals) -> list[Array]:
         """Turn crude rates into the odds of a move in one step."""
         odds = [np.minimum(rates + np.log(self.step), 0) for rates in super().intercepts(data)]
-        return list(map(self._thresholds.intercepts, odds))
+        return list(map(self._own_parameters.intercepts, odds))
 
     def check(self, panel: PanelData, data: Intervals) -> None:
         """Refuse a step that does not suit these rows."""

@@ -113,6 +113,19 @@ class SemiMarkovLikelihood:
         """Yield each subject's weighted score, as rows."""
         yield self._by_subject(coefficients, 3)
 
+    def by_subject(self, coefficients: Array, varying: Array, shifts: Array) -> Array:
+        """Return (node, value and score, subject), at coefficients of each subject's own."""
+        found = np.empty((*shifts.shape[:2], 1 + len(coefficients)))
+
+        def part(who: Array, terms: Terms) -> None:
+            own = np.ascontiguousarray(shifts[who])
+            terms = terms._replace(weights=np.ones(len(who)), varying=varying, shifts=own)
+            both = np.column_stack(sum_over_onsets(coefficients, *terms)[2:])
+            found[who] = both.reshape(len(who), *found.shape[1:])
+
+        list(self._map(part))
+        return found.transpose(1, 2, 0)
+
     def compiled(self) -> Compiled:
         """Return the kernel and its arguments, for the Op."""
         return Compiled(sum_over_onsets, list(self._map(lambda _, terms: terms)))

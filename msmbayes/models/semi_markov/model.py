@@ -9,6 +9,7 @@ import numpy as np
 from msmbayes._messages import is_number, listed, quoted, require_choice
 from msmbayes.data.panel import Panel
 from msmbayes.errors import DataError, ModelError
+from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.base import Model
 from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles, require_histories
 from msmbayes.models.semi_markov.spec import SemiMarkovSpec
@@ -19,6 +20,7 @@ from msmbayes.specs.intervals import Intervals, Needs, build_intervals
 from msmbayes.specs.observation import Observation
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
+from msmbayes.specs.unseen import Unseen, read_clock_value
 from msmbayes.terms.covariates import Variable
 
 
@@ -42,6 +44,8 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
     quadrature_step : float, optional
         Integrate over onset by Simpson's rule with this step. By default, Gauss rules are refined
         until the fit stops changing.
+    latent, latent_at : optional
+        As for `MarkovModel`. ``latent_at`` serves as ``healthy_at`` too.
 
     Attributes
     ----------
@@ -65,6 +69,8 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         left_censoring: str = "integrate",
         grid: float | str | None = None,
         quadrature_step: float | None = None,
+        latent: Mapping[str, Frailty | Classes] | None = None,
+        latent_at: float | Mapping[str, float] | None = None,
     ) -> None:
         require_choice("left_censoring", left_censoring, ["integrate", "impute"])
         grid = None if isinstance(grid, str) and grid == "auto" else grid
@@ -74,7 +80,8 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
                     f"{name} must be a positive step, or left out; not {quoted(value)}."
                 )
         held = require_panel(panel)
-        graph, assignments, names = read_hazards(held, hazards, shared, [DURATION])
+        unseen = Unseen.read(held, latent, latent_at)
+        graph, assignments, names = read_hazards(held, hazards, shared, [DURATION, *unseen.names])
         roles, timed = Roles.of(graph), DURATION in names
         if timed and DURATION in held.frame:
             raise ModelError(
@@ -90,9 +97,12 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
                 "out of the ill state."
             )
         # Without an effect of duration, the past is irrelevant.
-        past = _read_healthy_at(healthy_at, panel) if timed else None
+        well = (read_clock_value(healthy_at, held, "healthy_at") or unseen.since) if timed else None
+        if well and unseen.since not in (None, well):
+            raise ModelError("Everyone is well at latent_at, so leave out healthy_at.")
+        past = HealthyAt(*well) if well else None
         columns = [name for name in names if name != DURATION] + ([past.column] if past else [])
-        needs = Needs(columns, repair="For recovery, use MarkovModel; otherwise")
+        needs = unseen.needs(Needs(columns, repair="For recovery, use MarkovModel; otherwise"))
         data = build_intervals(held, graph, needs)
         require_histories(data, roles, past)
         cases = Histories.of(data, roles, past)
@@ -103,12 +113,18 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
                 "leave them out."
             )
 
-        design = (_with_durations(data, cases) if timed else data).design(graph.names, assignments)
+        design = unseen.design(_with_durations(data, cases) if timed else data, graph, assignments)
         observation = Observation.perfect(graph, len(design.parameters.names))
         rule = Quadrature(0, None if grid is None else float(grid), quadrature_step)
         settings = past, left_censoring == "impute", rule
-        spec = SemiMarkovSpec(Schema.of(held, needs, data), graph, design, observation, *settings)
-        super().__init__(Study.of(spec, panel, data))
+        parts = Schema.of(held, needs, data), graph, design, observation
+        spec = SemiMarkovSpec(*parts, *settings, latent=unseen.learn(held, data, *parts[1:]))
+        if spec.latent and spec.impute:
+            raise ModelError(
+                "An imputed onset cannot follow latent values or group effects. Use "
+                "left_censoring='integrate'."
+            )
+        super().__init__(Study.of(spec, panel, spec.completed(held, data)))
 
 
 def _with_durations(data: Intervals, cases: Histories) -> Intervals:
@@ -123,16 +139,3 @@ def _with_durations(data: Intervals, cases: Histories) -> Intervals:
         advancing=[*data.advancing, DURATION],
         ranges={**data.ranges, DURATION: durations},
     )
-
-
-def _read_healthy_at(given: Any, panel: Panel) -> HealthyAt | None:
-    if given is None:
-        return None
-    named = given if isinstance(given, Mapping) and given else {panel.time: given}
-    (column, value), *others = named.items()
-    if others or column not in (panel.time, *panel.clocks) or not is_number(value):
-        raise ModelError(
-            f"healthy_at must be a value of {quoted(panel.time)}, or map one of the panel's clocks "
-            f"to a value; not {quoted(given)}."
-        )
-    return HealthyAt(column, float(value))

@@ -236,11 +236,11 @@ class SemiMarkovProcess(MarkovProcess):
         ends = np.full((len(cases), 1), 2 * (span.high - span.low))
         total, accurate = self.follow(coefficients, cases, query, ends)
         open_draws = np.arange(len(coefficients))
-        for doubling in range(1, _MAX_DOUBLINGS + 1):
+        for doubling in range(1, (most := _MAX_DOUBLINGS + query.patience) + 1):
             later, met = self.follow(coefficients[open_draws], cases, query, ends * 2**doubling)
             tolerance = 100 * _TOLERANCE * np.abs(later).sum(axis=-1, keepdims=True) + 1e-9
             growing = np.abs(later - total[open_draws]) > tolerance
-            total[open_draws] = np.where(growing & (doubling == _MAX_DOUBLINGS), np.inf, later)
+            total[open_draws] = np.where(growing & (doubling == most), np.inf, later)
             accurate &= met or open_draws[0] > 0
             if not len(open_draws := open_draws[growing.reshape(len(later), -1).any(axis=1)]):
                 break
