@@ -159,7 +159,7 @@ def _by_aic(fits: Mapping[Any, Fitted[ScoringResult]]) -> pd.DataFrame:
         and not (r.weak or len(r.smoothing) or fits[name].data.survey.columns)
         and not r.coordinates.describe_bounds(r.uncertainty.point)
     ]
-    tests = []
+    tests: list[list[Any]] = []
     for name, fit in fits.items():
         inside = [n for n in regular if name in regular and is_nested(fits[n], fit)]
         if not inside:

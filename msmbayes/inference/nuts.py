@@ -122,7 +122,7 @@ def _conclude(
     each: Iterable[Likelihood] = repeat(posterior.likelihood)
     if (groups := groups_of(posterior.likelihood)) is not None:
         sample = group(idata, "posterior")["group_effects"].transpose("chain", "draw", "effect")
-        centre, drawn = coordinates.coefficients(flat.mean(axis=0)), np.vstack(sample.values)
+        centre, drawn = coordinates.coefficients(flat.mean(axis=0)), np.concatenate(sample.values)
         effects, each = (
             GroupEffects.from_sample(centre, coefficients, drawn),
             map(groups.given, drawn),

@@ -1,5 +1,6 @@
 """A whole fit by scoring: starts, λ, the grid's check and the covariance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -17,12 +18,13 @@ from msmbayes.inference.protocol import (
     Problem,
     Standing,
     adapted,
+    free_coefficients,
     grid_of,
     groups_of,
 )
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.result import Maximum, ScoringResult, label
-from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS, Mode, confirm, maximise
+from msmbayes.inference.scoring import FLAT, MAX_ITERATIONS, Mode, approach, confirm, maximise
 from msmbayes.inference.smoothing import (
     FIRST_GUESS,
     HIGHEST,
@@ -41,8 +43,8 @@ from msmbayes.terms.penalties import by_block, smoothing_names
 # The starts for a model that is prone to several maxima, and how far below the highest, in
 # −2 log L, another must lie to go unmentioned unless the user asked to look.
 _MANY_STARTS, _CLASS_STARTS, _FAR_BELOW = 20, 10, 10.0
-# What a step may still promise when a climb stops for its likelihood to be tuned again.
-_ROUGH = 0.05
+# What a step may still promise when a climb is near enough to tell which maximum it is on.
+_NEARLY = 0.05
 
 
 @dataclass
@@ -55,6 +57,7 @@ class Search:
     limit: int = MAX_ITERATIONS
     prior: Penalty | None = None
     labels: Labels = field(default_factory=Labels)
+    scattered: Sequence[int] = ()  # the parameters of any classes
     candidates: pd.DataFrame | None = field(default=None, init=False)
     settled: bool = field(default=True, init=False)
 
@@ -87,19 +90,34 @@ class Search:
     def _tune(
         self, objective: Objective, smoothing: Array, z: Array, full: Mode | None
     ) -> tuple[Objective, Array]:
-        """Tune the likelihood, and climb roughly, in turn, until it needs no more."""
+        """Tune the likelihood, and climb roughly, in turn, until it is ready for a full climb."""
         coefficients = self.coordinates.coefficients
-        standing = Standing(coefficients.jacobian(z).any(axis=0), None)
+        standing = Standing(free_coefficients(self.coordinates, z), None)
         standing = standing if full is None else full.standing(observed=True)
         for _ in range(MAX_ADAPTATIONS):
             with np.errstate(over="ignore", invalid="ignore"):
                 other = adapted(objective.likelihood, coefficients(z), standing)
-            if other is None:
+            objective = objective if other is None else replace(objective, likelihood=other)
+            if other is None or not other.rough:
                 break
-            objective = replace(objective, likelihood=other)
-            rough = maximise(objective, smoothing, z, limit=min(self.limit, 10), enough=_ROUGH)
+            rough = approach(objective, smoothing, z)
             z, standing = rough.z, rough.standing(observed=False) if full is None else standing
         return objective, z
+
+    def leads_to(self, likelihood: Likelihood, smoothing: Array, modes: list[Mode]) -> int | None:
+        """Climb roughly, and go on from there later; return any of these modes that is reached."""
+        objective = Objective(likelihood, self.coordinates, self.prior)
+        objective, z = self._tune(objective, smoothing, self.start, None)
+        for _ in range(self.limit // 20):
+            rough = maximise(objective, smoothing, z, limit=20, enough=_NEARLY)
+            self.start = self.labels.ordered(self.coordinates, z := rough.z)
+            for place, mode in enumerate(modes):
+                values, vectors = mode.curvature
+                if ((self.start - mode.z) @ vectors) ** 2 @ np.abs(values) < 1:
+                    return place
+            if rough.converged:
+                break
+        return None
 
     def _climb(self, objective: Objective, smoothing: Array, z: Array, start: Array) -> Mode:
         if isinstance(self.smoothing, Criterion):
@@ -140,7 +158,7 @@ def fit_by_scoring(
     labels = problem.labels.within(coordinates, start, [table.names[i] for i in given], signs=False)
     rule = read_smoothing(smoothing, coordinates.splines)
     choice = Criterion(rule, coordinates.splines) if isinstance(rule, str) else rule
-    search = Search(coordinates, start, choice, max_iterations, labels=labels)
+    search = Search(coordinates, start, choice, max_iterations, None, labels, problem.scattered)
     # A table of candidates must come from the same grid as the fit.
     tabulated = isinstance(choice, list) and any(len(values) > 1 for values in choice)
     count = starts or default_starts(problem, coordinates, init)
@@ -206,7 +224,7 @@ def default_starts(problem: Problem, coordinates: Coordinates, init: Any) -> int
     """Return how many starts to try when the user has not said."""
     if init is not None:
         return 1
-    return _MANY_STARTS if coordinates.multimodal else _CLASS_STARTS if problem.multimodal else 1
+    return _MANY_STARTS if coordinates.multimodal else _CLASS_STARTS if problem.scattered else 1
 
 
 def climb(
@@ -297,7 +315,7 @@ def _try_starts(mode: Mode, first: Search, count: int, seed: Seed) -> tuple[Mode
     """Climb from random starts, at the same λ; return the best mode and a table of all."""
     rng, coordinates = np.random.default_rng(seed), mode.objective.coordinates
     found, hits = ([mode], [1]) if mode.converged else ([], [])
-    start, limit = first.start, min(first.limit, 200)
+    start, limit, likelihood = first.start, min(first.limit, 200), mode.objective.likelihood
     for attempt in range(count - 1):
         # Other modes often lie far out in one or two effects, so the tails are heavy.
         spread = np.where(coordinates.kinds == INTERCEPT, 1.0, 2.0)
@@ -306,11 +324,16 @@ def _try_starts(mode: Mode, first: Search, count: int, seed: Seed) -> tuple[Mode
             ramp = np.linspace(0, 2, len(spline.index) + 1)[1:]
             jump[spline.index] = jump[spline.index[0]] * ramp
         centre = mode.z if attempt % 2 else start
+        if (own := np.isin(coordinates.free, first.scattered)).any():  # divide subjects afresh
+            centre, jump = mode.z * ~own, np.where(own, 1.5 * np.tanh(jump), np.tanh(jump) / 10)
         while not np.isfinite(mode.objective.evaluate(centre + jump).value):
             jump /= 2
         smoothing = mode.smoothing[:, None].tolist()
         search = replace(first, start=centre + jump, smoothing=smoothing, limit=limit)
-        other, _ = fit_until_settled(search, mode.objective.likelihood, most=4)
+        if own.any() and (place := search.leads_to(likelihood, mode.smoothing, found)) is not None:
+            hits[place] += 1
+            continue
+        other, _ = fit_until_settled(search, likelihood, most=4)
         if not other.converged:
             continue
         same = [_same_mode(known, other) for known in found]

@@ -108,8 +108,15 @@ class Standing(NamedTuple):
     covariance: Array | None  # theirs, once it is near a maximum
 
 
+def free_coefficients(coordinates: Coordinates, z: Array) -> Array:
+    """Mark the coefficients that any coordinate moves."""
+    return np.asarray(coordinates.coefficients.jacobian(z).any(axis=0))
+
+
 class Adaptive(Protocol):
     """A likelihood that is tuned to the coefficients near which it is used."""
+
+    rough: bool  # whether it is worth only a step or two before it is tuned again
 
     def adapted(self, coefficients: Array, standing: Standing | None) -> Likelihood | None:
         """Tune it a step further; None if that would change nothing that matters."""
@@ -198,7 +205,7 @@ class Problem:
     subjects: pd.Index
     guesses: Mapping[int, float] = field(default_factory=dict)  # of those that cannot start at zero
     labels: Labels = field(default_factory=Labels)
-    multimodal: bool = False
+    scattered: Sequence[int] = ()  # those of any classes, whose likelihood has several maxima
     #: Words warnings, given the parameters and the names of the free ones.
     doubts: Callable[[Array, Collection[str]], list[str]] | None = None
     effects: Sequence[str] = ()  # the name of each group effect

@@ -63,13 +63,13 @@ class Posterior:
         sided = [p.name for p in chosen.components if abs(p.mean) > 0.2 * p.sd]
         labels = problem.labels.within(coordinates, start, sided)
         ordered = labels.within(coordinates, start, [table.names[i] for i in given], signs=False)
-        smoothing = criterion if chosen.scales else []
-        search = Search(coordinates, start, smoothing, prior=chosen.normal, labels=ordered)
+        search = Search(coordinates, start, criterion if chosen.scales else [], prior=chosen.normal)
+        search.labels, search.scattered = ordered, problem.scattered
         # Any warning of the grid is dropped, since the draws are checked instead.
         mode = climb(search, problem.likelihood, default_starts(problem, coordinates, init))[0]
         likelihood, whitening = mode.objective.likelihood, Whitening.around(mode, chosen)
         groups = groups_of(likelihood)
-        quadratic = groups and groups.quadratic(coordinates.coefficients(mode.z))
+        quadratic = groups.quadratic(coordinates.coefficients(mode.z)) if groups else None
         posterior = cls(likelihood, chosen, mode, whitening, labels, problem.effects, quadratic)
 
         # The grid must serve the rougher curves around the mode too.

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import RIDGE, Objective, Penalty, definite, invert
-from msmbayes.inference.protocol import Evaluation, Standing
+from msmbayes.inference.protocol import Evaluation, Standing, free_coefficients
 
 #: Curvature below this, a standard error above 30 on the log scale, is no curvature.
 FLAT = 1e-3
@@ -21,6 +21,8 @@ _NO_GAIN = 1e-9
 # M is not the Hessian, so scoring converges only linearly; after these steps BFGS corrects it.
 _PLAIN_STEPS = 5
 _LONGEST_STEP = 3.0
+# A short step that promises less than this, twice the gain, needs no check.
+_NEAR = 20.0
 # Rates that run off make each pass dear, so a climb ends when two looks this far apart find them.
 _PATIENCE = 10
 
@@ -73,7 +75,9 @@ class Mode:
             inverse = (vectors / np.where(values < FLAT, np.inf, values)) @ vectors.T
         else:
             inverse = invert(self.information + self.penalty.matrix + FLAT * np.eye(len(self.z)))[0]
-        return Standing(jacobian.any(axis=0), jacobian.T @ inverse @ jacobian)
+        return Standing(
+            free_coefficients(self.objective.coordinates, self.z), jacobian.T @ inverse @ jacobian
+        )
 
     @cached_property
     def edf(self) -> Array:
@@ -169,6 +173,21 @@ def maximise(
     at = Evaluation(here.value + cost, here.gradient + slope, here.information)
     at = at if at.information is not None else objective.evaluate(z, True)
     return Mode(objective, smoothing, penalty, z, at, iteration, bool(converged), ran_off)
+
+
+def approach(objective: Objective, smoothing: Array, z: Array) -> Mode:
+    """Climb until the maximum is near, and take the last step unseen; M is that from before it."""
+    penalty, at = objective.penalty(smoothing), objective.evaluate(z, True)
+    for _ in range(_PATIENCE):
+        slope = at.gradient - penalty(z)[1]
+        step, damped = _step(at.information + penalty.matrix, slope, _LONGEST_STEP)  # type: ignore[operator]
+        if np.isfinite(at.value) and not damped and slope @ step < _NEAR and step @ step < 0.25:
+            return Mode(objective, smoothing, penalty, z + step, at, 0, False)
+        mode = maximise(objective, smoothing, z, limit=1, at=at)
+        z, at = mode.z, mode.at
+        if slope @ step < 1e-3:
+            break
+    return mode
 
 
 def confirm(mode: Mode, start: Array, limit: int = MAX_ITERATIONS) -> Mode:

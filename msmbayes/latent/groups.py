@@ -6,7 +6,8 @@ The SDs are held meanwhile; `Grouped.adapted` moves them between climbs. So that
 errors like any parameter, the value falls away from them as the restricted likelihood does.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -26,6 +27,8 @@ from msmbayes.latent.wrapper import Wrapper, counted_terms, finite
 
 # What a Newton step for the effects may still promise, and how far it may move a log rate.
 _TOLERANCE, _LONGEST = 1e-10, 1.5
+# What that may be for each effect, while the SDs are far from settled.
+_ROUGH = 0.002
 # Steps for second derivatives, on the log scale, and for third ones, in posterior SDs.
 _STEP, _WIDE_STEP = 1e-5, 1e-2
 
@@ -74,7 +77,7 @@ class Grouped(Wrapper):
         self._sums = [csr_array((self.weights, (p, np.arange(count))), shape) for p in self._places]
         self._copies = np.ones(shape[0])  # of each effect, in a resample
         self._anchor: _Anchor | None = None
-        self.memory: dict[str, tuple[bytes, Any]] = {}
+        self.memory, self._tolerance = {}, _TOLERANCE
         # Whether the groups lie within the survey's clusters.
         pairs = (np.unique(p * count + self.survey.cluster) for p in self._places)
         self._contained = sum(map(len, pairs)) == len(np.unique(self._places))
@@ -91,7 +94,7 @@ class Grouped(Wrapper):
 
     def _by_effect(self, each: Array) -> Array:
         """Add up (term, subject, …) over the subjects of each effect."""
-        return sum(sums @ own for sums, own in zip(self._sums, each, strict=True))
+        return reduce(np.add, (sums @ own for sums, own in zip(self._sums, each, strict=True)))
 
     def _point(self, coefficients: Array, scales: Array, standard: Array) -> _Point:
         spread = scales[self.layout.terms]
@@ -135,22 +138,19 @@ class Grouped(Wrapper):
                 standard = 0 * standard if best is None else (standard + best.standard) / 2
                 continue
             step = None if inverse is None else inverse.times(point.residual)
-            if step is None or step @ point.residual > max(promised / 20, _TOLERANCE):
+            if step is None or step @ point.residual > max(promised / 20, self._tolerance):
                 inverse = self._bend(coefficients, scales, point).inverse
                 step = inverse.times(point.residual)
-            best, height, promised = point._replace(step=step), value, step @ point.residual
-            if promised < _TOLERANCE:
+            best, height, promised = point._replace(step=step), value, float(step @ point.residual)
+            if promised < self._tolerance:
                 return best
             clipped = np.clip(step, -longest, longest)
             uphill = clipped @ point.residual > 0
             standard = standard + (clipped if uphill else step / np.abs(step / longest).max())
         return None
 
-    def _remembered(self, name: str, coefficients: Array, compute: Any) -> Any:
-        key = np.delete(coefficients, self._slots).tobytes()
-        if (known := self.memory.get(name)) is None or known[0] != key:
-            known = self.memory[name] = key, compute()
-        return known[1]
+    def _remembered(self, name: str, coefficients: Array, compute: Callable[[], Any]) -> Any:
+        return self.remembered(name, np.delete(coefficients, self._slots), compute)
 
     @property
     def _held(self) -> _Anchor:
@@ -300,7 +300,7 @@ class Grouped(Wrapper):
         self, coefficients: Array, point: _Point, covariance: Array
     ) -> tuple[_Curvature, reml.Restricted]:
         curvature, pulls = self._analysis(coefficients, point)
-        state = self._held.scales, point.standard, self.layout.terms, self._copies
+        state = self._held.scales, point.standard + point.step, self.layout.terms, self._copies
         spreads = curvature.inverse, curvature.slopes, covariance
         return curvature, reml.Restricted.at(*state, *spreads, *pulls)
 
@@ -318,6 +318,8 @@ class Grouped(Wrapper):
         if (inner := given.adapted(coefficients)) is not None:
             inner = inner.but(weights=self.survey.weights)
         other = self if inner is None else self.but(parts=[inner])
+        if anchor is None and standing is not None:
+            other = other.but(_tolerance=_ROUGH * len(self._copies))
         point = other._mode(coefficients) if same else other._solve(coefficients, scales)  # noqa: SLF001
         if point is None:
             return None
@@ -331,7 +333,7 @@ class Grouped(Wrapper):
             update = reml.Update.staying(scales, free, self._units)
             if standing is None and anchor is not None:
                 update = anchor.update._replace(scales=scales)
-        if same and inner is None and update.settled:
+        if same and inner is None and update.settled and not self.rough:
             assert anchor is not None
             drift = abs(curvature.log_determinant - anchor.curvature.log_determinant)
             if drift < 0.02 + 1e-3 * curvature.log_determinant:
@@ -341,7 +343,12 @@ class Grouped(Wrapper):
             pull = standard / old + curvature.information.times(old * standard)
             curvature = self._factorised(curvature.information, curvature.cross, update.scales)
             standard = curvature.inverse.times(new * pull)
-        return other.but(_anchor=_Anchor(coefficients, update.scales, standard, curvature, update))
+        rough = standing is not None and (update.rough or (inner is not None and inner.rough))
+        return other.but(
+            _anchor=_Anchor(coefficients, update.scales, standard, curvature, update),
+            _tolerance=_ROUGH * len(standard) if rough else _TOLERANCE,
+            rough=rough,
+        )
 
     def effects(self, coefficients: Array, covariance: Array) -> tuple[GroupEffects, float]:
         """Describe the effects at a maximum; also return what its value still lacks."""

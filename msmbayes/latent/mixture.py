@@ -18,8 +18,9 @@ from msmbayes.latent.structure import Latent, log_shares
 from msmbayes.latent.wrapper import Wrapper, counted_terms, finite
 
 _ORDERS, _MOST_NODES = (3, 5, 7, 9, 13, 17, 23, 31, 43, 61, 85), 4096
-# More nodes must change the log-likelihood by less than this.
-_TOLERANCE = 0.005
+# What more nodes may change: the log-likelihood, for each subject and at least and at most in all;
+# and the estimates, in standard errors.
+_PER_SUBJECT, _TOLERANCE, _SHIFT = 1e-5, (0.004, 0.05), 0.02
 # Nodes are placed again if the posteriors have moved or stretched by this share of their SDs.
 _MOVED = 0.2
 # Taken from a log rate, it makes the move impossible, but leaves all arithmetic in range.
@@ -74,7 +75,10 @@ class Mixture(Wrapper):
         self._loads = np.reshape(each, (len(each), len(self._varying))) * 1.0
         self._reach = np.ones((count, len(self._varying)))
         self._reach[:, self._terms] = unknown.T
-        self._rung = int(len(self.dimensions) < 3)  # the place of the order among `_ORDERS`
+        # The place among `_ORDERS` for each axis of the posteriors, the best known last.
+        self._rungs = (int(len(self.dimensions) < 3),) * len(self.dimensions)
+        self._checked: Array | None = None  # the coefficients at which those were enough
+        self._error, self.memory = 0.0, {}
         self._placements: list[Placement] | None = None
 
     def passed(self, coefficients: Array) -> list[Array]:
@@ -118,7 +122,7 @@ class Mixture(Wrapper):
 
     def _moved_by(self, tracks: Array, coefficients: Array) -> Array:
         """Apply tracks to each subject's coefficients, known group effects in place of SDs."""
-        known = ~self._loads.any(axis=0)
+        known = self._loads.sum(axis=0) == 0
         own = coefficients[: tracks.shape[-1]].copy()
         own[self._varying[known]] = 0.0
         effects = self.effects[:, None, known[self._terms]]
@@ -134,12 +138,13 @@ class Mixture(Wrapper):
         return placement.origins + self._moved_by(placement.tracks, coefficients)
 
     @property
-    def _orders(self) -> tuple[int, ...]:
-        return (_ORDERS[self._rung],) * len(self.dimensions)
+    def orders(self) -> tuple[int, ...]:
+        """The order of the rule along each axis."""
+        return tuple(_ORDERS[rung] for rung in self._rungs)
 
     def nodes(self, coefficients: Array, combination: int) -> Iterator[Nodes]:
         """Yield the nodes, a batch at a time."""
-        standard, logs = normal_rule(self._orders, _MOST_NODES)
+        standard, logs = normal_rule(self.orders, _MOST_NODES)
         centres = self._centres(coefficients, combination)
         batch = max(_BATCH_SIZE // (len(centres) * (1 + len(coefficients))), 1)
         for first in range(0, len(standard), batch):
@@ -163,11 +168,6 @@ class Mixture(Wrapper):
                 for own in batches
             ]
         )
-
-    def with_nodes(self, least: int) -> Self:
-        """Raise the order, until there are about this many nodes."""
-        more = self._with_more_nodes()
-        return self if more is None or size(more._orders) > least else more.with_nodes(least)  # noqa: SLF001
 
     def _integrate(self, coefficients: Array) -> Array:
         """Return each subject's value and score, as (1 + coefficient, subject)."""
@@ -200,7 +200,8 @@ class Mixture(Wrapper):
 
     def terms(self, coefficients: Array) -> Array:
         """Return each subject's value and score, with no weight, as (1 + coefficient, subject)."""
-        return self.by_effects(coefficients, self.effects[:, None])[0]
+        own = self.effects[:, None]
+        return self.remembered("terms", coefficients, lambda: self.by_effects(coefficients, own)[0])
 
     def by_effects(self, coefficients: Array, effects: Array) -> Array:
         """Do the same for group effects (subject, node, term), whose scores replace their SDs'."""
@@ -249,26 +250,19 @@ class Mixture(Wrapper):
             other.entering = change(self.entering) or self.entering
         return other
 
-    def _with_more_nodes(self) -> Self | None:
-        if self._rung + 1 == len(_ORDERS) or not self.dimensions:
-            return None
-        entering = self.entering and self.entering._with_more_nodes()  # noqa: SLF001
-        other = self.but(_rung=self._rung + 1, entering=entering)
-        return other if size(other._orders) <= _MOST_NODES else None  # noqa: SLF001
-
     def closer(self) -> Self | None:
         """Refine both the grid and the quadrature."""
         finer = self.refined
-        return (finer or self)._with_more_nodes() or finer  # noqa: SLF001
+        return (finer or self).with_more_nodes() or finer
 
     def finer(self) -> Self | None:
         """Return a closer approximation, even to a grid that the user imposed."""
         finer = super().finer()
-        return (finer or self)._with_more_nodes() or finer  # noqa: SLF001
+        return (finer or self).with_more_nodes() or finer
 
     def describe(self) -> dict[str, str]:
         """Say which approximation this is."""
-        count = len(normal_rule(self._orders, _MOST_NODES)[1])
+        count = len(normal_rule(self.orders, _MOST_NODES)[1])
         own = {"Quadrature": f"{count:,} adaptive nodes"} if self.dimensions else {}
         return super().describe() | own
 
@@ -304,7 +298,7 @@ class Mixture(Wrapper):
         with np.errstate(over="ignore", invalid="ignore"):
             placements = [self._place(coefficients, c) for c in range(len(self.parts))]
         entering = self.entering and self.entering.given(self.effects).placed(coefficients)
-        return self.but(_placements=placements, entering=entering)
+        return self.but(_placements=placements, entering=entering, _checked=None)
 
     def _far_from(self, other: Self, coefficients: Array) -> bool:
         """Tell whether another's nodes lie well away from these, by their root mean square."""
@@ -317,28 +311,60 @@ class Mixture(Wrapper):
             distances.append(np.mean(squares + (own.log_volumes - new.log_volumes) ** 2))
         return not max(distances) < _MOVED**2
 
+    def _raised(self, dimension: int) -> Self | None:
+        """Return the likelihood with more nodes along one axis, if it can afford them."""
+        rungs = tuple(rung + (d == dimension) for d, rung in enumerate(self._rungs))
+        if max(rungs) == len(_ORDERS) or size([_ORDERS[rung] for rung in rungs]) > _MOST_NODES:
+            return None
+        return self.but(_rungs=rungs, entering=self.entering and self.entering.but(_rungs=rungs))
+
+    def with_more_nodes(self) -> Self | None:
+        """Raise the order along every axis that can afford it; None if none can."""
+        found = self
+        for dimension in range(len(self.dimensions)):
+            found = found._raised(dimension) or found
+        return None if found is self else found
+
     def adapted(self, coefficients: Array, standing: Standing | None = None) -> Self | None:
         """Place the nodes again or, if they lie well, add more; None if neither matters."""
-        if not self.dimensions:
+        spread = None if standing is None else standing.covariance
+        if not self.dimensions or _within_reach(self._checked, coefficients, spread):
             return None
-        fresh = self.placed(coefficients)
-        if self._far_from(fresh, coefficients):
-            return fresh
-        best, value = self, self.evaluate(coefficients).value
-        while (more := fresh._with_more_nodes()) is not None and np.isfinite(value):  # noqa: SLF001
-            self.error = abs((closer := more.evaluate(coefficients).value) - value)
-            if self.error <= _TOLERANCE:
-                break
-            best, fresh, value = more, more, closer
-            best.error = self.error
-        return None if best is self else best
-
-    #: How much the last rise in the number of nodes changed the log-likelihood.
-    error = 0.0
+        best = self.placed(coefficients)
+        if self._far_from(best, coefficients):
+            return best.but(rough=True)
+        # The error grows with the subjects, as the grid's does.
+        tolerance = np.clip(_PER_SUBJECT * len(self.weights), *_TOLERANCE)
+        errors, open_axes = np.zeros(len(self.dimensions)), list(range(len(self.dimensions)))
+        at = (self if standing is None or self._checked is not None else best).evaluate(
+            coefficients
+        )
+        while open_axes and np.isfinite(at.value):
+            if (more := best._raised(axis := open_axes.pop())) is None:  # noqa: SLF001
+                continue
+            closer = more.evaluate(coefficients)
+            change = closer.gradient - at.gradient
+            errors[axis] = abs(closer.value - at.value)
+            if errors[axis] > tolerance or (
+                spread is not None and change @ spread @ change > _SHIFT**2
+            ):
+                best, at, open_axes = more, closer, [axis, *open_axes]
+        same = best._rungs == self._rungs and (standing is None or self._checked is not None)  # noqa: SLF001
+        kept = self if same else best
+        vars(kept).update(_checked=coefficients, _error=errors.max(), rough=False)
+        return None if same else kept
 
     def doubts(self) -> list[str]:
         """Warn if the quadrature ran out of nodes before it settled."""
         return [
-            f"The quadrature over the frailties did not settle: its last refinement moved −2 log L "
-            f"by {2 * self.error:.2g}. Use fewer frailties, or Classes if subjects differ vastly."
-        ] * bool(self.error > 10 * _TOLERANCE)
+            "The quadrature over the frailties did not settle: its last refinement moved −2 log L "
+            f"by {2 * self._error:.2g}. Use fewer frailties, or Classes if subjects differ vastly."
+        ] * bool(self._error > _TOLERANCE[1])
+
+
+def _within_reach(checked: Array | None, coefficients: Array, covariance: Array | None) -> bool:
+    """Tell whether coefficients are within a standard error of those where nodes were checked."""
+    if checked is None or covariance is None:
+        return checked is not None and np.array_equal(checked, coefficients)
+    gaps, errors = np.abs(coefficients - checked), np.sqrt(np.abs(covariance.diagonal()))
+    return bool((gaps <= np.minimum(errors, 0.3) + 1e-9).all())

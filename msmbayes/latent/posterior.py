@@ -11,6 +11,7 @@ from scipy.special import softmax
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_text
 from msmbayes.latent.mixture import Mixture, Nodes
+from msmbayes.latent.quadrature import size
 from msmbayes.latent.structure import Latent
 
 # A single subject's posterior needs more nodes than the total does: up to this many, by dimensions.
@@ -27,7 +28,9 @@ class Drawn(NamedTuple):
 
 def _nodes(mixture: Mixture, coefficients: Array) -> tuple[list[list[Nodes]], Array, Array]:
     """Return each combination's nodes; then, for them all, the combinations and the values."""
-    fine = mixture.with_nodes(_NODES[min(len(mixture.dimensions), len(_NODES) - 1)])
+    fine, most = mixture, _NODES[min(len(mixture.dimensions), len(_NODES) - 1)]
+    while (more := fine.with_more_nodes()) is not None and size(more.orders) <= most:
+        fine = more
     nodes = [list(fine.nodes(coefficients, c)) for c in range(len(mixture.parts))]
     values = np.hstack([batch.values for own in nodes for batch in own])
     return nodes, np.arange(len(nodes)).repeat(values.shape[1] // len(nodes)), values

@@ -11,7 +11,7 @@ from msmbayes._types import Array
 from msmbayes.inference.covariance import symmetric_root
 
 # A node of less weight than this lies where hazards are absurd, and adds nothing.
-_NEGLIGIBLE = 1e-20
+_NEGLIGIBLE = 1e-12
 
 
 @cache

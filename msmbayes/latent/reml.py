@@ -17,8 +17,8 @@ from msmbayes.inference.objective import invert
 
 #: The smallest SD, on the log scale, which stands for zero; and the largest.
 FLOOR, CEILING = 1e-3, 10.0
-# A step of fewer standard errors than this is not taken.
-_SETTLED = 0.01
+# A step of fewer standard errors than the first is not taken; after the second, one more is enough.
+_SETTLED, _NEAR = 0.02, 0.3
 
 
 class Update(NamedTuple):
@@ -27,12 +27,13 @@ class Update(NamedTuple):
     scales: Array
     precision: Array
     settled: bool
+    rough: bool
     earlier: Array | None = None
 
     @classmethod
     def staying(cls, scales: Array, free: Array, units: Array) -> Self:
         """Keep SDs of which nothing is known yet."""
-        return cls(scales, np.diag(100 * free * units**2), not free.any())
+        return cls(scales, np.diag(100 * free * units**2), not free.any(), True)
 
 
 @dataclass(frozen=True)
@@ -95,14 +96,15 @@ class Restricted:
             step = plain * np.clip(np.where(telling, moved, 1) / np.where(telling, fall, 1), 0.1, 3)
         highest = np.minimum(2 * self.scales + 0.5 / units, CEILING / units) ** 2
         new = np.where(moving, np.clip(variances + step, floor, highest), variances)
-        settled = bool((np.abs(new - variances) < _SETTLED * errors).all())
-        new = variances if settled else new
+        longest = float((np.abs(new - variances) / errors).max())
+        new = variances if longest < _SETTLED else new
         # At zero, a standard error of the SD is the root of that of the variance.
         rates = 2 * np.sqrt(new + errors / 4) * free
         precision = self.information * np.outer(rates, rates)
-        close = np.allclose(precision.diagonal(), last.precision.diagonal(), rtol=0.02, atol=0)
+        close = np.allclose(precision.diagonal(), last.precision.diagonal(), rtol=0.06, atol=0)
         scales = np.where(new == variances, self.scales, np.sqrt(new))
-        return Update(scales, precision, settled and close, np.array([variances, plain]))
+        settled = longest < _SETTLED and close
+        return Update(scales, precision, settled, longest > _NEAR, np.array([variances, plain]))
 
     def _covariance(self, among: Array) -> Array:
         found, block = np.zeros_like(self.information), np.ix_(among, among)

@@ -18,6 +18,8 @@ class Wrapper:
     parts: Sequence[Any]
     survey: Survey
     weights: Array  # of each subject
+    memory: dict[str, tuple[bytes, Any]]
+    rough = False
 
     def passed(self, coefficients: Array) -> list[Array]:
         """Return typical coefficients for each part."""
@@ -29,6 +31,12 @@ class Wrapper:
         vars(other).pop("refined", None)
         vars(other).update(changes, memory={})
         return other
+
+    def remembered(self, name: str, key: Array, compute: Callable[[], Any]) -> Any:
+        """Compute something, unless its last key was the same."""
+        if (known := self.memory.get(name)) is None or known[0] != key.tobytes():
+            known = self.memory[name] = key.tobytes(), compute()
+        return known[1]
 
     def _through(self, change: Callable[[Any], Any]) -> Self | None:
         parts = [change(part) for part in self.parts]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Population:
     def __post_init__(self) -> None:
         latent, frame = self.latent, self.cases.periods[0]
         self._codes = latent.codes(frame)
-        known = dict(zip(latent.terms, (self._codes >= 0).all(axis=1), strict=True))
+        known = dict(zip(latent.terms, self._codes[:, 0] >= 0, strict=True))
         self._dimensions = [n for n in latent.loadings if n not in frame and not known.get(n)]
         self._partitions = [p for p in latent.partitions if p.name not in frame]
         self._survivors = Survivors(self.process, latent, self.clocks, self._partitions)
@@ -149,13 +149,14 @@ class Population:
     def _mix(
         self, measure: Measure, coefficients: Array, rows: slice, which: Array, level: int
     ) -> Array:
-        latent, sums = self.latent, np.empty(0)
+        latent = self.latent
+        sums: Any = np.empty(0)
         for c, own, values, masses in self._nodes(which, level):
             barred = latent.barring(coefficients, c)
             batch = max(_BATCH_SIZE // (len(barred) * len(own) * max(measure.size, 30)), 1)
             for nodes in np.array_split(np.arange(len(values)), -(-len(values) // batch)):
                 places = np.tile(which[own], len(nodes))
-                given = dict(zip(self._dimensions, np.vstack(values[nodes]).T, strict=True))
+                given = dict(zip(self._dimensions, np.concatenate(values[nodes]).T, strict=True))
                 frames = (frame.take(places) for frame in self.cases.periods)
                 cases = Cases([latent.assign(f, c, given) for f in frames], self.cases.changes)
                 found = measure.compute(barred, cases, places)
@@ -174,10 +175,8 @@ class Population:
                 if not sums.size:
                     sums = np.zeros((3, len(found), len(which), *found.shape[3:]))
                 endless = np.isinf(found)
-                for total, part in zip(
-                    sums, (1, endless, np.where(endless, 0, found)), strict=True
-                ):
-                    total[:, own] += (weights * part).sum(axis=1)
+                for i, part in enumerate([np.ones(1), endless, np.where(endless, 0, found)]):
+                    sums[i][:, own] += (weights * part).sum(axis=1)
         with np.errstate(invalid="ignore"):
             return np.where(sums[1] > _NEGLIGIBLE * sums[0], np.inf, sums[2] / sums[0])
 
@@ -199,7 +198,9 @@ class Population:
         if self.histories is not None:
             return [f"This is the mean over {listed(names)}, given each person's history."]
         first, last = latent.entry_times[[0, -1]]
-        since = f"the subjects' entry, at {time} {first:.4g}" + f" to {last:.4g}" * bool(last > first)
+        since = f"the subjects' entry, at {time} {first:.4g}" + f" to {last:.4g}" * bool(
+            last > first
+        )
         since = f"{latent.since[0]} {latent.since[1]:g}" if latent.since else since
         since = since if self.entered is None else "the time in entered="
         return [

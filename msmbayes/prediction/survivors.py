@@ -85,7 +85,7 @@ class Survivors:
         # Someone who has been ill for a given time was well until then, fell ill, and lived on.
         source, target = graph.edges.T
         (onset,) = np.flatnonzero(graph.living[target])
-        well, ill, spent = source[onset], target[onset], frame[DURATION].to_numpy()
+        well, ill, spent = source[onset], int(target[onset]), frame[DURATION].to_numpy()
         then, now = self._earlier(cases, spent), np.zeros((len(cases), 1))
         before = self._in_states(coefficients, then, combination, now, entered)[..., well]
         rates = self.process.hazards(coefficients, _lasted(then, 1.0), now)[..., onset]
@@ -107,7 +107,7 @@ class Survivors:
         found = np.zeros((len(coefficients), *times.shape, len(graph.states)))
         found += _NOBODY * own[..., None, None]
         waits, past = delays[..., None] + times, getattr(self.process, "healthy_at", None)
-        for origin in np.flatnonzero(states.any(axis=0)):
+        for origin in np.flatnonzero(states.any(axis=0)).tolist():
             entry, case = np.nonzero((waits >= 0).any(axis=2) & (states[:, origin, None] > 0))
             earlier = _lasted(self._earlier(cases.take(case), delays[entry, case]), np.nan)
             if past is not None and origin != graph.initial:

@@ -125,5 +125,5 @@ def closed(data: Intervals, spec: Spec) -> list[Intervals]:
                 known=rows.known | rows.last,
             ),
         )
-        for state in np.flatnonzero(spec.graph.living)
+        for state in np.flatnonzero(spec.graph.living).tolist()
     ]

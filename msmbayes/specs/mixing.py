@@ -23,7 +23,7 @@ from msmbayes.latent.symmetry import find_labels
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.unseen import read_groups
 from msmbayes.terms.graph import Graph
-from msmbayes.terms.parameters import EFFECT, INTERCEPT, MEMBERSHIP
+from msmbayes.terms.parameters import EFFECT, HAZARDS, MEMBERSHIP
 
 # Groups too few to say much of an SD.
 _FEW_GROUPS = 5
@@ -155,9 +155,11 @@ def draw(
 def with_latent(problem: Problem, latent: Latent, data: Intervals) -> Problem:
     """Add to a problem what its latent values need: starts, a labelling, and warnings."""
     table, design = problem.parameters, latent.design
-    shares = np.count_nonzero((table.parts == MEMBERSHIP) & (table.kinds == INTERCEPT))
+    shares = sum(len(partition.barred) - 1 for partition in latent.partitions)
     starts, centres = (np.pad(own, (0, shares)) for own in (problem.starts, problem.prior_centres))
-    size = len(design.parameters.names) + np.count_nonzero(table.parts != table.parts[0])
+    size = len(design.parameters.names) + int((table.parts != HAZARDS).sum())
+    own = (i for partition in latent.partitions for i in design.parameters_using(partition.name))
+    classes = {design.parameters.names[i] for i in own}
     rows, middles = data.frame.take(data.rows.starts), data.rows.lengths / 2
     problem = replace(
         problem,
@@ -165,7 +167,9 @@ def with_latent(problem: Problem, latent: Latent, data: Intervals) -> Problem:
         prior_centres=centres,
         guesses={table.names.index(name): value for name, value in _guesses(latent).items()},
         labels=find_labels(latent, rows, middles, size),
-        multimodal=bool(latent.partitions),
+        scattered=[
+            i for i, n in enumerate(table.names) if n in classes or table.parts[i] == MEMBERSHIP
+        ],
         doubts=partial(_doubts, latent, table.names, _unidentified(latent, data)),
         effects=latent.effect_names,
     )

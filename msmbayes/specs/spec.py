@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Protocol, Self, cast
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -171,8 +171,7 @@ class Spec(ABC):
         """Return the likelihood of a panel, or of rows already read, refined this many times."""
         data = panel if isinstance(panel, Intervals) else self.read(panel)
         build = partial(self._likelihood, level=level)
-        found = likelihood_of(self.latent, self.graph, data, build) if self.latent else build(data)
-        return cast(ModelLikelihood, found)
+        return likelihood_of(self.latent, self.graph, data, build) if self.latent else build(data)
 
     def mixture(self, data: Intervals, level: int) -> Mixture:
         """Return the likelihood of rows with latent values, at group effects that it is given."""

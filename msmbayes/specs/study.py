@@ -89,7 +89,7 @@ class Study:
     def simulator(self) -> Simulator:
         """What runs the study again."""
         spec, data = self.spec, self.data
-        unseen = spec.latent and partial(draw, spec.latent, data, self.problem.likelihood)
+        unseen = partial(draw, spec.latent, data, self.problem.likelihood) if spec.latent else None
         return Simulator(data_of(self.panel), data, spec.process, spec.observation, unseen)
 
     def groups(self, column: str | None, role: str) -> tuple[Array, list[Any]]:

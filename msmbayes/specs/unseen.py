@@ -122,13 +122,16 @@ class Unseen:
         if not self.names:
             return data.design(graph.names, assignments)
         count = len(self.frailties)
-        sides = math.sqrt(count) * np.vstack([np.eye(count), -np.eye(count)]) if count else [()]
+        sides: Any = (
+            math.sqrt(count) * np.vstack([np.eye(count), -np.eye(count)]) if count else [()]
+        )
         variables = dict.fromkeys(self.frailties, Variable(None, -4.0, 4.0, False))
         variables |= {
             n: Variable(tuple(k.levels), np.nan, np.nan, False) for n, k in self.classes.items()
         }
         copies = []
-        for side, *codes in product(sides, *(range(len(k.levels)) for k in self.classes.values())):
+        levels = (range(len(kind.levels)) for kind in self.classes.values())
+        for side, codes in product(sides, product(*levels)):
             each = zip(self.classes, codes, strict=True)
             chosen = {n: variables[n].coded(np.full(len(data.frame), code)) for n, code in each}
             copies.append(
