@@ -20,4 +20,6 @@ MAX_STEPS = 1_000_000_000
 #: Steps that a prediction takes one by one.
 MAX_PREDICTION_STEPS = 1_000_000
 #: Moves of one simulated subject.
-MAX_MOVES = 20_000
+MAX_MOVES, MAX_SEMI_MARKOV_MOVES = 20_000, 1_000
+#: Pairs of a cell of time and an earlier one in which a state was entered: for a subject, and all.
+MAX_COHORT_CELLS, MAX_ALL_COHORT_CELLS = 30_000_000, 2_000_000_000

@@ -164,13 +164,13 @@ class Predictor:
         histories = request.start_states if isinstance(request.start_states, Histories) else None
         clocks = self.process.time, *self.subjects.declaration.clocks
         given = request.cases, coefficients, request.entered, effects, histories
-        return Population(self.process, latent, clocks, *given), notes
+        return Population(request.process, latent, clocks, *given), notes
 
     def _job(self, request: Request, options: Options) -> Job:
         stack = self.stack(options, request.start_states)
         population, notes = self._population(request, stack)
         coefficients = population.coefficients if population else self.coefficients(stack)
-        job = Job(self.process, request, stack, coefficients, population)
+        job = Job(request.process, request, stack, coefficients, population)
         job.notes += notes
         if isinstance(formula := options.get("start_states"), str):
             job.notes += caveats.describe_constant_formula(self.process, formula)

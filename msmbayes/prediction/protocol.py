@@ -12,10 +12,12 @@ from msmbayes.terms.graph import Graph
 
 RULES = ("midpoint", "simpson", "step")
 PROBABILITY, TIME, ENTRIES, ENTRY_TIMES = "probability", "time", "entries", "entry times"
-#: Only where hazards read the duration: the rate at which people leave a state at the end.
+#: Only where hazards read the duration: the flow at the end, along transitions in place of states.
 OUTFLOW = "outflow"
-#: The name, in formulas, of the time since onset.
+#: The name, in formulas, of the time since the current state was entered.
 DURATION = "duration"
+#: A column of cases that says whose history each has.
+PERSON = "(person)"
 #: In discrete time, a time this close to a cut or a change, in steps, is on it.
 ROUNDING = 1e-7
 #: Anything smaller comes only from a move that cannot be made.
@@ -87,6 +89,15 @@ def clocks_of(process: "Process") -> list[str]:
     return [n for n in process.design.advancing if not (process.reads_duration and n == DURATION)]
 
 
+def remembering(process: "Process") -> Array:
+    """Mark the transitions whose hazards depend on the time spent in the state that they leave."""
+    wiring = process.design.wiring
+    timed = np.isin(wiring[:, 2], process.design.parameters_using(DURATION))
+    return np.isin(np.arange(len(process.graph.edges)), wiring[timed, 0]) & bool(
+        process.reads_duration
+    )
+
+
 class Process(Protocol):
     """A model without its data."""
 
@@ -100,7 +111,7 @@ class Process(Protocol):
 
     @property
     def reads_duration(self) -> bool | None:
-        """Whether hazards depend on the time since onset; None if the model has no such notion."""
+        """Whether hazards depend on the time in a state; None if the model has no such notion."""
 
     def hazards(self, coefficients: Array, cases: Cases, times: Array) -> Array:
         """Return hazards as (draw, case, time, transition), at ``times`` (case, time)."""

@@ -20,6 +20,7 @@ from msmbayes.prediction.protocol import (
     Cases,
     Process,
     Query,
+    remembering,
 )
 from msmbayes.prediction.request import read_by_state
 from msmbayes.terms.graph import Graph
@@ -70,7 +71,7 @@ class AtRisk(Quantity):
     ) -> tuple[Array, bool]:
         """Return (draw, case, end, origin, 2 × transition); nobody is at risk before the start."""
         assert ends is not None
-        (query,), (source, target) = self.queries, process.graph.edges.T
+        (query,), source = self.queries, process.graph.edges[:, 0]
         begun, ends = (ends >= 0)[..., None, None], np.maximum(ends, 0)
         shares, accurate = process.follow(coefficients, cases, query, ends)
         # In a wild draw that leaves nobody, people count equally.
@@ -81,10 +82,10 @@ class AtRisk(Quantity):
         hazards = process.hazards(coefficients, plain, np.where(begun[..., 0, 0], ends, 1.0))
         flows = shares * np.where(shares > 0, hazards[..., None, :], 0.0)
         if process.reads_duration:
-            (later,) = np.flatnonzero(np.isin(source, target))
-            query = replace(query, measure=OUTFLOW, states=(int(source[later]),))
+            later = np.flatnonzero(remembering(process)).tolist()
+            query = replace(query, measure=OUTFLOW, states=tuple(later))
             leaving, met = process.follow(coefficients, cases, query, ends)
-            flows[..., [later]], accurate = leaving * begun, accurate and met
+            flows[..., later], accurate = leaving * begun, accurate and met
         return np.concatenate([flows, shares], axis=-1), accurate
 
 

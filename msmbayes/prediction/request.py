@@ -18,7 +18,7 @@ from msmbayes.latent.posterior import Histories
 from msmbayes.latent.structure import Latent
 from msmbayes.prediction.draws import person_labels
 from msmbayes.prediction.estimate import Estimate
-from msmbayes.prediction.protocol import RULES, Cases, Process
+from msmbayes.prediction.protocol import PERSON, RULES, Cases, Process, remembering
 from msmbayes.prediction.regression import Regression
 from msmbayes.prediction.start_states import StateDistribution, regression_of
 from msmbayes.terms.covariates import Variable, one_spelling, read_people
@@ -108,6 +108,7 @@ def read_by_state(
 class Request:
     """The cases of a prediction, each person at each start, and how to present the results."""
 
+    process: Process
     cases: Cases
     ends: Array | None  # (case, end), counted from the start
     n_people: int
@@ -134,8 +135,8 @@ class Subjects(Protocol):
     def start_distribution(self, formula: str) -> Regression:
         """Regress the true state at entry on a formula."""
 
-    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Told]:
-        """Return people as they are at the start, and what their rows say of them then."""
+    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Told, Process]:
+        """Return people as they are at the start, what their rows say, and what then follows."""
 
 
 def read_request(
@@ -152,12 +153,12 @@ def read_request(
         process, options.get("start_states"), subjects.start_distribution
     )
     if options.get("history") is not None:
-        if given is not None or start_states is not None:
+        if given is not None or start_states is not None or options.get("duration") is not None:
             raise PredictionError(
-                "history= sets the covariates and the starting state, so leave those out. Use "
-                "changes= to alter covariates."
+                "history= sets the covariates, the starting state and the time spent in it, so "
+                "leave those out. Use changes= to alter covariates."
             )
-        given, start_states = subjects.history(options["history"], start)
+        given, start_states, process = subjects.history(options["history"], start)
         start = time
     variables = process.design.variables
     if isinstance(start_states, Regression):
@@ -180,8 +181,8 @@ def read_request(
                 f"The fit has no group {quoted(shown)}. For a new group, leave that out of "
                 "covariates: the result is then for the population of groups."
             )
-    if isinstance(start_states, Histories):  # so that no two people count as the same case
-        people = people.assign(**{"(person)": np.arange(len(people))})
+    if options.get("history") is not None and (latent or timed):  # it says more than the state
+        people = people.assign(**{PERSON: np.arange(len(people))})
     if timed or duration is not None:
         people = people.assign(duration=_read_duration(process, duration, start_states))
     many = isinstance(given, pd.DataFrame)
@@ -244,7 +245,7 @@ def read_request(
             raise PredictionError(
                 f"entered must not come after the start. Both are values of {quoted(time)}."
             )
-    found = cases, ends, len(people), axes, coords, shares, start_states, labels
+    found = process, cases, ends, len(people), axes, coords, shares, start_states, labels
     return Request(*found, shown, times)
 
 
@@ -312,19 +313,22 @@ def _read_start_states(
 
 
 def _read_duration(process: Process, duration: Any, start_states: Any) -> Any:
-    """Return the time already spent ill; NaN to average over it, and zero if it is not needed."""
+    """Return the time already spent in the state; NaN to average, and zero if it is not needed."""
     if process.reads_duration is None:
         raise PredictionError("duration= is for semi-Markov models; this one does not remember it.")
+    graph = process.graph
+    timed = np.unique(graph.edges[remembering(process), 0])
+    names = [graph.states[state] for state in timed]
     if duration is None and start_states is None:
         raise PredictionError(
-            "The risk of death depends on the time already spent ill. Give duration= for those who "
-            "start ill (0 for a new case), or start_states= to average over it."
+            f"Hazards depend on the time already spent in {listed(names)}. Give duration= for "
+            "those who start there (0 for a new case), or start_states= to average over it."
         )
     if duration is None:
-        later = process.graph.edges[:, 1]
-        nobody_ill = isinstance(start_states, np.ndarray) and not start_states[later].any()
-        first = process.graph.states[np.bincount(process.graph.edges[:, 0]).argmax()]
-        return 0.0 if nobody_ill or getattr(start_states, "states", None) == (first,) else np.nan
+        if isinstance(start_states, np.ndarray):
+            return np.nan if start_states[timed].any() else 0.0
+        present = map(as_text, getattr(start_states, "states", names))
+        return 0.0 if set(present).isdisjoint(map(as_text, names)) else np.nan
     values = duration if isinstance(duration, np.ndarray) else [duration]
     if not all(is_number(value) and value >= 0 for value in values):
         raise PredictionError(

@@ -11,7 +11,7 @@ from msmbayes._types import Array
 from msmbayes.data.panel import Panel, declared_as
 from msmbayes.data.rows import Rows, numbers, require_column
 from msmbayes.data.spelling import as_text
-from msmbayes.errors import ModelError, PredictionError
+from msmbayes.errors import PredictionError
 from msmbayes.inference.protocol import Decodable, Likelihood
 from msmbayes.latent.mixture import Mixture
 from msmbayes.latent.posterior import Decoder
@@ -23,15 +23,8 @@ _ALIVE = "(alive)"
 
 
 def decodable(likelihood: Likelihood) -> Decodable:
-    """Refuse a likelihood in which the state alone does not describe a subject."""
-    if isinstance(likelihood, Mixture):
-        decodable(likelihood.base)
-        return Decoder(likelihood)
-    if not hasattr(likelihood, "state_probabilities"):
-        raise ModelError(
-            "decode() and history= are for Markov models. Predict with duration= instead."
-        )
-    return cast(Decodable, likelihood)
+    """Return a likelihood as one from which true states can be inferred."""
+    return Decoder(likelihood) if isinstance(likelihood, Mixture) else cast(Decodable, likelihood)
 
 
 def most_likely_path(rows: Rows, logs: Array) -> Array:

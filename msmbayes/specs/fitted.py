@@ -19,6 +19,7 @@ from msmbayes.inference.scoring import Mode
 from msmbayes.latent.mixture import Mixture
 from msmbayes.latent.posterior import Histories, Posterior
 from msmbayes.latent.structure import Latent
+from msmbayes.prediction.protocol import Process
 from msmbayes.prediction.regression import Regression, regress
 from msmbayes.prediction.request import Told
 from msmbayes.specs.decoding import closed, decodable, extend_history, most_likely_path
@@ -172,19 +173,22 @@ class Fitted(Generic[Kind]):
         design, spellings = panel.survey_columns, panel.spellings
         return regress(frame, formula, graph.transient, evidence, design, spellings)
 
-    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Told]:
-        """Return people as they are at the start, and what their rows say of them then."""
+    def history(self, rows: Any, start: Any) -> tuple[pd.DataFrame, Told, Process]:
+        """Return people as they are at the start, what their rows say, and what then follows."""
         panel, people = extend_history(self.spec, rows, start)
         read_people(people, self.spec.schema.variables, self.spec.time)
         data, likelihood = self.read(panel)
         if isinstance(likelihood, Mixture):
-            decodable(likelihood)
             endings = [self.spec.mixture(own, self.result.level) for own in closed(data, self.spec)]
             at = self.coefficients_for(likelihood)
-            return people.loc[data.subjects], Histories(likelihood, endings, at)
+            return (
+                people.loc[data.subjects],
+                Histories(likelihood, endings, at),
+                self.spec.after(data),
+            )
         chances = decodable(likelihood).state_probabilities
 
         def shares(draws: Array) -> Array:
             return np.array([chances(np.ascontiguousarray(c))[0, data.rows.last] for c in draws])
 
-        return people.loc[data.subjects], shares
+        return people.loc[data.subjects], shares, self.spec.after(data)

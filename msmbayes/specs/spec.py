@@ -136,6 +136,10 @@ class Spec(ABC):
     def check(self, panel: PanelData, data: Intervals) -> None:  # noqa: B027
         """Refuse rows that suit the graph, but not this kind of model."""
 
+    def after(self, histories: Intervals) -> Process:
+        """Return the process of people who have these histories."""
+        return self.process
+
     def for_new_subjects(self) -> Self:
         """Return the spec without whatever serves only to fit it."""
         return self

@@ -55,12 +55,32 @@ class Choices:
 
     def probabilities(self, coefficients: Array, frame: pd.DataFrame) -> Array:
         """Return (draw, row, source, target) for draws of all the model's coefficients."""
-        shape = (len(coefficients), len(frame), self.n_states, self.n_states)
-        odds, given = np.broadcast_to(np.eye(self.n_states), shape).copy(), np.zeros(shape[2:])
+        return self.at(coefficients, self.matrix(frame))
+
+    @property
+    def _given(self) -> Array:
+        given = np.zeros((self.n_states, self.n_states))
         given[self.pairs[:, 0], self.pairs[:, 1]] = self.fixed
-        if self.design is not None and len(frame):
+        return given
+
+    def scores(self, probabilities: Array, slopes: Array, matrix: Array) -> Array:
+        """Return (row, own coefficient), given derivatives by the (row, source, target) chances."""
+        if self.design is None or not len(matrix):
+            return np.zeros((len(matrix), self.size))
+        free = probabilities - self._given
+        totals = np.maximum(free.sum(axis=2, keepdims=True), 1e-300)
+        means = (free * slopes).sum(axis=2, keepdims=True) / totals
+        by_odds = (free * (slopes - means))[:, *self.pairs[self.fixed == 0].T]
+        predictor, column, coefficient = self.design.wiring.T
+        return by_odds[:, predictor] * matrix[:, column] @ np.eye(self.size)[coefficient]
+
+    def at(self, coefficients: Array, matrix: Array) -> Array:
+        """Return the probabilities at rows of the design matrix."""
+        shape, given = (len(coefficients), len(matrix), self.n_states, self.n_states), self._given
+        odds = np.broadcast_to(np.eye(self.n_states), shape).copy()
+        if self.design is not None and len(matrix):
             weights = self.design.weights(coefficients[:, self.offset :])
-            logs = np.einsum("rc,cpd->drp", self.matrix(frame), weights)
+            logs = np.einsum("rc,cpd->drp", matrix, weights)
             source, target = self.pairs[self.fixed == 0].T
             odds[..., source, target] = np.exp(np.minimum(logs, 700))
         left = 1 - given.sum(axis=1, keepdims=True)

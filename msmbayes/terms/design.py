@@ -21,7 +21,7 @@ from msmbayes.terms.moments import Moments, require_full_rank, units
 from msmbayes.terms.parameters import EFFECT, GROUP, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters
 from msmbayes.terms.penalties import Block
 from msmbayes.terms.sizes import least_widths
-from msmbayes.terms.syntax import Syntax
+from msmbayes.terms.syntax import Syntax, parse_formula
 
 # Numbers in the part of a matrix that is built at once.
 _BLOCK = 600_000
@@ -167,6 +167,18 @@ class Design:
         frame = pd.DataFrame(columns)
         return cls(predictors, assignments, frame, variables, advancing, learned=learned)
 
+    def with_slopes(self, clock: str, like: str) -> "Design":
+        """Give each predictor a slope in a new clock with the range of another, after all else."""
+        syntax, own, span = parse_formula(clock, [clock]), self.learned, self.variables[like]
+        more = [Assignment(f"{name} by", (i,), syntax) for i, name in enumerate(self.predictors)]
+        variables = self.variables | {clock: Variable(None, 0.0, span.high - span.low, False)}
+        memories = own.formulas | {clock: Memory({}, {}, {})}
+        learned = Learned(
+            memories, np.append(own.centres, 0.0), np.append(own.units, [1.0] * len(more))
+        )
+        given = self.assignments + more, variables, [*self.advancing, clock]
+        return self.recalled(self.predictors, *given, learned)
+
     @property
     def learned(self) -> Learned:
         """What `recalled` needs."""
@@ -288,11 +300,20 @@ class Design:
         labels, parts = [slot.label for slot in slots], np.full(size, HAZARDS)
         return Parameters(names, labels, kinds, scale, centres, shapes, splines, parts)
 
-    def _evaluate(self, points: Points) -> Array:
-        matrix = np.empty((len(points.frame), len(self.labels)), order="F")
-        matrix[:, 0] = 1.0
+    def _columns(self, only: str | None) -> list[int]:
+        """List the columns that read a variable, or all."""
+        if only is None:
+            return list(range(len(self.labels)))
+        return sorted(set(self.wiring[np.isin(self.wiring[:, 2], self.parameters_using(only)), 1]))
+
+    def _evaluate(self, points: Points, only: str | None = None) -> Array:
+        places = {column: place for place, column in enumerate(self._columns(only))}
+        matrix = np.empty((len(points.frame), len(places)), order="F")
+        matrix[:, :1] = 1.0
         coded: dict[str, Array] = {}
-        for (name, _), (formula, group, column) in self._sources.items():
+        for (name, _), (formula, group, first) in self._sources.items():
+            if (column := places.get(first)) is None:
+                continue
             if formula.text not in coded:
                 coded[formula.text] = formula.coded(points)
             values = coded[formula.text][:, group.source, None]
@@ -306,11 +327,20 @@ class Design:
         return matrix
 
     def matrix(
-        self, frame: pd.DataFrame, rows: Array, elapsed: Array | float, inside: Array | float
+        self,
+        frame: pd.DataFrame,
+        rows: Array | None,
+        elapsed: Array | float,
+        inside: Array | float,
+        only: str | None = None,
     ) -> Array:
-        """Return the centred columns for these rows, with time moved on as in `Points`."""
-        matrix = self._evaluate(Points(frame.take(rows), self.advancing, elapsed, inside))
-        matrix -= self._centres
+        """Return the centred columns for these rows, or all, with time moved on as in `Points`.
+
+        They may be ``only`` those that read one variable.
+        """
+        frame = frame if rows is None else frame.take(rows)
+        matrix = self._evaluate(Points(frame, self.advancing, elapsed, inside), only)
+        matrix -= self._centres[self._columns(only)]
         return matrix
 
     def undefined(self, matrix: Array) -> str | None:
@@ -348,5 +378,10 @@ class Design:
     @property
     def smooth(self) -> bool:
         """Whether any predictor changes with time other than in steps."""
+        return self.plain_in_time or not all(basis.steps for basis in self.bases)
+
+    @property
+    def plain_in_time(self) -> bool:
+        """Whether a formula reads the time or a clock other than through a basis."""
         plain = (name for formula in self._formulas.values() for name in formula.plain_variables)
-        return any(name in self.advancing for name in plain) or not all(b.steps for b in self.bases)
+        return any(name in self.advancing for name in plain)

@@ -1,215 +1,228 @@
-"""The semi-Markov likelihood, worked through in chunks of subjects."""
+"""The semi-Markov likelihood on any graph, extrapolated from lattices of two widths."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterator
-from functools import cached_property, partial, reduce
-from itertools import chain
-from typing import Any, TypeVar
+import heapq
+from collections.abc import Hashable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from msmbayes._limits import MAX_ALL_COHORT_CELLS
 from msmbayes._runs import opens_run
 from msmbayes._types import Array
-from msmbayes.inference.protocol import Compiled, Evaluation, add_up
-from msmbayes.kernels.onset import Terms, sum_over_onsets
-from msmbayes.models.semi_markov.covariate_paths import CovariatePaths
-from msmbayes.models.semi_markov.histories import Histories, Roles, covariate_paths
-from msmbayes.models.semi_markov.imputation import expected_onsets
-from msmbayes.models.semi_markov.process import SemiMarkovProcess
-from msmbayes.models.semi_markov.terms import Quadrature, lay_out
+from msmbayes.errors import ModelError
+from msmbayes.inference.protocol import Compiled, Evaluation
+from msmbayes.kernels.cohorts import SCORES, VALUES, Lattice, follow_cohorts
+from msmbayes.latent.wrapper import counted_terms, finite
+from msmbayes.models.semi_markov.course import Course
+from msmbayes.models.semi_markov.evidence import Reports
+from msmbayes.models.semi_markov.lattice import Plan
+from msmbayes.models.semi_markov.process import SemiMarkovProcess, extrapolated
 from msmbayes.specs.chunks import Chunks, divide
 from msmbayes.specs.intervals import Intervals
+from msmbayes.specs.observation import Observation
 
-Result = TypeVar("Result")
+_NONE = np.empty(0, np.int64), np.empty((1, 1, 0))
+# Slots that are worth a halving of the cells, for one subject and for all.
+_AFFORDABLE = 2e6, 2e8
+# Partial paths of one subject that the search for the likeliest may try.
+_MOST_TRIES = 500
 
-#: The length of the imputation's pieces, as a share of the time range, if no grid gives it.
-_IMPUTATION_SHARE = 1 / 160
+
+class Piece(NamedTuple):
+    """A run of subjects, their rows of the course, and their coarser and finer lattices."""
+
+    subjects: slice
+    rows: slice
+    lattices: tuple[Lattice, ...]
 
 
-def _lay_out(
-    paths: CovariatePaths,
-    cases: Histories,
-    roles: Roles,
-    rule: Quadrature,
-    imputed: Any,
-    who: Array,
-) -> tuple[Array, Terms]:
-    return who, lay_out(paths, cases, roles, rule, who, imputed)
+def _lay_out(plan: Plan, course: Course, levels: tuple[int, ...], who: Array) -> Piece:
+    rows = slice(*np.searchsorted(course.subject, [who[0], who[-1] + 1]))
+    lattices = tuple(plan.lay_out(course[rows], level) for level in levels)
+    return Piece(slice(who[0], who[-1] + 1), rows, lattices)
 
 
 class SemiMarkovLikelihood:
     """Implements `inference.protocol.Likelihood`. The independent unit is the subject."""
 
-    max_halvings = 3  # each makes four times as many points
-
     def __init__(
-        self,
-        data: Intervals,
-        process: SemiMarkovProcess,
-        rule: Quadrature,
-        impute: bool,
-        imputed: Array | None = None,
+        self, data: Intervals, process: SemiMarkovProcess, observation: Observation, level: int
     ) -> None:
-        self._data, self._process, self._rule, self.level = data, process, rule, rule.level
-        self.survey, self._weights = data.survey, data.survey.weights
-        self._paths = covariate_paths(data, process.design, process.time)
-        self._cases = cases = Histories.of(data, process.roles, process.healthy_at)
-        self._imputes = impute and bool((cases.prevalent & (cases.low < cases.high)).any())
-        # The paper's first fit leaves out those who are ill at entry.
-        unknown = self._imputes and imputed is None
-        self._imputed = np.full(len(data.subjects), np.nan) if unknown else imputed
-        # The guess is generous, and laying out a chunk has a high fixed cost.
-        self._costs = rule.cost(self._paths, cases) * len(process.design.labels) / 7
-        # The ill at entry have chunks of their own, since only theirs change with the imputation.
-        self._well = self._chunks(~cases.prevalent, self._imputed)
-        self._ill = self._chunks(cases.prevalent, self._imputed)
+        self.survey, self._weights, self.row_subjects = (
+            data.survey,
+            data.survey.weights,
+            data.rows.subject,
+        )
+        self._plan, self._reports = process.plan, Reports(data, observation)
+        self._course, self._shifts = process.course(data), _NONE
+        self._own = slice(
+            observation.errors.offset, observation.entry.offset + observation.entry.size
+        )
+        _, arrives = self._course.passable(process.graph)
+        self._exact = self._plan.closed_form and not arrives.any()
+        self._lay_out(level)
 
-    def _chunks(self, marked: Array, imputed: Array | None) -> Chunks[tuple[Array, Terms]]:
-        who, roles = np.flatnonzero(marked), self._process.roles
-        build = partial(_lay_out, self._paths, self._cases, roles, self._rule, imputed)
-        return Chunks(divide(who, self._costs[who]) if len(who) else [], build)
+    def _lay_out(self, level: int) -> None:
+        plan, course, self.level = self._plan, self._course, level
+        levels = (0,) if self._exact else (level + 1, level + 2)
+        sizes = plan.sizes(course, levels[-1])
+        if sizes.sum() > MAX_ALL_COHORT_CELLS * 4**level:
+            raise ModelError(
+                f"Following every time of entry into a state would take {sizes.sum():,.0f} pairs of "
+                f"cells; the limit is {MAX_ALL_COHORT_CELLS:,}. They grow as the square of a "
+                "subject's visits. Use fewer visits, or duration out of fewer states."
+            )
+        room = min(_AFFORDABLE[0] / sizes.max(), _AFFORDABLE[1] / sizes.sum())
+        self.max_halvings = int(np.clip(np.log(room) / np.log(4) - 1, 0, 6))
+        groups = divide(np.arange(len(sizes)), sizes * 2)
+        self._chunks = Chunks(groups, partial(_lay_out, plan, course, levels), level > 0)
 
-    def _map(self, function: Callable[[Array, Terms], Result]) -> Iterator[Result]:
-        """Yield the result for each chunk's subjects and terms."""
-
-        def weighted(chunk: tuple[Array, Terms]) -> Result:
-            return function(chunk[0], chunk[1]._replace(weights=self._weights[chunk[0]]))
-
-        return chain(self._well.map(weighted), self._ill.map(weighted))
+    def _but(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).pop("refined", None)
+        vars(other).update(changes)
+        return other
 
     def require_defined(self) -> None:
         """Refuse now a term that cannot be evaluated where the first subjects need it."""
-        (self._well or self._ill)[0]
+        self._chunks[0]
 
-    def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
-        """Return the total and its gradient, and M on request."""
+    def _run(
+        self,
+        coefficients: Array,
+        shifts: tuple[Array, Array],
+        detail: int = SCORES,
+        allowed: Array | None = None,
+        wanted: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """Return (node, value and score, subject), and (node, row, filtered and smoothed state).
 
-        def part(_: Array, terms: Terms) -> Evaluation:
-            total, slope, _, scores = sum_over_onsets(coefficients, *terms)
-            products = scores.T * terms.weights @ scores if information else None
-            return Evaluation(total, slope, products)
+        ``allowed`` narrows the states that rows may be in.
+        """
+        course, coefficients = self._course, np.array(coefficients, dtype=float)
+        real, seen = course.source >= 0, course.possible[None] * 1.0
+        seen[:, real] = self._reports(coefficients[None]) * (True if allowed is None else allowed)
+        wanted = np.ones(len(self._weights), dtype=bool) if wanted is None else wanted
 
-        return add_up(self._map(part))
+        def part(piece: Piece) -> list[Array]:
+            own = np.array(
+                shifts[1][piece.subjects] if len(shifts[0]) else shifts[1][:1], order="C"
+            )
+            given = coefficients, shifts[0], own, seen[:, piece.rows].copy(), wanted[piece.subjects]
+            found = [
+                follow_cohorts(*given, detail, 0.0, *lattice)[:2] for lattice in piece.lattices
+            ]
+            return [extrapolated(each) for each in zip(*found, strict=True)]
 
-    def gradients(self, coefficients: Array) -> Array:
-        """Return the gradient at each row of coefficients, in one pass through the data."""
-
-        def part(_: Array, terms: Terms) -> Array:
-            return np.array([sum_over_onsets(row, *terms)[1] for row in coefficients])
-
-        return reduce(np.add, self._map(part))
-
-    def _by_subject(self, coefficients: Array, result: int) -> Array:
-        """Return one of the kernel's results for each subject, weighted."""
-        parts = self._map(lambda who, terms: (who, sum_over_onsets(coefficients, *terms)[result]))
-        who, found = map(np.concatenate, zip(*parts, strict=True))
-        return (found[np.argsort(who)].T * self._weights).T
-
-    def subject_values(self, coefficients: Array) -> Array:
-        """Return each subject's weighted log-likelihood."""
-        return self._by_subject(coefficients, 2)
-
-    def subject_scores(self, coefficients: Array) -> Iterator[Array]:
-        """Yield each subject's weighted score, as rows."""
-        yield self._by_subject(coefficients, 3)
+        terms, states = zip(*self._chunks.map(part, shifts[1].shape[1]), strict=True)
+        found, by_row = np.concatenate(terms, axis=2), np.concatenate(states, axis=1)[:, real]
+        found[:, 0][~np.isfinite(found[:, 0])] = -np.inf
+        if detail == SCORES and self._own.stop > self._own.start:
+            firsts = np.flatnonzero(opens_run(self.row_subjects))
+            for own, smoothed in zip(found, by_row[..., seen.shape[2] :], strict=True):
+                own[1:][self._own] = np.add.reduceat(
+                    self._reports.scores(coefficients, smoothed), firsts
+                ).T
+        return found, by_row
 
     def by_subject(self, coefficients: Array, varying: Array, shifts: Array) -> Array:
         """Return (node, value and score, subject), at coefficients of each subject's own."""
-        found = np.empty((*shifts.shape[:2], 1 + len(coefficients)))
+        return self._run(coefficients, (varying, shifts))[0]
 
-        def part(who: Array, terms: Terms) -> None:
-            own = np.ascontiguousarray(shifts[who])
-            terms = terms._replace(weights=np.ones(len(who)), varying=varying, shifts=own)
-            both = np.column_stack(sum_over_onsets(coefficients, *terms)[2:])
-            found[who] = both.reshape(len(who), *found.shape[1:])
+    def _terms(self, coefficients: Array, detail: int = SCORES) -> Array:
+        found = self._run(coefficients, _NONE, detail, wanted=self._weights > 0)[0][0]
+        return counted_terms(found, self._weights)
 
-        list(self._map(part))
-        return found.transpose(1, 2, 0)
+    def evaluate(self, coefficients: Array, information: bool = False) -> Evaluation:
+        """Return the total and its gradient, and M on request."""
+        terms = self._terms(coefficients)
+        with np.errstate(invalid="ignore", over="ignore"):
+            totals = terms @ self._weights
+            products = terms[1:] * self._weights @ terms[1:].T if information else None
+        return finite(totals[0], totals[1:], products)
 
-    def compiled(self) -> Compiled:
-        """Return the kernel and its arguments, for the Op."""
-        return Compiled(sum_over_onsets, list(self._map(lambda _, terms: terms)))
+    def subject_values(self, coefficients: Array) -> Array:
+        """Return each subject's weighted log-likelihood."""
+        return self._terms(coefficients, VALUES)[0] * self._weights
 
-    def _but(self, **changes: Any) -> "SemiMarkovLikelihood":
-        """Return a copy that shares its chunks, with these attributes changed."""
-        other = copy.copy(self)
-        vars(other).update(changes)
-        vars(other).pop("refined", None)
-        return other
+    def subject_scores(self, coefficients: Array) -> Iterator[Array]:
+        """Yield each subject's weighted score, as rows."""
+        yield (self._terms(coefficients)[1:] * self._weights).T
 
-    @cached_property
-    def refined(self) -> "SemiMarkovLikelihood | None":
-        """The likelihood with each panel halved, unless the user chose a resolution."""
-        return None if self._rule.imposed else self.finer()
-
-    def finer(self) -> "SemiMarkovLikelihood":
-        """Return the likelihood with Gauss rules, or with finer ones."""
-        rule = Quadrature(0 if self._rule.imposed else self.level + 1)
-        other = SemiMarkovLikelihood(self._data, self._process, rule, self._imputes, self._imputed)
-        other._weights = self._weights
-        return other
-
-    def reimputed(self, coefficients: Array) -> "SemiMarkovLikelihood | None":
-        """Impute the onsets before entry again; None if they stay as they are."""
-        if self._imputed is None:
-            return None
-        process, who = self._process, np.flatnonzero(self._cases.prevalent)
-        span, cases = process.design.variables[process.time], self._cases
-        step = self._rule.grid or _IMPUTATION_SHARE * (span.high - span.low)
-        imputed = self._imputed.copy()
-        window = who, cases.low[who], cases.entry[who]
-        imputed[who] = expected_onsets(self._paths, process.roles, coefficients, *window, step)
-        if np.abs(imputed - self._imputed)[who].max() < 1e-5 * step:
-            return None
-        return self._but(_imputed=imputed, _ill=self._chunks(self._cases.prevalent, imputed))
-
-    def reweighted(self, counts: Array) -> "SemiMarkovLikelihood":
+    def reweighted(self, counts: Array) -> Self:
         """Return the likelihood with each subject counted this many times, on the same chunks."""
         return self._but(_weights=self.survey.weights * counts)
 
+    def compiled(self) -> Compiled:
+        """Return what the Op calls, which in turn calls the kernel."""
+        return Compiled(self.evaluate, [()])
+
+    def shifted(self, varying: Array, shifts: Array) -> Self:
+        """Return a likelihood that decodes at coefficients of each subject's own, at one node."""
+        return self._but(_shifts=(varying, shifts))
+
+    def state_probabilities(self, coefficients: Array, **narrowed: Any) -> Array:
+        """Return each row's true state given the rows so far and given all, as (2, row, state)."""
+        (by_row,) = self._run(coefficients, self._shifts, **narrowed)[1]
+        found = np.maximum(np.stack(np.split(by_row, 2, axis=1)), 0.0)
+        return found / np.maximum(found.sum(axis=2, keepdims=True), 1e-300)
+
+    def row_matrices(self, coefficients: Array) -> Array:
+        """Return log matrices that allow only each subject's likeliest path.
+
+        The state at one row does not screen off the past, so Viterbi's recursion would not find
+        it. Paths are extended in order of their probability, which bounds that of any completion.
+        """
+        possible = self._course.possible[self._course.source >= 0]
+        allowed, subject = possible.copy(), self.row_subjects
+        unclear = np.flatnonzero(possible.sum(axis=1) > 1)
+        who, places = np.unique(subject[unclear], return_index=True)
+        rows = dict(zip(who.tolist(), np.split(unclear, places[1:]), strict=False))
+        queues: dict[int, list[tuple[float, tuple[int, ...]]]] = {s: [(-1.0, ())] for s in rows}
+        single, tries = np.eye(possible.shape[1], dtype=bool), 0
+        while queues:
+            tops, tries = {s: heapq.heappop(queue) for s, queue in queues.items()}, tries + 1
+            for s, (_, path) in tops.items():
+                allowed[rows[s]] = np.vstack([single[list(path)], possible[rows[s][len(path) :]]])
+                if len(path) == len(rows[s]):
+                    del queues[s]
+            wanted = np.isin(np.arange(len(self._weights)), list(queues))
+            chances = self.state_probabilities(coefficients, allowed=allowed, wanted=wanted)[1]
+            for s, queue in queues.items():
+                (mass, path), own = tops[s], chances[rows[s][len(tops[s][1])]]
+                if tries > _MOST_TRIES:  # go on by the likeliest state at each row
+                    queue.clear()
+                for state in np.flatnonzero(own > 0).tolist() or [int(own.argmax())]:
+                    heapq.heappush(queue, (mass * own[state], (*path, state)))
+        return np.where(allowed[:, None].repeat(len(single), axis=1), 0.0, -np.inf)
+
+    @cached_property
+    def refined(self) -> Self | None:
+        """The likelihood with each cell halved, unless it is exact."""
+        return self.finer()
+
+    def finer(self) -> Self | None:
+        """Return the same."""
+        if self._exact:
+            return None
+        other = self._but()
+        other._lay_out(self.level + 1)  # noqa: SLF001
+        return other
+
     @property
     def approximation(self) -> Hashable:
-        """Equal for likelihoods whose values compare; the default is the smooth model's."""
-        rule = self._rule
-        if rule.imposed or self._imputes:
-            return rule.grid, rule.onset_step, self._imputes
-        return ("auto", 0.0) if self._process.design.smooth else None
+        """Equal for likelihoods whose values compare."""
+        return None if self._exact else ("auto", 0.0)
 
     def missed_hazard(self, coefficients: Array) -> float:
-        """Estimate the integral of any hazard that soars between entry, or onset, and a node."""
-        paths, cases, roles = self._paths, self._cases, self._process.roles
-        weights, total = paths.design.weights(coefficients[None])[..., 0], 0.0
-        for who, start, transitions in (
-            (np.flatnonzero(~cases.prevalent), cases.entry, roles.transitions[:2]),
-            (
-                np.flatnonzero(cases.was_ill & (cases.high < cases.exit)),
-                cases.high,
-                roles.transitions[2:],
-            ),
-        ):
-            if not len(who):
-                continue
-            panels = paths.panels(who, start[who], cases.exit[who], start[who], self.level)
-            first = np.flatnonzero(opens_run(panels.owner))
-            matrix = panels.matrix(paths.design, np.array([0, 0.07]))
-            matrix[np.isinf(matrix)] = np.nan  # an origin, which halving deals with
-            logs = (matrix @ weights[:, transitions]).reshape(len(panels.owner), 2, -1)[first]
-            panel, which = np.nonzero(logs[:, 0] - logs[:, 1] > 1)
-            height, rise = logs[panel, 0, which], (logs[:, 0] - logs[:, 1])[panel, which]
-            length = panels.length[first][panel]
-            total += (np.exp(np.minimum(height, 100)) * 0.07 * length / rise).sum()
-        return float(total)
+        """Return zero: the two lattices would disagree about a spike, and so be refined."""
+        return 0.0
 
     def describe(self) -> dict[str, str]:
         """Say which approximation this is."""
-        rule, healthy_at = self._rule, self._process.healthy_at
-        hazards = f"pieces of {rule.grid:g}" if rule.grid else "smooth hazards"
-        onset = f"Simpson steps of {rule.onset_step:g}" if rule.onset_step else "Gauss rules"
-        facts = {
-            "Grid": f"{hazards}, onset by {onset}" + f", halved {rule.level}×" * bool(rule.level)
+        width = self._plan.step / 2 ** (self.level + 2)
+        return {
+            "Grid": "none needed" if self._exact else f"automatic, cells of at most {width:.3g}"
         }
-        if healthy_at is not None:
-            facts["Onset before entry"] = (
-                f"{'imputed' if self._imputes else 'integrated out'}, after {healthy_at}"
-            )
-        return facts

@@ -1,51 +1,63 @@
-"""The semi-Markov illness–death model, from its keys and formulas."""
+"""The semi-Markov model, from its keys and formulas."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from msmbayes._messages import is_number, listed, quoted, require_choice
+from msmbayes._types import Array
 from msmbayes.data.panel import Panel
-from msmbayes.errors import DataError, ModelError
+from msmbayes.errors import DataWarning, ModelError, _warn
 from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.base import Model
-from msmbayes.models.semi_markov.histories import HealthyAt, Histories, Roles, require_histories
+from msmbayes.models.semi_markov.course import Course, HealthyAt
+from msmbayes.models.semi_markov.entry import (
+    describe_unseen_returns,
+    plausible_durations,
+    read_duration_at_entry,
+    with_entry_durations,
+    with_plausible_durations,
+)
+from msmbayes.models.semi_markov.illness_death.histories import Histories, Roles, obstacle
+from msmbayes.models.semi_markov.illness_death.terms import Quadrature
 from msmbayes.models.semi_markov.spec import SemiMarkovSpec
-from msmbayes.models.semi_markov.terms import Quadrature
 from msmbayes.prediction.protocol import DURATION
 from msmbayes.specs.hazards import read_hazards, require_panel
-from msmbayes.specs.intervals import Intervals, Needs, build_intervals
-from msmbayes.specs.observation import Observation
+from msmbayes.specs.intervals import Intervals, build_intervals
+from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
 from msmbayes.specs.unseen import Unseen, read_clock_value
-from msmbayes.terms.covariates import Variable
+from msmbayes.terms.design import Assignment
+from msmbayes.terms.graph import Graph
 
 
 class SemiMarkovModel(Model, spec=SemiMarkovSpec):
-    """Illness–death without recovery, where mortality may depend on the time spent ill.
+    """A continuous-time model whose hazards may depend on the time spent in the current state.
 
     Parameters
     ----------
     panel : Panel
-        With dated deaths. Onset may be dated, or known only to lie between visits.
     hazards, shared : mapping
-        As for `MarkovModel`, for well->ill, well->dead and ill->dead under your own labels. The
-        formulas of ill->dead may use ``duration``, the time since onset.
+        As for `MarkovModel`, on any graph. Any formula may use ``duration``, the time since the
+        state that its transition leaves was last entered.
+    duration_at_entry : float or str, optional
+        The time already spent in the first row's state, or a column that has it on that row.
     healthy_at : float or mapping, optional
-        The value of the time column at which everyone is taken to have been well, or that of a
-        clock, as in ``{"age": 40}``. ``duration`` needs it if some are ill at entry.
-    left_censoring : {"integrate", "impute"}
-        Whether their onset is integrated out, or replaced by its expectation as in the paper.
-    grid : float, optional
-        Hold hazards in pieces of this length, as the paper does. By default they are smooth.
-    quadrature_step : float, optional
-        Integrate over onset by Simpson's rule with this step. By default, Gauss rules are refined
-        until the fit stops changing.
-    latent, latent_at : optional
+        In its place, the value of the time column at which everyone is taken to have entered the
+        first state, or that of a clock, as in ``{"age": 40}``. The unseen past is integrated out.
+        One of the two is needed if anyone enters in a state whose hazards use ``duration``.
+    misclassification, entry, latent, latent_at : optional
         As for `MarkovModel`. ``latent_at`` serves as ``healthy_at`` too.
+    left_censoring : {"integrate", "impute"}
+        For illness–death as published: whether an onset before entry is integrated out, or
+        replaced by its expectation.
+    grid : float, optional
+        For the same: hold hazards in pieces of this length. By default they are smooth.
+    quadrature_step : float, optional
+        For the same: integrate over onset by Simpson's rule with this step. By default the
+        integration is refined until the fit stops changing.
 
     Attributes
     ----------
@@ -54,9 +66,14 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
     Raises
     ------
     ModelError
-        If the transitions are not those of illness–death, or ``healthy_at`` is missing.
+        If a formula is not valid, or the time spent in the first state matters and is not given.
     DataError
-        If the data show a recovery, an undated death or an unknown first state.
+        If the data hold histories that the model does not allow.
+
+    Warns
+    -----
+    DataWarning
+        If a state with ``duration`` can be left and entered again between two visits.
     """
 
     def __init__(
@@ -69,73 +86,91 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         left_censoring: str = "integrate",
         grid: float | str | None = None,
         quadrature_step: float | None = None,
+        duration_at_entry: float | str | None = None,
+        misclassification: Any = None,
+        entry: str | Mapping[Any, float] | None = None,
         latent: Mapping[str, Frailty | Classes] | None = None,
         latent_at: float | Mapping[str, float] | None = None,
     ) -> None:
         require_choice("left_censoring", left_censoring, ["integrate", "impute"])
-        grid = None if isinstance(grid, str) and grid == "auto" else grid
-        for name, value in ("grid", grid), ("quadrature_step", quadrature_step):
-            if value is not None and not (is_number(value) and float(value) > 0):
-                raise ModelError(
-                    f"{name} must be a positive step, or left out; not {quoted(value)}."
-                )
+        rule, impute = _read_rule(grid, quadrature_step), left_censoring == "impute"
         held = require_panel(panel)
         unseen = Unseen.read(held, latent, latent_at)
         graph, assignments, names = read_hazards(held, hazards, shared, [DURATION, *unseen.names])
-        roles, timed = Roles.of(graph), DURATION in names
-        if timed and DURATION in held.frame:
+        if (timed := DURATION in names) and DURATION in held.frame:
             raise ModelError(
-                "In a formula, duration is the time since onset. Rename the column of that name."
+                "In a formula, duration is the time since the state was entered. Rename the column "
+                "of that name."
             )
-        if early := [
-            a.key
-            for a in assignments
-            if DURATION in a.syntax.variables and a.predictors != (roles.transitions[2],)
-        ]:
-            raise ModelError(
-                f"{listed(early)} cannot depend on duration, which begins at onset. Use it only "
-                "out of the ill state."
-            )
+        spent = read_duration_at_entry(duration_at_entry, held)
         # Without an effect of duration, the past is irrelevant.
         well = (read_clock_value(healthy_at, held, "healthy_at") or unseen.since) if timed else None
-        if well and unseen.since not in (None, well):
-            raise ModelError("Everyone is well at latent_at, so leave out healthy_at.")
+        if well and (spent is not None or unseen.since not in (None, well)):
+            raise ModelError(
+                "duration_at_entry, healthy_at and latent_at each say what came before entry. Give "
+                "only one."
+            )
         past = HealthyAt(*well) if well else None
         columns = [name for name in names if name != DURATION] + ([past.column] if past else [])
-        needs = unseen.needs(Needs(columns, repair="For recovery, use MarkovModel; otherwise"))
-        data = build_intervals(held, graph, needs)
-        require_histories(data, roles, past)
-        cases = Histories.of(data, roles, past)
-        if timed and past is None and cases.prevalent.any():
-            raise ModelError(
-                f"Subjects {listed(data.subjects[cases.prevalent], 5)} are ill at entry, so their "
-                "duration is unknown. Give healthy_at=, an age at which everyone was well, or "
-                "leave them out."
-            )
+        needs, errors, entering = read_observation(held, graph, columns, misclassification, entry)
+        data = build_intervals(held, graph, needs := unseen.needs(needs))
 
-        design = unseen.design(_with_durations(data, cases) if timed else data, graph, assignments)
-        observation = Observation.perfect(graph, len(design.parameters.names))
-        rule = Quadrature(0, None if grid is None else float(grid), quadrature_step)
-        settings = past, left_censoring == "impute", rule
+        remembers = _remembering(graph, assignments)
+        dated = with_entry_durations(held, data, graph, remembers, spent, past)
+        course = Course.of(dated).with_past(graph, remembers, data.advancing, past)
+        # One integral over onset is quicker, unless every move is dated and none is needed.
+        hindrance, roles = _not_illness_death(data, graph, remembers, spent), Roles.of(graph)
+        if (rule.imposed or impute) and hindrance:
+            raise ModelError(
+                "left_censoring='impute', grid= and quadrature_step= are for the published "
+                f"illness–death model, but {hindrance}. Leave them out."
+            )
+        by_onset = not hindrance and (rule.imposed or impute or course.passable(graph)[1].any())
+        learning = data
+        if timed and by_onset and roles:
+            learning = with_plausible_durations(data, Histories.of(data, roles, past).durations)
+        elif timed:
+            learning = with_plausible_durations(data, plausible_durations(course, graph, remembers))
+        design = unseen.design(learning, graph, assignments)
+        observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
         parts = Schema.of(held, needs, data), graph, design, observation
+        given = dated.frame[DURATION].to_numpy()[data.rows.first]
+        given = given[data.possible[data.rows.first] @ remembers]
+        mean = float(given.mean()) if len(given) else np.nan if past else 0.0
+        settings = past, impute, rule if by_onset else None, spent, mean
         spec = SemiMarkovSpec(*parts, *settings, latent=unseen.learn(held, data, *parts[1:]))
-        if spec.latent and spec.impute:
+        if spec.latent and impute:
             raise ModelError(
                 "An imputed onset cannot follow latent values or group effects. Use "
                 "left_censoring='integrate'."
             )
+        doubts = describe_unseen_returns(course, graph, remembers)
+        data.warnings.extend(doubts)
         super().__init__(Study.of(spec, panel, spec.completed(held, data)))
+        for message in doubts:
+            _warn(message, DataWarning)
 
 
-def _with_durations(data: Intervals, cases: Histories) -> Intervals:
-    """Add plausible durations in place of the unknown ones, to centre and scale terms."""
-    if not (durations := cases.durations).any():
-        raise DataError("Nobody can have been ill, so there is no duration to model.")
-    typical = np.resize(durations[2:][durations[2:] > 0], len(data.frame))
-    return replace(
-        data,
-        frame=data.frame.assign(**{DURATION: typical}),
-        variables=data.variables | {DURATION: Variable(None, 0.0, durations[1], False)},
-        advancing=[*data.advancing, DURATION],
-        ranges={**data.ranges, DURATION: durations},
-    )
+def _read_rule(grid: Any, step: Any) -> Quadrature:
+    grid = None if isinstance(grid, str) and grid == "auto" else grid
+    for name, value in ("grid", grid), ("quadrature_step", step):
+        if value is not None and not (is_number(value) and float(value) > 0):
+            raise ModelError(f"{name} must be a positive step, or left out; not {quoted(value)}.")
+    return Quadrature(0, None if grid is None else float(grid), step)
+
+
+def _remembering(graph: Graph, assignments: Sequence[Assignment]) -> Array:
+    """Mark the states whose hazards use the duration."""
+    moves = [move for a in assignments if DURATION in a.syntax.variables for move in a.predictors]
+    return np.isin(np.arange(len(graph.states)), graph.edges[moves, 0])
+
+
+def _not_illness_death(data: Intervals, graph: Graph, remembers: Array, spent: Any) -> str:
+    """Say why one integral over onset cannot serve; nothing, if it can."""
+    if (roles := Roles.of(graph)) is None:
+        return f"{listed(graph.names)} are not well->ill, well->dead and ill->dead"
+    if remembers[roles.well]:
+        return "a hazard of the well depends on duration"
+    if spent is not None:
+        return "duration_at_entry is given"
+    return obstacle(data, roles)

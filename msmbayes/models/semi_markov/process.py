@@ -1,22 +1,29 @@
-"""The semi-Markov model without its data: predictions by nested quadrature, and simulated paths."""
+"""The semi-Markov model without its data, on any graph: predictions and simulated paths."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from msmbayes._limits import MAX_SEMI_MARKOV_MOVES
+from msmbayes._messages import listed
 from msmbayes._runs import opens_run
+from msmbayes._threads import spread
 from msmbayes._types import Array
-from msmbayes.errors import PredictionError
+from msmbayes.errors import ModelError, PredictionError
+from msmbayes.kernels.cohorts import ENTER, METERS, OBSERVE, PASS, follow_cohorts
 from msmbayes.models.markov.process import MarkovProcess
-from msmbayes.models.markov.solver import require_defined
-from msmbayes.models.semi_markov.covariate_paths import CovariatePaths, gauss, longest_panel
-from msmbayes.models.semi_markov.histories import HealthyAt, Roles
+from msmbayes.models.semi_markov.course import Course, HealthyAt, later
+from msmbayes.models.semi_markov.evidence import Reports
+from msmbayes.models.semi_markov.lattice import Plan
 from msmbayes.prediction.protocol import (
     DURATION,
     ENTRIES,
     OUTFLOW,
+    PERSON,
     PROBABILITY,
     TIME,
     Cases,
@@ -24,211 +31,227 @@ from msmbayes.prediction.protocol import (
     Query,
     Spells,
 )
+from msmbayes.specs.chunks import divide
+from msmbayes.specs.intervals import Intervals
+from msmbayes.terms.graph import Graph
+from msmbayes.terms.grid import ranks
 
-_NODES, _WEIGHTS = gauss(6)
-# Integrates the polynomial through the nodes, from the start of a panel to each node.
-_POWERS = np.arange(1, 7)
-_PARTIAL = (_NODES[:, None] ** _POWERS / _POWERS) @ np.linalg.inv(_NODES[:, None] ** (_POWERS - 1))
-_TOLERANCE, _MAX_HALVINGS, _MAX_DOUBLINGS = 1e-5, 3, 5
-_BATCH_SIZE = 4_000_000
-
-
-class _Stay(NamedTuple):
-    """Stays in one state. Arrays over nodes have the draws on their last axis."""
-
-    owner: Array
-    time: Array
-    weight: Array  # the quadrature's, times the probability of still being there
-    rates: Array  # (node, transition, draw)
-    left: Array  # (stay, draw): that probability at the end
+# What a halving may change: in the estimate; in one that can afford no more; and in the draws,
+# which are then scaled as the estimate is.
+_TOLERANCE, _LAST_TOLERANCE, _DRAW_TOLERANCE = 5e-5, 2e-3, 5e-3
+_MOST_SLOTS, _MAX_HALVINGS, _MAX_DOUBLINGS = 1_000_000, 9, 5
+_BATCH_SIZE = 2_000_000
 
 
-def _add_up(owner: Array, values: Array) -> Array:
-    return np.add.reduceat(values, np.flatnonzero(opens_run(owner)))
+def extrapolated(results: Sequence[Array]) -> Array:
+    """Remove the error of second order, given results on one lattice or on two."""
+    with np.errstate(invalid="ignore"):
+        return results[-1] + (results[-1] - results[0]) / 3 if results[1:] else results[0]
+
+
+class Past(NamedTuple):
+    """People's histories, which say how long they may have been in their states."""
+
+    course: Course
+    reports: Reports
+    latent: Sequence[str]  # the columns that a case sets for the whole of a history
 
 
 @dataclass
 class SemiMarkovProcess(MarkovProcess):
     """Implements `prediction.protocol.Process`. A duration of NaN means the model's own spread."""
 
-    roles: Roles
-    healthy_at: HealthyAt | None
+    healthy_at: HealthyAt | None = None
+    entry_duration: float = np.nan  # the subjects' mean, if it was given
+    past: Past | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """What lays out its lattices."""
+        return Plan(self.graph, self.design, self.time)
 
     @property
     def reads_duration(self) -> bool:
-        """Whether the risk of death depends on the time since onset."""
+        """Whether any hazard depends on the time since its state was entered."""
         return DURATION in self.design.advancing
 
-    def _stay(
-        self,
-        paths: CovariatePaths,
-        weights: Array,
-        person: Array,
-        low: Array,
-        high: Array,
-        onset: Array | float,
-        level: int,
-    ) -> _Stay:
-        """Follow stays in the well state, if ``onset`` is −∞, or in the ill one."""
-        shortest = longest_panel(self.design, self.time) / 2
-        # Far ahead few are left, so panels there can be long.
-        doublings = np.ceil(np.log2(np.maximum((high - low).max() / (8 * shortest), 1)))
-        marks = np.append(0, 8 * shortest * 2 ** np.arange(doublings + 1))
-        stay, leg = np.nonzero((marks[:-1] < (high - low)[:, None]) | (marks[:-1] == 0))
-        begin, end = low[stay] + marks[leg], np.minimum(low[stay] + marks[leg + 1], high[stay])
-        since = np.broadcast_to(onset, low.shape)[stay]
-        step = np.maximum(shortest, marks[leg] / 4)
-        panels = paths.panels(person[stay], begin, end, since, level, step)
-        matrix = panels.matrix(self.design, _NODES)
-        matrix[(panels.length == 0).repeat(len(_NODES))] = 0.0
-        require_defined(self.design, matrix)
-        own = self.roles.transitions[:2] if np.isinf(onset).all() else self.roles.transitions[2:]
-        rates = np.exp(np.minimum(np.tensordot(matrix, weights[:, own], 1), 200))
-        exits = rates.sum(axis=1).reshape(len(panels.length), len(_NODES), -1)
-        exits *= panels.length[:, None, None]
-        # Capped, so that one stay's vast hazard does not swamp the running total of the next.
-        owner, whole = stay[panels.owner], np.minimum(_WEIGHTS @ exits, 1e3)
-        before = np.cumsum(whole, axis=0) - whole
-        before -= before[np.searchsorted(owner, owner)]
-        remaining = np.exp(-before[:, None] - np.maximum(_PARTIAL @ exits, 0))
-        weight = (remaining * np.outer(panels.length, _WEIGHTS)[..., None]).reshape(len(matrix), -1)
-        left = np.exp(-_add_up(owner, whole))
-        return _Stay(owner.repeat(len(_NODES)), panels.times(_NODES).ravel(), weight, rates, left)
+    def course(self, data: Intervals) -> Course:
+        """Describe a model's rows, and any unseen past."""
+        return self._with_past(Course.of(data))
 
-    def _falling_ill(
-        self, paths: CovariatePaths, weights: Array, who: Array, low: Array, high: Array, level: int
-    ) -> tuple[_Stay, Array]:
-        """Follow the well; also return the probability of onset at each node."""
-        well = self._stay(paths, weights, who, low, high, -np.inf, level)
-        return well, well.weight * well.rates[:, 0]
+    def _with_past(self, course: Course) -> Course:
+        clocks = self.design.advancing
+        return course.with_past(self.graph, self.plan.remembers, clocks, self.healthy_at)
 
-    def _past_onsets(
-        self, paths: CovariatePaths, weights: Array, start: Array, level: int
-    ) -> tuple[Array, Array, Array]:
-        """Return nodes (person, time) for the onset of those who are ill now, and their shares."""
-        person = np.arange(len(start))
-        healthy_at = self.healthy_at
-        past = None if healthy_at is None else healthy_at.elapsed(paths.rows(person, start, start))
-        if past is None or (past <= 0).any():
-            raise PredictionError(
-                "To average over the time already spent ill, the model needs a healthy_at= before "
-                "the start. Or give duration=."
-            )
-        (owner, time, *_), onsets = self._falling_ill(
-            paths, weights, person, start - past, start, level
+    def _future(
+        self, cases: Cases, origins: Array, query: Query, ends: Array
+    ) -> tuple[Course, Array]:
+        """Lay out cases, each from one origin; also return the row of each end."""
+        frame, n = cases.periods[0], len(self.graph.states)
+        starts = frame[self.time].to_numpy()
+        spent = frame[DURATION].to_numpy() if DURATION in frame else np.full(len(cases), np.nan)
+        unknown = np.isnan(spent) & self.plan.remembers[origins] & (self.past is None)
+        back = self._since_healthy(frame, origins, unknown)
+        changes = cases.changes - starts[:, None]
+        changes = changes * (
+            (changes < ends.max(axis=1, keepdims=True)) & (changes > -back[:, None])
         )
-        onsets *= self._stay(paths, weights, owner, time, start[owner], time, level).left
-        return owner, time, onsets / np.maximum(_add_up(owner, onsets), 1e-300)[owner]
+        marks = np.column_stack([ends, changes, -back, 0 * back])
+        pairs = np.column_stack([np.arange(len(cases)).repeat(marks.shape[1]), marks.ravel() + 0.0])
+        pairs, place = np.unique(pairs, axis=0, return_inverse=True)
+        subject, time = pairs[:, 0].astype(np.int64), pairs[:, 1]
+        periods, rows = cases.rows(
+            subject, starts[subject] + time + 1e-13 * np.abs(starts[subject])
+        )
+        reached = np.isfinite(self.graph.distances)
+        first, own = opens_run(subject), origins[subject]
+        earlier = np.where(
+            first[:, None], np.eye(n, dtype=bool)[self.graph.initial], reached[self.graph.initial]
+        )
+        possible = np.where((time < 0)[:, None], earlier, reached[own])
+        possible[time == 0] = np.eye(n, dtype=bool)[origins]
+        barred = query.one_move | (np.arange(n) == query.stop_at)
+        course = Course(
+            subject,
+            time,
+            later(periods.take(rows), self.design.advancing, time),
+            possible,
+            barred & (time > 0)[:, None],
+            np.zeros(len(time), dtype=bool),
+            np.where(time > 0, PASS, np.where(first | (time == 0), ENTER, OBSERVE)),
+            np.nan_to_num(spent)[subject],
+            np.ones(len(time), dtype=bool),
+            np.full(len(time), -1),
+        )
+        if self.past is not None:
+            course = self._after_histories(course, frame)
+        future = np.flatnonzero(course.time >= 0)
+        place = place.reshape(marks.shape)[:, : ends.shape[1]]
+        return course, future[np.cumsum(time >= 0)[place] - 1]
 
-    def _measure(
-        self,
-        paths: CovariatePaths,
-        weights: Array,
-        query: Query,
-        duration: Array,
-        ends: Array,
-        level: int,
-    ) -> Array:
-        """Return (draw, case, origin, state) up to one end for each case."""
-        roles, person = self.roles, np.arange(len(ends))
-        start = paths.frame[self.time].to_numpy()[np.searchsorted(paths.person, person)]
-        end, out = start + ends, np.zeros((3, 3, len(ends), weights.shape[-1]))
+    def _since_healthy(self, frame: pd.DataFrame, origins: Array, unknown: Array) -> Array:
+        """Return how far back each case must be followed, to know its duration."""
+        if not unknown.any():
+            return np.zeros(len(frame))
+        if self.healthy_at is not None:
+            back = self.healthy_at.elapsed(frame) * unknown
+            if ((back > 0) | ~unknown | ((back == 0) & (origins == self.graph.initial))).all():
+                return back
+        states = [self.graph.states[i] for i in np.unique(origins[unknown])]
+        raise PredictionError(
+            f"To average over the time already spent in {listed(states)}, the model needs a "
+            "healthy_at= before the start. Or give duration=."
+        )
 
-        def time_in(stay: _Stay, case: Array, discount: float = query.discount) -> Array:
-            fading = np.exp(-discount * (stay.time - start[case]))
-            return _add_up(stay.owner, stay.weight * fading[:, None])
+    def _after_histories(self, future: Course, frame: pd.DataFrame) -> Course:
+        """Put each case's history before its start, which takes the place of the closing row."""
+        assert self.past is not None
+        whole, person = self.past.course, frame[PERSON].to_numpy()
+        counts = np.bincount(whole.subject)
+        last = (np.cumsum(counts) - 1)[person]
+        case, rank = ranks(counts[person] - 1)
+        rows = whole[(last - counts[person] + 1)[case] + rank]
+        given = {name: frame[name].array[case] for name in self.past.latent if name in frame}
+        # The group effects that a case leaves out have their coefficients instead.
+        frame = rows.frame.assign(**given).reindex(columns=future.frame.columns)
+        rows = replace(rows, subject=case, time=rows.time - whole.time[last][case], frame=frame)
+        barred, starting = future.barred.copy(), future.time == 0
+        barred[starting] = whole.barred[last]
+        return rows.followed_by(replace(future, barred=barred, distant=~starting))
 
-        def carry_on(case: Array, onset: Array, shares: Array) -> tuple[Array, Array]:
-            """Return the probability of being ill at the end, or its outflow, and the time ill."""
-            # Onsets that nobody lives to have are most of a long horizon.
-            kept = (shares.max(axis=1) > 1e-14) | opens_run(case)
-            case, onset, shares = case[kept], onset[kept], shares[kept]
-            begin = np.maximum(onset, start[case])
-            ill = self._stay(paths, weights, case, begin, end[case], onset, level)
-            left = ill.left
-            if query.measure == OUTFLOW:
-                some = (shares > 0).any(axis=1)  # at the very start, nobody has yet fallen ill
-                matrix = paths.at(case, end[case], np.where(some, onset, onset - 1))
-                require_defined(self.design, matrix)
-                left = left * np.exp(np.minimum(matrix @ weights[:, roles.transitions[2]], 200))
-            time = time_in(ill, case[ill.owner])
-            return _add_up(case, shares * left), _add_up(case, shares * time)
+    def _measure(self, coefficients: Array, course: Course, query: Query, level: int) -> Array:
+        """Return (draw, row, state), or by transitions for their outflow, on one lattice."""
+        n, (_, target) = len(self.graph.states), self.graph.edges.T
+        lattice = self.plan.lay_out(course, level, query.measure == OUTFLOW)
+        size, wanted = (
+            len(self.design.parameters.names),
+            np.ones(len(lattice.cells) - 1, dtype=bool),
+        )
+        batch = max(
+            min(_BATCH_SIZE // len(lattice.onward), _BATCH_SIZE // (8 * n * len(course.time))), 1
+        )
+        real, first = course.source >= 0, np.flatnonzero(opens_run(course.subject))
 
-        whole = -np.expm1(-query.discount * ends) / query.discount if query.discount else ends
-        whole = whole[:, None]
-        for origin in query.origins:
-            present, time, entries, timing = np.zeros((4, 3, *out.shape[2:]))
-            if origin == roles.well:
-                well, onsets = self._falling_ill(paths, weights, person, start, end, level)
-                present[origin], time[origin] = well.left, time_in(well, well.owner)
-                entries[roles.ill] = _add_up(well.owner, onsets)
-                elapsed = (well.time - start[well.owner])[:, None]
-                timing[roles.ill] = _add_up(well.owner, onsets * elapsed)
-                if query.one_move or query.stop_at == roles.ill:
-                    entries[roles.dead] = _add_up(well.owner, well.weight * well.rates[:, 1])
-                else:
-                    present[roles.ill], time[roles.ill] = carry_on(well.owner, well.time, onsets)
-            elif origin == roles.ill and self.reads_duration and np.isnan(duration).any():
-                past = self._past_onsets(paths, weights, start, level)
-                present[origin], time[origin] = carry_on(*past)
-            elif origin == roles.ill:
-                onset = start - np.nan_to_num(duration)
-                present[origin], time[origin] = carry_on(person, onset, np.ones((len(person), 1)))
-            alive = present.sum(axis=0)
-            present[roles.dead] = np.maximum(1 - alive, 0)
-            time[roles.dead] = whole - time.sum(axis=0)
-            if origin != roles.dead and not (query.one_move and origin == roles.well):
-                entries[roles.dead] = present[roles.dead]
-                timing[roles.dead] = time[roles.well] + time[roles.ill] - whole * alive
-            measures = {PROBABILITY: present, OUTFLOW: present, TIME: time, ENTRIES: entries}
-            out[origin] = measures.get(query.measure, timing)
-        return out[np.ix_(query.origins, query.states)].transpose(3, 2, 0, 1)
+        def part(i: int) -> Array:
+            draws, seen = coefficients[i * batch : (i + 1) * batch], course.possible[None] * 1.0
+            if self.past is not None:
+                reports = self.past.reports(draws)[:, course.source]
+                seen = np.ascontiguousarray(np.where(real[:, None], reports, seen))
+            shifts = np.zeros(size), np.arange(size), np.array(draws[None, :, :size], order="C")
+            found = follow_cohorts(*shifts, seen, wanted, METERS, float(query.discount), *lattice)[
+                1
+            ]
+            states, times, moves, timing = np.split(found, [n, 2 * n, 2 * n + len(target)], axis=2)
+            if query.measure in (PROBABILITY, OUTFLOW):
+                return states if query.measure == PROBABILITY else moves
+            own = (
+                times
+                if query.measure == TIME
+                else (moves if query.measure == ENTRIES else timing) @ np.eye(n)[target]
+            )
+            own = own * (course.time > 0)[:, None]
+            # Each subject's own running total, since one could swamp the next.
+            return np.hstack([piece.cumsum(axis=1) for piece in np.split(own, first[1:], axis=1)])
 
-    def _paths(self, cases: Cases) -> CovariatePaths:
-        """Interleave the cases' periods; each keeps the time and clocks of the start."""
-        count, periods = len(cases), len(cases.periods)
-        order = (np.arange(count)[:, None] + count * np.arange(periods)).ravel()
-        frame, person = pd.concat(cases.periods).take(order), np.arange(count).repeat(periods)
-        begins = np.tile(np.append(-np.inf, cases.changes), count)
-        return CovariatePaths(self.design, self.time, frame, person, begins)
+        return np.concatenate(list(spread(part, -(-len(coefficients) // batch))))
 
-    def _until(
-        self, coefficients: Array, cases: Cases, query: Query, ends: Array
+    def _settled(
+        self, coefficients: Array, course: Course, query: Query, rows: Array
     ) -> tuple[Array, bool]:
-        """Measure with panels that are fine enough for the estimate, a few draws at a time."""
-        paths, frame = self._paths(cases), cases.periods[0]
-        duration = frame[DURATION].to_numpy() if DURATION in frame else np.full(len(cases), np.nan)
+        """Halve the cells until the estimate settles; return (draw, subject, end, state)."""
 
         def run(draws: Array, level: int) -> Array:
-            return self._measure(paths, self.design.weights(draws), query, duration, ends, level)
+            return self._measure(draws, course, query, level)[:, rows][..., list(query.states)]
 
-        level, last, accurate = 0, run(coefficients[:1], 0), False
-        while not accurate and level < _MAX_HALVINGS:
-            found = run(coefficients[:1], level + 1)
-            tolerance = _TOLERANCE * max(np.abs(found).max(), 1e-3)
-            accurate = bool(np.all(np.abs(found - last) <= tolerance))
-            level, last = (level, last) if accurate else (level + 1, found)
-        batch = max(_BATCH_SIZE // (len(cases) * 4000 * 4**level), 1)
-        rest = [run(coefficients[i : i + batch], level) for i in range(1, len(coefficients), batch)]
-        return np.concatenate([last, *rest]), accurate
+        plain = [run(coefficients[:1], level) for level in range(3)]
+        errors: list[float] = []
+        while True:
+            last, best = extrapolated(plain[-3:-1]), extrapolated(plain[-2:])
+            sizes = np.abs(best) + (1e-6 if query.apart else 0.05) * np.abs(best).sum(
+                -1, keepdims=True
+            )
+            errors.append(np.max(np.abs(best - last) / (sizes + 1e-9)))
+            if not errors[-1] > _TOLERANCE or len(plain) > _MAX_HALVINGS:
+                break
+            if self.plan.sizes(course, len(plain)).max() > _MOST_SLOTS:
+                break
+            plain.append(run(coefficients[:1], len(plain)))
+        found = best
+        if len(coefficients) > 1:
+            level = next((i for i, e in enumerate(errors) if e < _DRAW_TOLERANCE), len(errors) - 1)
+            draws = extrapolated([run(coefficients[1:], own) for own in (level, level + 1)])
+            rough = extrapolated(plain[level : level + 2])
+            ratios = np.divide(best, rough, out=np.ones_like(best), where=rough > 0)
+            found = np.concatenate([best, draws * np.clip(ratios, 0.5, 2)])
+        return np.maximum(found, 0.0), errors[-1] <= _LAST_TOLERANCE
 
     def follow(
         self, coefficients: Array, cases: Cases, query: Query, ends: Array | None
     ) -> tuple[Array, bool]:
         """Return (draw, case, end, origin, state), and whether it met its tolerance."""
+        if not self.reads_duration:
+            return super().follow(coefficients, cases, query, ends)
         if query.step is not None:
             raise PredictionError("Semi-Markov predictions are always converged. Leave out step=.")
         if ends is None:
             return self._for_ever(coefficients, cases, query)
-        case, flat = np.arange(len(cases)).repeat(ends.shape[1]), ends.ravel()
-        batch = 200 if len(coefficients) == 1 else 4
-        found = [
-            self._until(coefficients, cases.take(case[i : i + batch]), query, flat[i : i + batch])
-            for i in range(0, len(flat), batch)
-        ]
-        values = np.concatenate([values for values, _ in found], axis=1)
-        accurate = all(met for _, met in found)
-        return values.reshape(len(values), *ends.shape, *values.shape[2:]), accurate
+        case, place = np.divmod(np.arange(len(cases) * len(query.origins)), len(query.origins))
+        origins, own = np.array(query.origins)[place], query
+        if query.measure in (PROBABILITY, TIME):
+            own = replace(query, states=tuple(range(len(self.graph.states))))
+        # A rate at the very start is that of a moment later, since a probe needs a row of its own.
+        times = np.maximum(ends, 1e-9 * self.plan.step * (query.measure == OUTFLOW))
+        course, rows = self._future(cases.take(case), origins, own, times[case])
+        parts, accurate = [], True
+        for who in divide(np.arange(len(case)), 16 * self.plan.sizes(course, 1)):
+            part = slice(*np.searchsorted(course.subject, [who[0], who[-1] + 1]))
+            values, met = self._settled(coefficients, course[part], own, rows[who] - part.start)
+            parts, accurate = [*parts, values], accurate and met
+        found = np.concatenate(parts, axis=1) * (origins != query.stop_at)[:, None, None]
+        if own is not query:
+            found = found if query.one_move else _adding_up(found, query, ends[case])
+            found = found[..., list(query.states)]
+        return found.reshape(len(found), len(cases), -1, *found.shape[2:]).swapaxes(2, 3), accurate
 
     def _for_ever(self, coefficients: Array, cases: Cases, query: Query) -> tuple[Array, bool]:
         """Double the horizon for the draws that are still changing; ∞ for those that never stop."""
@@ -238,7 +261,7 @@ class SemiMarkovProcess(MarkovProcess):
         open_draws = np.arange(len(coefficients))
         for doubling in range(1, (most := _MAX_DOUBLINGS + query.patience) + 1):
             later, met = self.follow(coefficients[open_draws], cases, query, ends * 2**doubling)
-            tolerance = 100 * _TOLERANCE * np.abs(later).sum(axis=-1, keepdims=True) + 1e-9
+            tolerance = 1e-3 * np.abs(later).sum(axis=-1, keepdims=True) + 1e-9
             growing = np.abs(later - total[open_draws]) > tolerance
             total[open_draws] = np.where(growing & (doubling == most), np.inf, later)
             accurate &= met or open_draws[0] > 0
@@ -246,45 +269,74 @@ class SemiMarkovProcess(MarkovProcess):
                 break
         return total, accurate
 
-    def _draw_past_onsets(
-        self, coefficients: Array, frame: pd.DataFrame, entry: Array, rng: np.random.Generator
+    def _draw_durations(
+        self, coefficients: Array, frame: pd.DataFrame, states: Array, rng: np.random.Generator
     ) -> Array:
-        """Draw one of the quadrature's onsets for each row, a subject who is ill at ``entry``."""
-        who = np.arange(len(entry))
-        paths = CovariatePaths(self.design, self.time, frame, who, entry)
-        weights = self.design.weights(coefficients[None])
-        person, nodes, shares = self._past_onsets(paths, weights, entry, 0)
-        drawn = np.searchsorted(np.cumsum(shares[:, 0]), who + rng.random(len(who)))
-        # Rounding in the running total must not pick a neighbour's node.
-        first, stop = np.searchsorted(person, who), np.searchsorted(person, who, "right")
-        return nodes[np.clip(drawn, first, stop - 1)]
+        """Return the time spent in the first states; where that is not given, draw it."""
+        spent = frame[DURATION].to_numpy(copy=True) if DURATION in frame else np.nan * states
+        who = np.flatnonzero(np.isnan(spent) & self.plan.remembers[states])
+        size, query = len(self.design.parameters.names), Query(PROBABILITY, (), ())
+        for own in np.array_split(who, len(who) // 50 + 1) if len(who) else ():
+            cases = Cases([frame.take(own)], np.empty(0))
+            course, _ = self._future(cases, states[own], query, np.zeros((len(own), 1)))
+            lattice, cells = self.plan.lay_out(course, 3), self.plan.cells(course, 3)
+            given = coefficients[:size], np.empty(0, np.int64), np.empty((1, 1, 0))
+            seen, wanted = course.possible[None] * 1.0, np.ones(len(own), dtype=bool)
+            masses = follow_cohorts(*given, seen, wanted, METERS, 0.0, *lattice)[2]
+            cell, _, _, born, within = self.plan.births(
+                course, cells, self.plan.cohorts(course, cells)
+            )
+            last = np.flatnonzero(np.isin(cell, lattice.cells[1:] - 1))
+            keys = pd.Series(masses[last] / rng.exponential(size=len(last)), last)
+            chosen = keys.groupby(cell[last]).idxmax().to_numpy()
+            spent[own] = np.maximum(-born[chosen] - within[chosen] * rng.random(len(own)), 0)
+        return np.nan_to_num(spent)
 
     def simulate(self, coefficients: Array, spells: Spells, rng: np.random.Generator) -> Paths:
-        """Simulate the first move of the well, and then the death of the ill from their onset."""
-        frame, subject, lengths, first = spells
-        roles, times = self.roles, frame[self.time].to_numpy()
-        healthy = np.where(first == roles.well, first, roles.dead)
-        plain = Spells(frame.assign(**{DURATION: 1.0}), subject, lengths, healthy)
-        well = super().simulate(coefficients, plain, rng)
-        keep = opens_run(well.subject)
-        onset = np.full(len(first), np.inf)
-        onset[well.subject[keep]] = np.where(well.state[keep] == roles.ill, well.time[keep], np.inf)
-        paths = CovariatePaths(self.design, self.time, frame, subject, times)
-        prevalent = np.flatnonzero(first == roles.ill)
-        onset[prevalent] = entry = times[np.searchsorted(subject, prevalent)]
-        if len(prevalent) and self.reads_duration:
-            at_entry = paths.rows(prevalent, entry, 0.0)
-            onset[prevalent] = self._draw_past_onsets(coefficients, at_entry, entry, rng)
+        """Simulate everyone's next move, with the duration as a clock, until nobody moves."""
+        if not self.reads_duration:
+            return super().simulate(coefficients, spells, rng)
+        (frame, subject, lengths, states), n = spells, len(self.graph.states)
+        starts, states, opens = frame[self.time].to_numpy(), states.copy(), opens_run(subject)
+        who, entered = subject[opens], np.zeros(len(states))
+        entered[who] = starts[opens] - self._draw_durations(
+            coefficients, frame[opens], states[who], rng
+        )
+        # In this graph every move leads to a state that cannot be left.
+        once = MarkovProcess(
+            Graph(self.graph.states * 2, self.graph.edges + np.array([0, n])),
+            self.design,
+            self.time,
+        )
+        moves, now = [Paths(who[:0], entered[:0], who[:0])], np.full(len(states), -np.inf)
+        for _ in range(MAX_SEMI_MARKOV_MOVES):
+            begins = np.maximum(starts, now[subject])
+            active = np.isin(subject, who[self.graph.living[states[who]]])
+            if not len(rows := np.flatnonzero(active & (begins < starts + lengths))):
+                merged = [np.concatenate(parts) for parts in zip(*moves, strict=True)]
+                return Paths(*(array[np.argsort(merged[0], kind="stable")] for array in merged))
+            waited = (begins - starts)[rows]
+            own = later(frame.take(rows), self.design.advancing, waited)
+            own = own.assign(**{DURATION: np.maximum(begins - entered[subject], 0)[rows]})
+            who, numbered = np.unique(subject[rows], return_inverse=True)
+            found = once.simulate(
+                coefficients, Spells(own, numbered, lengths[rows] - waited, states[who]), rng
+            )
+            who = who[found.subject]
+            # A move at once, from a hazard's pole, must still come later.
+            now[who] = entered[who] = np.maximum(found.time, np.nextafter(now[who], np.inf))
+            states[who] = found.state - n
+            moves.append(Paths(who, now[who], states[who]))
+        raise ModelError(
+            f"These hazards are too high to simulate: a subject would move more than "
+            f"{MAX_SEMI_MARKOV_MOVES:,} times. Check that params are log hazards, on the scale of "
+            "fit.params."
+        )
 
-        begin = np.maximum(times, onset[subject])
-        used = np.flatnonzero(begin < times + lengths)
-        moves = [Paths(*(array[keep] for array in well))]
-        if len(used):
-            rows = paths.rows(subject[used], begin[used], onset[subject[used]], used)
-            who, numbered = np.unique(subject[used], return_inverse=True)
-            left, states = (times + lengths - begin)[used], np.full(len(who), roles.ill)
-            ill = super().simulate(coefficients, Spells(rows, numbered, left, states), rng)
-            moves.append(ill._replace(subject=who[ill.subject]))
-        merged = [np.concatenate(parts) for parts in zip(*moves, strict=True)]
-        order = np.lexsort((merged[1], merged[0]))
-        return Paths(*(array[order] for array in merged))
+
+def _adding_up(values: Array, query: Query, ends: Array) -> Array:
+    """Scale the states' probabilities to sum to one, or their times to the period."""
+    whole = -np.expm1(-query.discount * ends) / query.discount if query.discount else ends
+    totals = values.sum(axis=-1, keepdims=True)
+    whole = whole[..., None] if query.measure == TIME else 1.0
+    return values * whole / np.maximum(totals, 1e-300)

@@ -1,51 +1,128 @@
-"""The semi-Markov illness–death model, without its rows."""
+"""The semi-Markov model, without its rows."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
-from msmbayes._types import Record
+import numpy as np
+
+from msmbayes._types import Array, Record
 from msmbayes.data.panel_data import PanelData
-from msmbayes.models.semi_markov.histories import HealthyAt, Roles, require_histories
+from msmbayes.errors import DataError
+from msmbayes.kernels.piece import AUTO
+from msmbayes.models.markov.likelihood import MarkovLikelihood
+from msmbayes.models.markov.packing import Structure
+from msmbayes.models.semi_markov.course import HealthyAt
+from msmbayes.models.semi_markov.entry import with_entry_durations
+from msmbayes.models.semi_markov.evidence import Reports
+from msmbayes.models.semi_markov.illness_death.histories import obstacle
+from msmbayes.models.semi_markov.illness_death.likelihood import IllnessDeathLikelihood
+from msmbayes.models.semi_markov.illness_death.process import IllnessDeathProcess
+from msmbayes.models.semi_markov.illness_death.terms import Quadrature
 from msmbayes.models.semi_markov.likelihood import SemiMarkovLikelihood
-from msmbayes.models.semi_markov.process import SemiMarkovProcess
-from msmbayes.models.semi_markov.terms import Quadrature
+from msmbayes.models.semi_markov.process import Past, SemiMarkovProcess
+from msmbayes.prediction.protocol import DURATION, Process
 from msmbayes.specs.intervals import Intervals
-from msmbayes.specs.spec import Spec
+from msmbayes.specs.spec import ModelLikelihood, Spec
 from msmbayes.terms.design import Design
+from msmbayes.terms.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
 class SemiMarkovSpec(Spec):
-    """Adds the treatment of onset before entry, and the quadrature."""
+    """Adds what is known of the time before entry, and how the likelihood is computed."""
 
     healthy_at: HealthyAt | None
-    impute: bool
-    rule: Quadrature
+    impute: bool = False
+    rule: Quadrature | None = None  # of the integral over onset, where that serves
+    duration_at_entry: float | str | None = None
+    mean_duration: float = np.nan  # at entry
 
     kind, title = "semi-markov", "Semi-Markov model"
 
     @cached_property
+    def _general(self) -> SemiMarkovProcess:
+        given = self.healthy_at, self.mean_duration
+        return SemiMarkovProcess(self.graph, self.design, self.time, *given)
+
+    @cached_property
     def process(self) -> SemiMarkovProcess:
         """What predicts and simulates."""
-        roles = Roles.of(self.graph)
-        return SemiMarkovProcess(self.graph, self.design, self.time, roles, self.healthy_at)
+        if self.rule is None:
+            return self._general
+        given = self.healthy_at, self.mean_duration
+        return IllnessDeathProcess(self.graph, self.design, self.time, *given)
 
-    def _likelihood(self, data: Intervals, level: int) -> SemiMarkovLikelihood:
-        rule = replace(self.rule, level=level)
-        return SemiMarkovLikelihood(data, self.process, rule, self.impute)
+    def after(self, histories: Intervals) -> Process:
+        """Return the process of people whose durations are those that their rows suggest."""
+        if not self.process.reads_duration:
+            return self.process
+        latent = [*self.latent.personal, *self.latent.terms] if self.latent else []
+        past = Past(self._general.course(histories), Reports(histories, self.observation), latent)
+        return replace(self._general, past=past)
 
-    def check(self, panel: PanelData, data: Intervals) -> None:
-        """Refuse rows that do not say enough about onset and death."""
-        require_histories(data, self.process.roles, self.healthy_at)
+    def _by_cohorts(self, data: Intervals, level: int) -> Any:
+        if self.process.reads_duration:
+            return SemiMarkovLikelihood(data, self._general, self.observation, level)
+        grid = replace(Grid.choose(self.design, self.time, "auto", None), level=level)
+        return MarkovLikelihood(data, Structure(self.graph, grid, self.observation, AUTO))
+
+    def _likelihood(self, data: Intervals, level: int) -> ModelLikelihood:
+        process = self.process
+        if not isinstance(process, IllnessDeathProcess) or obstacle(data, process.roles):
+            return self._by_cohorts(data, level)
+        assert self.rule is not None
+        decoder = partial(self._by_cohorts, data, level + 1)
+        return IllnessDeathLikelihood(
+            data, process, replace(self.rule, level=level), self.impute, decoder
+        )
+
+    def completed(self, panel: PanelData, data: Intervals) -> Intervals:
+        """Add each subject's duration at entry, and refuse rows that do not give it."""
+        if not np.array_equal(data.weights, data.survey.weights[data.rows.subject]):
+            raise DataError(
+                "A semi-Markov subject's intervals are not independent, so give each subject one "
+                "weight."
+            )
+        if self.process.reads_duration:
+            given = self._general.plan.remembers, self.duration_at_entry, self.healthy_at
+            data = with_entry_durations(panel, data, self.graph, *given)
+        return super().completed(panel, data)
 
     def for_new_subjects(self) -> Self:
         """Integrate their onset out, even if that of the fitted subjects was imputed."""
         return replace(self, impute=False)
 
+    @classmethod
+    def around(cls, spec: Spec, duration_at_entry: Any, healthy_at: Any) -> tuple[Self, Array]:
+        """Add to a Markov model a slope in the duration for each transition; also return those."""
+        count, size = len(spec.graph.edges), len(spec.design.parameters.names)
+        design, observation = spec.design.with_slopes(DURATION, spec.time), spec.observation
+        errors, entry = (
+            replace(c, offset=c.offset + count) for c in (observation.errors, observation.entry)
+        )
+        if (latent := spec.latent) is not None:
+            partitions = tuple(
+                replace(
+                    own, membership=replace(own.membership, offset=own.membership.offset + count)
+                )
+                for own in latent.partitions
+            )
+            latent = replace(latent, design=design, partitions=partitions)
+        parts = spec.schema, spec.graph, design, replace(observation, errors=errors, entry=entry)
+        past = healthy_at and HealthyAt(*healthy_at)
+        found = cls(*parts, past, duration_at_entry=duration_at_entry, latent=latent)
+        return found, size + np.arange(count)
+
     def record(self) -> Record:
         """Return the settings, for a saved fit."""
         past = self.healthy_at and [self.healthy_at.column, self.healthy_at.value]
+        if self.rule is None:
+            given = {
+                "duration_at_entry": self.duration_at_entry,
+                "mean_duration": self.mean_duration,
+            }
+            return given | {"healthy_at": past}
         rule = {"grid": self.rule.grid, "onset_step": self.rule.onset_step}
         return rule | {"impute": self.impute, "healthy_at": past}
 
@@ -53,5 +130,8 @@ class SemiMarkovSpec(Spec):
     def restore(record: Record, design: Design, time: str) -> Record:
         """Undo `record`."""
         past = record["healthy_at"] and HealthyAt(*record["healthy_at"])
+        if "impute" not in record:
+            given = record["duration_at_entry"], record["mean_duration"]
+            return {"healthy_at": past, "duration_at_entry": given[0], "mean_duration": given[1]}
         rule = Quadrature(0, record["grid"], record["onset_step"])
         return {"healthy_at": past, "impute": record["impute"], "rule": rule}

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.data.rows import CONTINUOUS
-from msmbayes.errors import DataError, ModelError
-from msmbayes.models.semi_markov.covariate_paths import CovariatePaths
+from msmbayes.models.semi_markov.course import HealthyAt
+from msmbayes.models.semi_markov.illness_death.covariate_paths import CovariatePaths
 from msmbayes.specs.intervals import Intervals
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph
@@ -25,71 +24,27 @@ class Roles:
     transitions: list[int]
 
     @classmethod
-    def of(cls, graph: Graph) -> "Roles":
+    def of(cls, graph: Graph) -> "Roles | None":
         """Recognise an illness–death graph."""
         edges = list(map(tuple, graph.edges.tolist()))
         dead, ill, well = np.argsort(np.bincount(graph.edges[:, 0], minlength=3))[:3].tolist()
         wanted = [(well, ill), (well, dead), (ill, dead)]
         if set(edges) != set(wanted):
-            raise ModelError(
-                "The semi-Markov model has the three transitions well->ill, well->dead and "
-                f"ill->dead, not {listed(graph.names)}. For recovery or more states, use "
-                "MarkovModel."
-            )
+            return None
         return cls(well, ill, dead, [edges.index(edge) for edge in wanted])
 
 
-@dataclass(frozen=True)
-class HealthyAt:
-    """The value of the time column, or of a clock, at which everyone was well."""
-
-    column: str
-    value: float
-
-    def elapsed(self, frame: pd.DataFrame) -> Array:
-        """Return how long ago that was, at each row."""
-        return frame[self.column].to_numpy() - self.value
-
-    def __str__(self) -> str:
-        return f"{self.column} = {self.value:g}"
-
-
-def require_histories(data: Intervals, roles: Roles, healthy_at: HealthyAt | None) -> None:
-    """Refuse rows that `Histories` cannot read."""
+def obstacle(data: Intervals, roles: Roles) -> str:
+    """Say why `Histories` cannot read these rows; nothing, if it can."""
     rows = data.rows
-
-    def refuse(marked: Array, message: str) -> None:
+    for marked, message in (
+        (rows.first & ((data.state < 0) | data.modelled), "have a first state that is not known"),
+        (data.possible[:, roles.dead] & ~rows.dated, "have deaths that are not dated"),
+        (data.prone, "have rows that may be misclassified"),
+    ):
         if marked.any():
-            subjects = data.subjects[np.unique(rows.subject[marked])]
-            raise DataError(f"Subjects {listed(subjects)} {message}")
-
-    if not np.array_equal(data.weights, data.survey.weights[rows.subject]):
-        raise DataError(
-            "A semi-Markov subject's intervals are not independent, so give each subject one "
-            "weight."
-        )
-    refuse(
-        rows.first & (data.state < 0),
-        "have a censored first row. The semi-Markov model needs the first state: remove those "
-        "rows.",
-    )
-    refuse(
-        data.possible[:, roles.dead] & ~rows.dated,
-        "have deaths that are not dated, which the semi-Markov model needs. List death in exact=, "
-        "or use MarkovModel.",
-    )
-    if healthy_at is None:
-        return
-    prevalent, past = rows.first & (data.state == roles.ill), healthy_at.elapsed(data.frame)
-    scale = "It is on the scale of the time column; for a clock, write healthy_at={'age': 40}."
-    refuse(
-        prevalent & (past <= 0),
-        f"are ill at entry no later than healthy_at ({healthy_at}). Give an earlier one. {scale}",
-    )
-    refuse(
-        prevalent & (past > 20 * np.ptp(rows.time)),
-        f"enter implausibly long after healthy_at ({healthy_at}). {scale}",
-    )
+            return f"subjects {listed(data.subjects[np.unique(rows.subject[marked])])} {message}"
+    return ""
 
 
 @dataclass(frozen=True)

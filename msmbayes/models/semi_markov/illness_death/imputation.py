@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import exprel
 
 from msmbayes._types import Array
-from msmbayes.models.semi_markov.covariate_paths import CovariatePaths
-from msmbayes.models.semi_markov.histories import Roles
+from msmbayes.models.semi_markov.illness_death.covariate_paths import CovariatePaths
+from msmbayes.models.semi_markov.illness_death.histories import Roles
 from msmbayes.prediction.protocol import DURATION
 
 

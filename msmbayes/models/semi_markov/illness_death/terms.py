@@ -9,8 +9,12 @@ from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.kernels.onset import ILL, ILL_BEFORE, ILL_DEATH, ONSET, WELL, WELL_DEATH, Terms
-from msmbayes.models.semi_markov.covariate_paths import CovariatePaths, gauss, longest_panel
-from msmbayes.models.semi_markov.histories import Histories, Roles
+from msmbayes.models.semi_markov.illness_death.covariate_paths import (
+    CovariatePaths,
+    gauss,
+    longest_panel,
+)
+from msmbayes.models.semi_markov.illness_death.histories import Histories, Roles
 from msmbayes.terms.grid import ranks
 
 _NODES, _WEIGHTS = gauss(4)

@@ -1,0 +1,1 @@
+"""Illness–death without recovery, by one integral over onset: the published method."""
