@@ -79,7 +79,7 @@ class Survey:
         of_cluster = np.empty(len(self.stratum), dtype=np.int64)
         of_cluster[self.cluster] = groups
         if (of_cluster[self.cluster] != groups).any():
-            raise DataError("strata= must be the same for all the subjects of a cluster.")
+            raise DataError("strata= must be the same for all the subjects of a cluster or group.")
         keys = self.stratum * (groups.max() + 1) + of_cluster
         return replace(self, stratum=np.unique(keys, return_inverse=True)[1])
 

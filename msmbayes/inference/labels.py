@@ -48,7 +48,7 @@ class Labels:
         """Return the coordinates in the labelling that is reported; the same object, if it is."""
         start = at = coordinates.coefficients(z) if self.maps else z
         for _ in range(_ROUNDS):
-            better = (own for own in self.maps if own.merit @ (own.matrix @ at - at) > 1e-9)
+            better = (m for m in self.maps if m.merit @ (m.matrix @ at - at) > 1e-9 * m.swaps)
             if (own := next(better, None)) is None:
                 break
             at = own.matrix @ at
@@ -59,6 +59,8 @@ class Labels:
         if not self.maps:
             return draws
         at, centre = coordinates.coefficients(draws), coordinates.coefficients(reference)
+        for own in self.maps:  # an SD of zero would tell neither sign from the other
+            centre = centre + own.merit * (not own.swaps and abs(own.merit @ centre) < 1e-3) / 100
         back = np.linalg.pinv(coordinates.coefficients.jacobian(reference))
         changed, draws = np.zeros(len(draws), dtype=bool), draws.copy()
         for _ in range(_ROUNDS):
@@ -77,10 +79,10 @@ class Labels:
 
 def _reach(coordinates: Coordinates, z: Array, wanted: Array) -> Array | None:
     """Find the coordinates of these coefficients, by Newton's method; None if there are none."""
-    for _ in range(20):
+    for step in range(20):
         if not np.isfinite(gap := wanted - coordinates.coefficients(z)).all():
             break
-        if np.abs(gap).max() < 1e-9 * (1 + np.abs(wanted).max()):
+        if step and np.abs(gap).max() < 1e-9 * (1 + np.abs(wanted).max()):
             return z
         z = z + np.linalg.lstsq(coordinates.coefficients.jacobian(z).T, gap, rcond=None)[0]
     return None

@@ -9,11 +9,13 @@ import pandas as pd
 
 from msmbayes._messages import listed, require_choice, require_count
 from msmbayes._types import Array, Seed
+from msmbayes.errors import ModelError
 from msmbayes.inference.covariance import KINDS, estimate_covariance, score_variance
 from msmbayes.inference.labels import Labels
 from msmbayes.inference.objective import Objective, Penalty
 from msmbayes.inference.protocol import (
     MAX_ADAPTATIONS,
+    Adaptive,
     Likelihood,
     Problem,
     Standing,
@@ -45,6 +47,8 @@ from msmbayes.terms.penalties import by_block, smoothing_names
 _MANY_STARTS, _CLASS_STARTS, _FAR_BELOW = 20, 10, 10.0
 # What a step may still promise when a climb is near enough to tell which maximum it is on.
 _NEARLY = 0.05
+# Labellings this close, such as the two signs of an SD of zero, are one maximum.
+_ALIKE = 0.01
 
 
 @dataclass
@@ -78,11 +82,17 @@ class Search:
             objective, z = self._tune(objective, smoothing, z, mode)
             if mode is not None and objective is mode.objective and z is mode.z:
                 return mode
+            if len(z) and cast(Adaptive, objective.likelihood).stranded:
+                return replace(
+                    maximise(objective, smoothing, z, limit=1), converged=False, ran_off=True
+                )
             mode = self._climb(objective, smoothing, z, z)
             if not mode.converged:
                 return mode
-            smoothing = mode.smoothing
-            z = self.labels.ordered(self.coordinates, mode.z) if attempt < 3 else mode.z
+            smoothing, z = mode.smoothing, self.labels.ordered(self.coordinates, mode.z)
+            if np.abs(z - mode.z).max(initial=0) < _ALIKE:
+                mode.z = z
+            z = z if attempt < 3 else mode.z
         assert mode is not None
         mode.converged = False
         return mode
@@ -94,11 +104,11 @@ class Search:
         coefficients = self.coordinates.coefficients
         standing = Standing(free_coefficients(self.coordinates, z), None)
         standing = standing if full is None else full.standing(observed=True)
-        for _ in range(MAX_ADAPTATIONS):
+        for attempt in range(MAX_ADAPTATIONS):
             with np.errstate(over="ignore", invalid="ignore"):
                 other = adapted(objective.likelihood, coefficients(z), standing)
             objective = objective if other is None else replace(objective, likelihood=other)
-            if other is None or not other.rough:
+            if other is None or not other.rough or (other.stranded and attempt > 1):
                 break
             rough = approach(objective, smoothing, z)
             z, standing = rough.z, rough.standing(observed=False) if full is None else standing
@@ -150,10 +160,10 @@ def fit_by_scoring(
     require_count("max_iterations", max_iterations, 1)
     table = problem.parameters
     smoothing, held = read_group_smoothing(smoothing, table)
-    coordinates, given = (
-        table.coordinates(held | table.read(fixed, "fixed")),
-        table.read(init, "init"),
-    )
+    if twice := [table.names[i] for i in table.read(fixed, "fixed") if i in held]:
+        raise ModelError(f"Both smoothing= and fixed= hold {listed(twice)}. Leave out one.")
+    coordinates = table.coordinates(held | table.read(fixed, "fixed"))
+    given = table.read(init, "init")
     start = problem.start(coordinates, given)
     labels = problem.labels.within(coordinates, start, [table.names[i] for i in given], signs=False)
     rule = read_smoothing(smoothing, coordinates.splines)

@@ -118,6 +118,10 @@ class Adaptive(Protocol):
 
     rough: bool  # whether it is worth only a step or two before it is tuned again
 
+    @property
+    def stranded(self) -> bool:
+        """Whether it was tuned so far out that a climb must be running off."""
+
     def adapted(self, coefficients: Array, standing: Standing | None) -> Likelihood | None:
         """Tune it a step further; None if that would change nothing that matters."""
 

@@ -178,6 +178,8 @@ def maximise(
 def approach(objective: Objective, smoothing: Array, z: Array) -> Mode:
     """Climb until the maximum is near, and take the last step unseen; M is that from before it."""
     penalty, at = objective.penalty(smoothing), objective.evaluate(z, True)
+    if not len(z):
+        return maximise(objective, smoothing, z, at=at)
     for _ in range(_PATIENCE):
         slope = at.gradient - penalty(z)[1]
         step, damped = _step(at.information + penalty.matrix, slope, _LONGEST_STEP)  # type: ignore[operator]

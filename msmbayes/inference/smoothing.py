@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from msmbayes._messages import is_number, listed, quoted, suggestion
+from msmbayes._messages import is_number, listed, quoted, require_choice, suggestion
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import Objective, definite, invert
@@ -71,6 +71,9 @@ def read_group_smoothing(smoothing: Any, table: Parameters) -> tuple[Any, dict[i
     if not names or isinstance(smoothing, str):
         return smoothing, {}
     if isinstance(smoothing, Mapping | pd.Series):
+        known = [*smoothing_names(table.splines), *names]
+        for name, _ in smoothing.items():
+            require_choice("smoothing", name, known)
         given = {name: value for name, value in smoothing.items() if name in names}
         smoothing = {name: v for name, v in smoothing.items() if name not in names} or "aic"
     else:  # a list of candidates is for the splines, if there are any

@@ -87,6 +87,11 @@ class Grouped(Wrapper):
         """The likelihood at given effects."""
         return self.parts[0]
 
+    @property
+    def stranded(self) -> bool:
+        """Whether next to nobody would live to enter."""
+        return self.inner.stranded
+
     def _run(self, coefficients: Array, effects: Array, shifts: Any = 0.0) -> Array:
         """Return (node, value and score, subject), with shifts as (subject, node, term)."""
         found = self.parts[0].by_effects(coefficients, effects[self._places].T[:, None] + shifts)
@@ -207,7 +212,7 @@ class Grouped(Wrapper):
 
     def gradients(self, coefficients: Array) -> Array:
         """Return the gradient at each row of coefficients, which lie very close, in a pass each."""
-        anchor, first = self._held, self._mode(coefficients[0])
+        anchor, first = self._held, self._mode(coefficients[0]) if len(coefficients) else None
         if first is None:
             return np.full(coefficients.shape, np.nan)
         moves = (coefficients - coefficients[0]) @ anchor.curvature.slopes.T + first.step
@@ -264,13 +269,15 @@ class Grouped(Wrapper):
         survey, blocks, terms = self.survey, self.blocks, listed(self.latent.terms)
         if survey.grouped and self._contained:
             return survey
-        if survey.grouped or blocks.max() < 1:
-            cause = "the panel's clusters" if survey.grouped else "each other"
+        strata = np.zeros(blocks.max() + 1, dtype=np.int64)
+        strata[blocks] = own = survey.stratum[survey.cluster]
+        apart = "cluster" in survey.columns or (strata[blocks] != own).any()
+        if apart or np.bincount(strata).min() < 2:
+            cause = "the panel's clusters or strata" if survey.grouped else "each other"
             raise ModelError(
                 f"The bootstrap draws whole groups, and those of {terms} cut across {cause}. Use "
                 "the fit's own standard errors, or method='nuts'."
             )
-        strata = np.zeros(blocks.max() + 1, dtype=np.int64)
         return Survey(survey.weights, blocks, strata, survey.columns | {"cluster": terms})
 
     def _examine(self, coefficients: Array, scales: Array, point: _Point) -> tuple[_Curvature, Any]:

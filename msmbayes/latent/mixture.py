@@ -25,6 +25,10 @@ _PER_SUBJECT, _TOLERANCE, _SHIFT = 1e-5, (0.004, 0.05), 0.02
 _MOVED = 0.2
 # Taken from a log rate, it makes the move impossible, but leaves all arithmetic in range.
 _NEVER = 150.0
+# Chances of a typical subject's entry that are doubtful, and that only a runaway fit reaches.
+_UNLIKELY, _STRANDED = 1e-3, 1e-6
+# A rule is too coarse to steer by if its nodes have to be placed again this many times in a row.
+_RESTLESS = 4
 _STEP, _BATCH_SIZE = 1e-5, 1_000_000
 
 
@@ -78,7 +82,7 @@ class Mixture(Wrapper):
         # The place among `_ORDERS` for each axis of the posteriors, the best known last.
         self._rungs = (int(len(self.dimensions) < 3),) * len(self.dimensions)
         self._checked: Array | None = None  # the coefficients at which those were enough
-        self._error, self.memory = 0.0, {}
+        self._error, self._entry_chance, self._moves, self.memory = 0.0, 1.0, 0, {}
         self._placements: list[Placement] | None = None
 
     def passed(self, coefficients: Array) -> list[Array]:
@@ -297,8 +301,16 @@ class Mixture(Wrapper):
             return self
         with np.errstate(over="ignore", invalid="ignore"):
             placements = [self._place(coefficients, c) for c in range(len(self.parts))]
-        entering = self.entering and self.entering.given(self.effects).placed(coefficients)
-        return self.but(_placements=placements, entering=entering, _checked=None)
+        found = self.but(_placements=placements, _checked=None, _moves=0)
+        if self.entering is not None:
+            found.entering = self.entering.given(self.effects).placed(coefficients)
+            found._entry_chance = np.exp(np.median(found.entering.terms(coefficients)[0]))  # noqa: SLF001
+        return found
+
+    @property
+    def stranded(self) -> bool:
+        """Whether next to nobody would live to enter, where the nodes were placed."""
+        return bool(self._entry_chance < _STRANDED)
 
     def _far_from(self, other: Self, coefficients: Array) -> bool:
         """Tell whether another's nodes lie well away from these, by their root mean square."""
@@ -332,7 +344,8 @@ class Mixture(Wrapper):
             return None
         best = self.placed(coefficients)
         if self._far_from(best, coefficients):
-            return best.but(rough=True)
+            more = best.with_more_nodes() if self._moves % _RESTLESS == _RESTLESS - 1 else None
+            return (more or best).but(rough=True, _moves=self._moves + 1)
         # The error grows with the subjects, as the grid's does.
         tolerance = np.clip(_PER_SUBJECT * len(self.weights), *_TOLERANCE)
         errors, open_axes = np.zeros(len(self.dimensions)), list(range(len(self.dimensions)))
@@ -355,11 +368,20 @@ class Mixture(Wrapper):
         return None if same else kept
 
     def doubts(self) -> list[str]:
-        """Warn if the quadrature ran out of nodes before it settled."""
-        return [
+        """Warn if the quadrature ran out of nodes before it settled, or entry is a rare feat."""
+        unsettled = [
             "The quadrature over the frailties did not settle: its last refinement moved −2 log L "
             f"by {2 * self._error:.2g}. Use fewer frailties, or Classes if subjects differ vastly."
-        ] * bool(self._error > _TOLERANCE[1])
+        ]
+        rare = [
+            f"By these values, a share of only {self._entry_chance:.1g} of the people at latent_at "
+            "would go on to enter as a typical subject did. Unless that is so, the subjects are "
+            "taken for the extreme tail of a far frailer population, and intercepts and SDs are "
+            "too high. Let the hazards change with time, give a later latent_at, or leave it out."
+        ]
+        return unsettled * bool(self._error > _TOLERANCE[1]) + rare * bool(
+            self._entry_chance < _UNLIKELY
+        )
 
 
 def _within_reach(checked: Array | None, coefficients: Array, covariance: Array | None) -> bool:

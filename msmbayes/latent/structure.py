@@ -77,8 +77,8 @@ class Latent:
     partitions: tuple[Partition, ...]
     groupings: tuple[Grouping, ...]
     since: tuple[str, float] | None  # the clock, and its value, at which the distribution holds
-    entry_times: Array  # otherwise it holds at entry, of which these are typical times
-    entry_shares: Array  # (time, state) the share of subjects who entered then and there
+    entry_times: Array  # (spell, 2) otherwise it holds at entry, evenly between these times
+    entry_shares: Array  # (spell, state) the share of subjects who entered then and there
 
     @property
     def personal(self) -> list[str]:

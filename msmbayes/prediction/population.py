@@ -158,7 +158,10 @@ class Population:
                 places = np.tile(which[own], len(nodes))
                 given = dict(zip(self._dimensions, np.concatenate(values[nodes]).T, strict=True))
                 frames = (frame.take(places) for frame in self.cases.periods)
-                cases = Cases([latent.assign(f, c, given) for f in frames], self.cases.changes)
+                # Nodes far out have the wildest hazards, and would set the cost of all.
+                slack = None if self.histories else 1 + 0.2 / masses[nodes].repeat(len(own))
+                periods = [latent.assign(frame, c, given) for frame in frames]
+                cases = Cases(periods, self.cases.changes, slack)
                 found = measure.compute(barred, cases, places)
                 found = found * (found > NOTHING) if len(latent.barred[c]) else found
                 found = found.reshape(len(found), len(nodes), len(own), *found.shape[2:])
@@ -197,7 +200,7 @@ class Population:
             return []
         if self.histories is not None:
             return [f"This is the mean over {listed(names)}, given each person's history."]
-        first, last = latent.entry_times[[0, -1]]
+        first, last = latent.entry_times.min(), latent.entry_times.max()
         since = f"the subjects' entry, at {time} {first:.4g}" + f" to {last:.4g}" * bool(
             last > first
         )

@@ -31,13 +31,15 @@ class Cases:
 
     periods: list[pd.DataFrame]
     changes: Array
+    slack: Array | None = None  # how many times the usual error each may have, if it counts little
 
     def __len__(self) -> int:
         return len(self.periods[0])
 
     def take(self, which: Array) -> "Cases":
         """Select, or repeat, cases."""
-        return Cases([frame.take(which) for frame in self.periods], self.changes)
+        slack = None if self.slack is None else self.slack[which]
+        return Cases([frame.take(which) for frame in self.periods], self.changes, slack)
 
     def rows(self, case: Array, times: Array) -> tuple[pd.DataFrame, Array]:
         """Return all the periods as one frame, and its row for each case at each time."""

@@ -1,7 +1,8 @@
 """The chance of being in each state at a later time, by which latent values are weighed then."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from msmbayes.terms.grid import ranks
 
 # Where nobody can be in a state, the latent values keep the distribution that they have at entry.
 _NOBODY = 1e-200
+# Gauss's rule for a spell of entry.
+_NODES, _WEIGHTS = 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
 
 
 @dataclass(frozen=True)
@@ -28,17 +31,39 @@ class Survivors:
         def moved(frame: pd.DataFrame) -> pd.DataFrame:
             return frame.assign(**{n: frame[n].to_numpy() - by for n in self.clocks if n in frame})
 
-        return Cases(list(map(moved, cases.periods)), cases.changes)
+        return replace(cases, periods=list(map(moved, cases.periods)))
 
-    def _entries(self, frame: pd.DataFrame, entered: Array | None) -> tuple[Array, Array]:
-        """Return how long before its start each case entered, and the states then, by entries."""
+    def _entries(self, frame: pd.DataFrame, entered: Array | None) -> tuple[Array, Array, Array]:
+        """Return spells of entry: how long before each case's start they open, and their lengths.
+
+        Also return the share of people who enter during each, by state.
+        """
         latent, starts = self.latent, frame[self.process.time].to_numpy()
-        first = np.eye(len(self.process.graph.states))[[self.process.graph.initial]]
+        first, instant = (
+            np.eye(len(self.process.graph.states))[[self.process.graph.initial]],
+            np.zeros(1),
+        )
         if entered is not None:
-            return (starts - entered)[None], latent.entry_shares.sum(axis=0, keepdims=True)
+            return (starts - entered)[None], instant, latent.entry_shares.sum(axis=0, keepdims=True)
         if latent.since is not None:
-            return frame[latent.since[0]].to_numpy()[None] - latent.since[1], first
-        return starts - latent.entry_times[:, None], latent.entry_shares
+            return frame[latent.since[0]].to_numpy()[None] - latent.since[1], instant, first
+        low, high = latent.entry_times.T
+        return starts - low[:, None], high - low, latent.entry_shares
+
+    def _cohorts(self, frame: pd.DataFrame, times: Array, entered: Array | None) -> list[Array]:
+        """Return (node, case, time): how long before the start people entered, and what share.
+
+        The share has a last axis of states. Also mark the spells that are still open at a time.
+        Their nodes lie on the part that has passed, so that results are continuous in time.
+        """
+        opened, lengths, states = self._entries(frame, entered)
+        spell, rank = ranks(1 + 2 * (lengths > 0))
+        waits, length = opened[spell, :, None] + times, lengths[spell, None, None]
+        passed = np.clip(waits, 0, length)
+        shares = passed * _WEIGHTS[rank, None, None] / np.where(length > 0, length, 1)
+        shares = np.where(length > 0, shares, waits >= 0)
+        delays = opened[spell, :, None] - passed * _NODES[rank, None, None]
+        return [delays, shares[..., None] * states[spell, None, None], passed < length]
 
     def _shares(self, coefficients: Array, cases: Cases, combination: int) -> Array:
         """Return (draw, case): the probability of a combination of classes, or its like."""
@@ -102,31 +127,32 @@ class Survivors:
         times: Array,
         entered: Array | None,
     ) -> Array:
-        graph, (delays, states) = self.process.graph, self._entries(cases.periods[0], entered)
+        graph, past = self.process.graph, getattr(self.process, "healthy_at", None)
+        delays, states, still_open = self._cohorts(cases.periods[0], times, entered)
         own = self._shares(coefficients, cases, combination)
         found = np.zeros((len(coefficients), *times.shape, len(graph.states)))
         found += _NOBODY * own[..., None, None]
-        waits, past = delays[..., None] + times, getattr(self.process, "healthy_at", None)
-        for origin in np.flatnonzero(states.any(axis=0)).tolist():
-            entry, case = np.nonzero((waits >= 0).any(axis=2) & (states[:, origin, None] > 0))
-            earlier = _lasted(self._earlier(cases.take(case), delays[entry, case]), np.nan)
+        # Those of closed spells are solved once for all the times, so they are kept apart.
+        for origin, among in product(range(len(graph.states)), (still_open, ~still_open)):
+            node, case, time = where = np.array(np.nonzero(among & (states[..., origin] > 0)))
+            earlier = _lasted(self._earlier(cases.take(case), delays[*where]), np.nan)
             if past is not None and origin != graph.initial:
                 possible = np.flatnonzero(past.elapsed(earlier.periods[0]) > 0)
-                entry, case, earlier = entry[possible], case[possible], earlier.take(possible)
+                (node, case, time), earlier = (where := where[:, possible]), earlier.take(possible)
             if not len(case):
                 continue
-            ends = waits[entry, case]
+            ends = np.maximum(delays[*where] + times[case, time], 0)
             # The classes' shares are regressed on the first row, even if they hold before it.
             first = cases.take(case) if self.latent.since else earlier
-            shares = self._shares(coefficients, first, combination) * states[entry, origin]
-            reached = self._probabilities(coefficients, earlier, origin, np.maximum(ends, 0))
-            reached *= (shares[..., None] * (ends >= 0))[..., None]
-            for own_entry in np.unique(entry):
-                found[:, case[entry == own_entry]] += reached[:, entry == own_entry]
+            shares = self._shares(coefficients, first, combination) * states[*where, origin]
+            reached = self._probabilities(coefficients, earlier, origin, ends[:, None])[:, :, 0]
+            reached *= shares[..., None]
+            for own in (node == each for each in np.unique(node)):
+                found[:, case[own], time[own]] += reached[:, own]
         return found
 
 
 def _lasted(cases: Cases, duration: float) -> Cases:
     """Give cases this time spent ill, if they have any."""
     frames = [f.assign(**{DURATION: duration}) if DURATION in f else f for f in cases.periods]
-    return Cases(frames, cases.changes)
+    return replace(cases, periods=frames)

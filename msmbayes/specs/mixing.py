@@ -42,6 +42,7 @@ def attach(latent: Latent, panel: PanelData, data: Intervals, graph: Graph) -> I
     data = replace(data, frame=latent.assign(data.frame), groups=groups)
     if latent.since is not None:
         _require_later(latent.since, data, graph)
+        _require_defined(latent, data, _delays(latent.since, data))
     return data
 
 
@@ -77,6 +78,18 @@ def _require_later(since: tuple[str, float], data: Intervals, graph: Graph) -> N
     ):
         if marked.any():
             raise DataError(f"Subjects {listed(data.subjects[marked])} {message}")
+
+
+def _require_defined(latent: Latent, data: Intervals, delays: Array) -> None:
+    for basis in latent.design.bases:
+        if basis.pole is not None and basis.variable in data.advancing:
+            earliest = (data.frame[basis.variable].to_numpy()[data.rows.first] - delays).min()
+            if earliest < basis.pole - 1e-9 * np.ptp(data.rows.time):
+                raise DataError(
+                    f"{basis.name} begins at {basis.pole:g}, but latent_at needs the hazards from "
+                    f"{basis.variable} = {earliest:g}. Give it an earlier origin=, put it in the "
+                    "clock of latent_at, or leave out latent_at."
+                )
 
 
 def _from_origin(

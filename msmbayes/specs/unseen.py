@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import combinations, product
 from typing import Any, Self
 
 import numpy as np
@@ -23,10 +23,10 @@ from msmbayes.specs.observation import Observation, lay_out_choices
 from msmbayes.terms.covariates import Variable, read_covariate, read_formula
 from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph, key_name, parse_key
-from msmbayes.terms.syntax import Syntax
+from msmbayes.terms.syntax import Syntax, parse_formula
 
-# The times of entry that a fit keeps, for the latent values of those who are alive later.
-_ENTRY_TIMES = 6
+# The spells of entry that a fit keeps, for the latent values of those who are alive later.
+_ENTRY_SPELLS = 5
 
 
 def read_clock_value(given: Any, panel: PanelData, keyword: str) -> tuple[str, float] | None:
@@ -53,8 +53,10 @@ class Unseen:
     since: tuple[str, float] | None
 
     @classmethod
-    def read(cls, panel: PanelData, latent: Any, latent_at: Any) -> Self:
-        """Check both keywords."""
+    def read(
+        cls, panel: PanelData, latent: Any, latent_at: Any, errors: Any = None, entry: Any = None
+    ) -> Self:
+        """Check both keywords, given a model's ``misclassification`` and ``entry``."""
         latent = {} if latent is None else latent
         if not isinstance(latent, Mapping) or not all(
             isinstance(name, str) and isinstance(kind, Frailty | Classes)
@@ -78,6 +80,15 @@ class Unseen:
                 f"A model can have {MAX_FRAILTIES} frailties, and {MAX_CLASSES} classes or "
                 "combinations of classes. Use fewer; one frailty can serve many transitions."
             )
+        others = [entry, *(kind.membership for kind in classes.values())]
+        others += errors.values() if isinstance(errors, Mapping) else ()
+        for text in (text for text in others if latent and isinstance(text, str)):
+            used = parse_formula(text, [*panel.frame, *latent], panel.spellings).variables
+            if stray := [name for name in latent if name in used]:
+                raise ModelError(
+                    f"The latent {listed(stray)} can stand only in the formulas of the "
+                    f"transitions, so remove it from {quoted(text)}."
+                )
         memberships = {
             name: read_formula(kind.membership, panel.frame, panel.spellings)
             for name, kind in classes.items()
@@ -100,6 +111,12 @@ class Unseen:
     def _require_used(self, assignments: Sequence[Assignment]) -> None:
         """Refuse a latent value that no formula uses, and a frailty that one is not linear in."""
         syntaxes = [assignment.syntax for assignment in assignments]
+        calls = [call for syntax in syntaxes for call in syntax.calls.values()]
+        groups = {name for call in calls if call.function == "re" for name in call.arguments}
+        if unknown := [name for name in self.names if name in groups]:
+            raise ModelError(
+                f"The latent {listed(unknown)} cannot define groups. Take it out of re()."
+            )
         used = {name for syntax in syntaxes for name in syntax.variables}
         used |= {name for name, kind in self.classes.items() if kind.never}
         if idle := [name for name in self.names if name not in used]:
@@ -114,6 +131,13 @@ class Unseen:
                 raise ModelError(
                     f"In {quoted(syntax.text)}, a frailty must stand alone or multiply covariates, "
                     "as in u + u:sex. It cannot be transformed, or multiply another or an re()."
+                )
+        places = {name: _places(name, assignments) for name in self.frailties}
+        for a, b in combinations(places, 2):
+            if places[a] == places[b]:
+                raise ModelError(
+                    f"The frailties {listed([a, b])} have the same terms, so any rotation of them "
+                    f"fits as well. Take {quoted(b)} out of one transition, which loses nothing."
                 )
 
     def design(self, data: Intervals, graph: Graph, assignments: Sequence[Assignment]) -> Design:
@@ -172,6 +196,12 @@ class Unseen:
         return latent
 
 
+def _places(name: str, assignments: Sequence[Assignment]) -> set[Any]:
+    """Describe each loading of a frailty by its transitions and by what it multiplies."""
+    terms = ((a, {f.expr for f in term}) for a in assignments for term in a.syntax.terms)
+    return {(frozenset(a.predictors), frozenset(own - {name})) for a, own in terms if name in own}
+
+
 def read_groups(panel: PanelData, data: Intervals, columns: Sequence[str]) -> pd.DataFrame:
     """Return each subject's label in these columns, which any one of its rows may give."""
     rows, found = data.rows, {}
@@ -216,18 +246,33 @@ def _read_never(kind: Classes, graph: Graph) -> Array:
 
 
 def _entries(data: Intervals, graph: Graph) -> tuple[Array, Array]:
-    """Return a few times of entry, and the share of subjects at each in each state as seen."""
+    """Return a few spells of entry, and the share of subjects in each, by their state as seen."""
     first, weights = data.rows[data.rows.first], data.survey.weights
     first, weights = first[weights > 0], weights[weights > 0]
     distinct, bins = np.unique(first.time, return_inverse=True)
-    if len(distinct) > _ENTRY_TIMES:
+    spells = np.column_stack([distinct, distinct])
+    if len(distinct) > _ENTRY_SPELLS:
         totals = np.bincount(bins, weights)
         middles = (np.cumsum(totals) - totals / 2) / totals.sum()
-        bins = np.unique((middles * _ENTRY_TIMES).astype(int), return_inverse=True)[1][bins]
-        distinct = np.bincount(bins, weights * first.time) / np.bincount(bins, weights)
+        angles = np.arccos(1 - 2 * middles) / np.pi  # so that the long tails hold fewer subjects
+        bins = np.unique((angles * _ENTRY_SPELLS).astype(int), return_inverse=True)[1][bins]
+        spells = np.array(
+            [_spell(first.time[bins == b], weights[bins == b]) for b in np.unique(bins)]
+        )
+        gaps, lengths = spells[1:, 0] - spells[:-1, 1], np.ptp(spells, axis=1)
+        gaps *= gaps <= np.minimum(lengths[1:], lengths[:-1])  # chance or rounding left these
+        spells[1:, 0] -= gaps / 2
+        spells[:-1, 1] += gaps / 2
     seen = data.members[first.code] * graph.living
     seen = seen * (weights / np.maximum(seen.sum(axis=1), 1))[:, None]
-    return distinct, np.transpose([np.bincount(bins, own) for own in seen.T]) / seen.sum()
+    return spells, np.transpose([np.bincount(bins, own) for own in seen.T]) / seen.sum()
+
+
+def _spell(times: Array, weights: Array) -> Array:
+    """Return the ends of a uniform distribution with the times' mean and SD, within their range."""
+    mean = np.average(times, weights=weights)
+    reach = np.sqrt(3 * np.average((times - mean) ** 2, weights=weights))
+    return np.clip([mean - reach, mean + reach], times.min(), times.max())
 
 
 def _require_few_effects(latent: Latent) -> None:

@@ -254,7 +254,7 @@ def _match(column: pd.Series, variable: Variable, needs: str) -> Any:
     if unseen := [value for value in values if as_text(value) not in index]:
         raise PredictionError(
             f"{quoted(column.name)} never took the value {listed(unseen)} in the data. "
-            + ("For a new group, leave it out of covariates." if variable.grouping else needs)
+            + ("For a new group, leave that column out." if variable.grouping else needs)
         )
     codes = np.array([index[as_text(value)] for value in values])[positions]
     return variable.coded(codes)

@@ -96,7 +96,9 @@ class Parameters:
                 )
             if not is_number(value):
                 raise ModelError(f"{keyword} gives {name!r} {quoted(value)}, not a finite number.")
-            found[self.names.index(name)] = float(value)
+            found[place := self.names.index(name)] = float(value)
+            if value < 0 and self.kinds[place] == GROUP:
+                raise ModelError(f"{name!r} is an SD, so {keyword} must give it zero or more.")
         return found
 
     def read_all(self, values: Any) -> Array:

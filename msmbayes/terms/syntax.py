@@ -171,6 +171,9 @@ def _expand(text: str) -> tuple[list[tuple[Any, ...]], bool]:
     ) as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0]
         hint = " For (1 | centre), write re(centre)." * ("|" in text)
+        hint += " For wards within centres, write re(centre, ward)." * bool(
+            re.search(r"\bre\([^)]*:", text)
+        )
         raise ModelError(
             f"The formula {quoted(text)} cannot be read: {shown(reason)}{hint}"
         ) from error

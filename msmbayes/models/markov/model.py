@@ -90,7 +90,7 @@ class MarkovModel(Model, spec=MarkovSpec):
     ) -> None:
         require_choice("kernel", kernel, METHODS)
         held = require_panel(panel)
-        unseen = Unseen.read(held, latent, latent_at)
+        unseen = Unseen.read(held, latent, latent_at, misclassification, entry)
         graph, assignments, names = read_hazards(held, hazards, shared, unseen.names)
         needs, errors, entering = read_observation(held, graph, names, misclassification, entry)
         data = build_intervals(held, graph, needs := unseen.needs(needs))
@@ -98,8 +98,8 @@ class MarkovModel(Model, spec=MarkovSpec):
         chosen = Grid.choose(design, panel.time, grid, evaluate)
         chosen.require_affordable(data.rows.lengths)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
-        if unseen.since and chosen.points is not None:
-            raise ModelError("An imposed grid does not reach back to latent_at. Use grid='auto'.")
+        if unseen.since and chosen.kind in ("imposed", "visits"):
+            raise ModelError("That grid does not reach back to latent_at. Use grid='auto'.")
         parts = Schema.of(held, needs, data), graph, design, observation
         spec = MarkovSpec(*parts, chosen, kernel, latent=unseen.learn(held, data, *parts[1:]))
         super().__init__(Study.of(spec, panel, spec.completed(held, data)))

@@ -161,6 +161,7 @@ class Solver:
                     change[..., outputs, :] /= self._scale(found[..., outputs, :]) + least
                 # What the halving changed is about fifteen times the error that remains.
                 error = change[..., matter, :].max(axis=(1, 2, 3, 4)) / 10
+                error /= 1 if self.cases.slack is None else self.cases.slack[:, None]
                 if _small(error * ~self._instant(plan)):
                     self.accurate &= _small(error)
                     return plan

@@ -90,12 +90,14 @@ class OrdinalModel(Model, spec=OrdinalSpec):
                 "them from lowest to highest in the panel's states=."
             )
         graph = Graph.from_moves(parse_key(moves), held.codes)
-        unseen = Unseen.read(held, latent, latent_at)
+        unseen = Unseen.read(held, latent, latent_at, misclassification, entry)
         assignments = read_slopes(held, graph, slopes, common_slopes, unseen.names)
         names = [name for assignment in assignments for name in assignment.syntax.variables]
         needs, errors, entering = read_observation(held, graph, names, misclassification, entry)
         data = build_intervals(held, graph, needs := unseen.needs(needs))
         design = unseen.design(data, graph, assignments)
+        if unseen.since and grid == "visits" and design.timed:
+            raise ModelError("That grid does not reach back to latent_at. Use grid='auto'.")
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
         settings = float(step), grid == "visits", intercepts == "reduced"
         parts = Schema.of(held, needs, data), graph, design, observation

@@ -206,7 +206,8 @@ class SemiMarkovProcess(MarkovProcess):
         while not accurate and level < _MAX_HALVINGS:
             found = run(coefficients[:1], level + 1)
             tolerance = _TOLERANCE * max(np.abs(found).max(), 1e-3)
-            accurate = bool(np.all(np.abs(found - last) <= tolerance))
+            slack = 1 if cases.slack is None else cases.slack[:, None, None]
+            accurate = bool(np.all(np.abs(found - last) <= tolerance * slack))
             level, last = (level, last) if accurate else (level + 1, found)
         batch = max(_BATCH_SIZE // (len(cases) * 4000 * 4**level), 1)
         rest = [run(coefficients[i : i + batch], level) for i in range(1, len(coefficients), batch)]
