@@ -29,8 +29,8 @@ OPTIONS = {
     "progressbar",
     "nuts": "priors sampler draws tune chains cores target_accept random_seed progressbar "
     "log_likelihood init fixed",
-    "prediction": "covariates changes average start_states history duration step rule intervals "
-    "n_draws random_seed progressbar",
+    "prediction": "covariates changes average start_states history duration entered step rule "
+    "intervals n_draws random_seed progressbar",
 }
 
 
@@ -51,6 +51,7 @@ def examples():
         *fits,
         *(each.model for each in fits),
         *(fit, fit.model, fit.model.panel, fit.summary(), fit.start_distribution("1")),
+        *(mb.Frailty(), mb.Classes(["slow", "fast"])),
         *(years, years > 1, mb.checks.loglik(fit)),
         mb.checks.recovery(fit.model, fit.params, 2, progressbar=False),
     ]

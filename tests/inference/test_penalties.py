@@ -75,7 +75,7 @@ class Gaussian:
         return Evaluation(*found, self.information if information else None)
 
     def compiled(self):
-        return Compiled(gaussian, [(self.information, self.estimate)])
+        return Compiled(self.evaluate, [()])
 
     def penalty(self, smoothing):
         return np.tensordot(smoothing, self.matrices, 1)

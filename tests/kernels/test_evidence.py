@@ -58,7 +58,7 @@ class Study:
         self.coefficients = COEFFICIENTS[: 6 if kind == "misclassified" else 5]
 
     def run(self, logs, detail=STATES):
-        return self.kernel(self.coefficients, detail, *self.packed.seeing(logs))
+        return self.kernel(self.coefficients, detail, *self.packed.seeing(logs))[:5]
 
     def reports(self, coefficients):
         """Return log P(code | true state) for each row."""

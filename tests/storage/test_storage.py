@@ -60,7 +60,10 @@ def test_fits_of_every_release_open(saved, path):
     for key, values in report(saved.stem, fit).items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-6, atol=1e-9, err_msg=key)
     if saved.stem.endswith("scoring"):  # these hold their rows
-        assert mb.checks.influence(fit).table["loglik"].sum() == pytest.approx(fit.loglik)
+        if saved.stem.startswith("frailty"):  # subjects' own values are given their groups' effects
+            assert fit.model.loglik(fit.params) == pytest.approx(fit.loglik, abs=0.004)
+        else:
+            assert mb.checks.influence(fit).table["loglik"].sum() == pytest.approx(fit.loglik)
         assert fit.start_distribution("1").params.notna().all()
     if saved.stem.endswith("nuts"):
         import arviz as az

@@ -1,7 +1,7 @@
 """Write a small saved fit of each kind, and what it reports, for the current format version.
 
-Usage: python tests/storage/saved/make.py. Run it once when the version is raised. It never
-replaces a file: every later release must open those that are here, which hold simulated data.
+Usage: python tests/storage/saved/make.py. Run it when the version is raised, or a kind is added. It
+never replaces a file: every later release must open those here, which hold simulated data.
 """
 
 import json
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
+from latent.unequal import FRAIL, HAZARDS, centres, classes, frailty, simulate
 from studies import ALL, TRUTH, panel_of, study
 
 import msmbayes as mb
@@ -31,6 +32,8 @@ PEOPLE = {
     "markov": {"x": 1, "score": 0.3, "region": "south"},
     "formulas": {"x": 0.5, "CD4+": 1.0, "CD4-": 0.0},
     "hidden": {},
+    "frailty": {"x": 1},
+    "classes": {"x": 1},
     "semi": {},
     "ordinal": {"duration": 9.0, "hba1c": 12.0},
 }
@@ -77,8 +80,21 @@ def formulas():
     return mb.MarkovModel(panel, hazards).fit()
 
 
+def latent_fits():
+    panel = panel_of(simulate(100, lambda *a: frailty(*a) + centres(*a), 3))
+    model = mb.MarkovModel(panel, HAZARDS | {"well->ill": "x + re(centre)"}, **FRAIL)
+    yield "frailty-scoring", model.fit()
+    yield "frailty-nuts", model.fit(**NUTS)
+    latent = {"k": mb.Classes(["slow", "fast"], "x", never={"slow": "well->dead"})}
+    shared = {"well->ill, ill->dead": "k"}
+    panel = panel_of(simulate(200, classes, 6, entry=(60, 62)))
+    model = mb.MarkovModel(panel, HAZARDS, shared=shared, latent=latent, latent_at=60)
+    yield "classes-scoring", model.fit()
+
+
 def fits():
     """Yield the name of each kind of fit, and one such fit."""
+    yield from latent_fits()
     yield "formulas-rowless", formulas()
     for name, model in models().items():
         fit = model.fit(smoothing="reml")
@@ -111,6 +127,13 @@ def report(name, fit):
     }
     if kind == "hidden":
         found["errors"] = fit.misclassification({"x": 1}).point.to_pandas()
+    if kind == "frailty":
+        given = {"covariates": person | {"centre": 3}, "n_draws": 0}
+        found["centre"] = fit.survival(start, start + 3, **given).point.to_pandas()
+        found["effects"] = fit.group_effects(n_draws=0).point.to_pandas()
+        found["sd"] = fit.summary().tables["Standard deviations of the group effects"].iloc[:, :4]
+    if kind == "classes":
+        found["shares"] = fit.class_shares(person, intervals="delta").to_frame()
     return {
         key: np.asarray(pd.DataFrame(table), dtype=float).tolist() for key, table in found.items()
     }
@@ -118,8 +141,10 @@ def report(name, fit):
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"version-{VERSION}"
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", mb.MsmBayesWarning)
     for name, fit in fits():
+        if (folder / f"{name}.nc").exists():
+            continue
         fit.save(folder / f"{name}.nc", data=name.endswith("scoring"))
         (folder / f"{name}.json").write_text(json.dumps(report(name, fit)) + "\n")
