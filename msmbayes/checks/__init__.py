@@ -3,8 +3,9 @@
 from msmbayes.checks.base import Check
 from msmbayes.checks.counts import transitions
 from msmbayes.checks.curves import prevalence, survival
+from msmbayes.checks.markov import markov_assumption
 from msmbayes.checks.predictive import posterior_predictive, prior_predictive
-from msmbayes.checks.semi_markov import markov_assumption, microsimulation
+from msmbayes.checks.semi_markov import microsimulation
 from msmbayes.checks.sensitivity import grid, influence, loglik
 from msmbayes.checks.study import recovery
 

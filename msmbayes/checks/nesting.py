@@ -6,6 +6,7 @@ import numpy as np
 
 from msmbayes._types import Array
 from msmbayes.latent.structure import Latent
+from msmbayes.prediction.protocol import DURATION
 from msmbayes.specs.fitted import Fitted
 from msmbayes.terms.parameters import HAZARDS, Map
 
@@ -85,7 +86,11 @@ def is_nested(small: Fitted[Any], large: Fitted[Any]) -> bool:
     fewer = len(small.result.coordinates) < len(large.result.coordinates)
     if not fewer or set(inner.graph.names) != set(outer.graph.names):
         return False
-    pasts = {getattr(spec.process, "healthy_at", None) for spec in (inner, outer)} - {None}
+    timed = [fit for fit in (small, large) if fit.spec.process.reads_duration]
+    pasts = {
+        (getattr(f.spec, "healthy_at", None), f.data.frame[DURATION].values.tobytes())
+        for f in timed
+    }
     if len(pasts) > 1 or not _observes_alike(small, large) or not same_step(small, large):
         return False
     if outer.process.step is not None and inner.graph.texts != outer.graph.texts:

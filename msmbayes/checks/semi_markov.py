@@ -1,62 +1,15 @@
-"""Checks of the semi-Markov model: the Markov assumption, and the paper's microsimulation."""
+"""The microsimulation of Kapetanakis et al."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc
 
 from msmbayes._types import Array, Seed
 from msmbayes.checks.base import Check, band, require_fit, simulations
 from msmbayes.checks.curves import product_limit, read_times_since_entry
-from msmbayes.errors import ModelError
-from msmbayes.prediction.protocol import DURATION
 from msmbayes.results.fit import Fit
 from msmbayes.specs.intervals import Intervals
-
-
-def markov_assumption(fit: Fit) -> Check:
-    """Test that the risk of death does not depend on the time spent ill, by a Wald test.
-
-    With a spline the test is approximate: it uses the leading directions of the curve, as many as
-    its effective degrees of freedom. For a NUTS fit it takes the posterior as normal. Under
-    clusters or strata it is the adjusted Wald test, on the F distribution.
-
-    Parameters
-    ----------
-    fit : Fit
-        Of a `SemiMarkovModel` with terms in ``duration``.
-
-    Returns
-    -------
-    Check
-        With ``p_value``. Its table has the ``estimate`` and ``se`` of those terms.
-    """
-    fitted = require_fit(fit)
-    result = fitted.result
-    coordinates, uncertainty = result.coordinates, result.uncertainty
-    own = np.flatnonzero(np.isin(coordinates.free, fitted.spec.design.parameters_using(DURATION)))
-    if not len(own):
-        raise ModelError(
-            "The fit has no free term in duration to test. Fit a SemiMarkovModel with one."
-        )
-    metric = np.eye(len(coordinates))
-    for spline in coordinates.splines:
-        metric[np.ix_(spline.index, spline.index)] = np.linalg.qr(spline.curve, mode="r")
-    metric, rank = metric[own], int(np.clip(round(result.edf_shares[own].sum()), 1, len(own)))
-    if (spare := uncertainty.df - rank + 1) < 1:
-        raise ModelError(
-            f"There are too few clusters to test {rank} terms in duration together. Fit one term."
-        )
-    directions, spreads, _ = np.linalg.svd(metric @ uncertainty.root, full_matrices=False)
-    scores = (metric @ uncertainty.point) @ directions[:, :rank] / spreads[:rank]
-    statistic = float((scores**2).sum())
-    table = pd.concat([fit.params, fit.se], axis=1).iloc[coordinates.free[own]]
-    facts = {"Wald statistic": statistic, "Degrees of freedom": rank}
-    p_value = chdtrc(rank, statistic)
-    if np.isfinite(spare):
-        p_value = fdtrc(rank, spare, statistic * spare / (rank * uncertainty.df))
-    return Check("markov", "Test of no effect of duration", table, facts, p_value=float(p_value))
 
 
 def microsimulation(

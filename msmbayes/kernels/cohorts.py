@@ -179,8 +179,8 @@ def follow_cohorts(
     bends, sums = by_slot[5], by_slot[6:]
     hazards, moves = np.zeros((2, most_points, degree)), np.zeros((most_cells + 1, n, n))
     factors, work = np.zeros((1, most_cells, n))[0], moves[most_cells]
-    small = np.zeros((1, 6, max(n, n_edges, size)))[0]
-    logs, exponents, slopes = small[0], small[1], small[2]
+    small = np.zeros((1, 7, max(n, n_edges, size)))[0]
+    logs, exponents, slopes, rates = small[0], small[1], small[2], small[6]
     inflow, coefficients, scores = small[3, :n], small[4, :size], small[5, :size]
 
     for turn in range(n_subjects * n_nodes):
@@ -215,6 +215,7 @@ def follow_cohorts(
                     logs[e] = _dot(
                         coefficients, links, bounds[2 * e], bounds[2 * e + 1], by_cell, cell
                     )
+                    rates[e] = math.exp(min(logs[e], 200.0))
                     if poles[e]:
                         exponents[e] = _dot(
                             coefficients, links, bounds[2 * e + 1], bounds[2 * e + 2], powers, cell
@@ -228,18 +229,20 @@ def follow_cohorts(
                     for r in range(count):
                         e, summed = out + r, 0.0
                         for p in range(points[base + slot], points[base + slot + 1]):
-                            log = logs[e] + _dot(
-                                coefficients,
-                                links,
-                                bounds[2 * e + 1],
-                                bounds[2 * e + 2],
-                                by_point,
-                                p,
-                            )
-                            mean, slope = 0.0, 0.0
-                            if poles[e]:
-                                mean, slope = _power_mean(exponents[e], spans[p, 1])
-                            amount = spans[p, 0] * math.exp(min(log + mean, 200.0))
+                            amount, slope = spans[p, 0] * rates[e], 0.0
+                            if bounds[2 * e + 1] < bounds[2 * e + 2]:
+                                log = _dot(
+                                    coefficients,
+                                    links,
+                                    bounds[2 * e + 1],
+                                    bounds[2 * e + 2],
+                                    by_point,
+                                    p,
+                                )
+                                if poles[e]:
+                                    mean, slope = _power_mean(exponents[e], spans[p, 1])
+                                    log += mean
+                                amount = spans[p, 0] * math.exp(min(logs[e] + log, 200.0))
                             hazards[0, p - origin, r], hazards[1, p - origin, r] = amount, slope
                             summed += amount
                         sums[r, slot] = summed

@@ -36,7 +36,11 @@ def _products(latent: Latent, frame: pd.DataFrame, elapsed: Array) -> tuple[Arra
         values = {name: rng.standard_normal(len(rows)) for name in latent.loadings}
         own, at = frame.take(rows), (np.arange(len(rows)), elapsed[rows], elapsed[rows])
         for name in design.advancing:
-            own = own if name in own else own.assign(**{name: rng.random(len(rows))})
+            own = (
+                own
+                if name in own and name != "duration"
+                else own.assign(**{name: rng.random(len(rows))})
+            )
         halves = [
             np.hstack([design.matrix(latent.assign(own, c, given), *at) for c in range(count)])
             for given in (values, {name: -v for name, v in values.items()})

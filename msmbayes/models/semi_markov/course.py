@@ -88,7 +88,7 @@ class Course:
     def with_past(
         self, graph: Graph, remembers: Array, clocks: Sequence[str], healthy_at: HealthyAt | None
     ) -> Self:
-        """Begin in the first state at ``healthy_at``, for those whose duration is wanted but NaN."""
+        """Begin in the first state at ``healthy_at``, where a duration is wanted but NaN."""
         first = opens_run(self.subject)
         unknown = first & np.isnan(self.spent) & (self.possible @ remembers)
         known = replace(self, spent=np.nan_to_num(self.spent))

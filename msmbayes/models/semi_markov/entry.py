@@ -94,8 +94,8 @@ def with_entry_durations(
         )
         refuse(
             (possible & np.isinf(graph.distances[graph.initial])).any(axis=1),
-            f"may enter in a state that cannot be reached from {quoted(graph.states[graph.initial])}"
-            ", where healthy_at puts everyone. Give duration_at_entry= instead.",
+            "may enter in a state that cannot be reached from "
+            f"{quoted(graph.states[graph.initial])}, where healthy_at puts everyone. Give duration_at_entry= instead.",
         )
     return replace(data, frame=data.frame.assign(**{DURATION: spent[rows.subject]}))
 
@@ -103,9 +103,13 @@ def with_entry_durations(
 def plausible_durations(course: Course, graph: Graph, remembers: Array) -> Array:
     """Return times in the states that remember them, led by zero and the longest possible."""
     longest = course.longest_stays(graph)[:, remembers]
-    seen = longest[(longest > 0) & np.roll(course.possible, 1, axis=0)[:, remembers]]
-    seen = seen if len(seen) else longest[longest > 0]
-    return np.concatenate([[0.0, longest.max()], seen * 0.75, seen * 0.25])
+    pooled = np.outer(longest[longest > 0], np.linspace(0.05, 0.95, 7))
+    if not pooled.size:
+        return np.zeros(1)
+    spread = np.quantile(pooled, np.linspace(0, 1, max(len(longest), 2)))
+    spread[[0, -1]] = min(spread[0], 1e-3 * longest.max()), longest.max()
+    # Shuffled, so as not to go with any column of the rows that they are given to.
+    return np.append([0.0, longest.max()], np.random.default_rng(0).permutation(spread))
 
 
 def with_plausible_durations(data: Intervals, durations: Array) -> Intervals:
@@ -132,8 +136,8 @@ def describe_unseen_returns(course: Course, graph: Graph, remembers: Array) -> l
     stayed = np.roll(course.possible, 1, axis=0) & course.possible
     again = (arrives & stayed).any(axis=0) & remembers & cyclic
     return [
-        f"Subjects can leave {listed(s for s, a in zip(graph.states, again, strict=True) if a)} and "
-        "return between two visits, which starts the duration again unseen. Such data say little "
+        f"Subjects can leave {listed(s for s, a in zip(graph.states, again, strict=True) if a)} "
+        "and return between visits, which starts the duration again unseen. Such data say little "
         "about duration: its effects rest on the form of the model, and look much like differences "
         "between subjects or misclassification. Prefer few terms, and compare with those models."
     ] * bool(again.any())

@@ -229,7 +229,7 @@ class Plan:
     def _designs(
         self, course: Course, cells: Cells, cell: Array, durations: Array, used: Array
     ) -> tuple[Array, Array, Array]:
-        """Return the design at each cell, its powers of the duration, and its part at each point."""
+        """Return the design at each cell, its powers of duration, and its part at each point."""
         design, start = self.design, cells.kind == START
         rows = np.where(start, cells.row, cells.row - 1)
         frame = later(course.frame.iloc[rows], design.advancing, (cells.low + cells.high) / 2)

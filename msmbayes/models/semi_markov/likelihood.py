@@ -70,8 +70,8 @@ class SemiMarkovLikelihood:
         sizes = plan.sizes(course, levels[-1])
         if sizes.sum() > MAX_ALL_COHORT_CELLS * 4**level:
             raise ModelError(
-                f"Following every time of entry into a state would take {sizes.sum():,.0f} pairs of "
-                f"cells; the limit is {MAX_ALL_COHORT_CELLS:,}. They grow as the square of a "
+                f"Following every time of entry into a state would take {sizes.sum():,.0f} pairs "
+                f"of cells; the limit is {MAX_ALL_COHORT_CELLS:,}. They grow as the square of a "
                 "subject's visits. Use fewer visits, or duration out of fewer states."
             )
         room = min(_AFFORDABLE[0] / sizes.max(), _AFFORDABLE[1] / sizes.sum())

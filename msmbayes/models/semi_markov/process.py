@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ from msmbayes.terms.grid import ranks
 
 # What a halving may change: in the estimate; in one that can afford no more; and in the draws,
 # which are then scaled as the estimate is.
-_TOLERANCE, _LAST_TOLERANCE, _DRAW_TOLERANCE = 5e-5, 2e-3, 5e-3
+_TOLERANCE, _LAST_TOLERANCE, _DRAW_TOLERANCE = 1e-4, 2e-3, 1e-2
 _MOST_SLOTS, _MAX_HALVINGS, _MAX_DOUBLINGS = 1_000_000, 9, 5
 _BATCH_SIZE = 2_000_000
 
@@ -196,34 +197,36 @@ class SemiMarkovProcess(MarkovProcess):
         return np.concatenate(list(spread(part, -(-len(coefficients) // batch))))
 
     def _settled(
-        self, coefficients: Array, course: Course, query: Query, rows: Array
+        self, coefficients: Array, course: Course, query: Query, rows: Array, slack: Array
     ) -> tuple[Array, bool]:
         """Halve the cells until the estimate settles; return (draw, subject, end, state)."""
 
         def run(draws: Array, level: int) -> Array:
             return self._measure(draws, course, query, level)[:, rows][..., list(query.states)]
 
+        def error(rough: Array) -> float:
+            others = (1e-6 if query.apart else 0.05) * np.abs(best).sum(axis=-1, keepdims=True)
+            return np.max(np.abs(best - rough) / (np.abs(best) + others + 1e-9) / slack)
+
         plain = [run(coefficients[:1], level) for level in range(3)]
-        errors: list[float] = []
         while True:
-            last, best = extrapolated(plain[-3:-1]), extrapolated(plain[-2:])
-            sizes = np.abs(best) + (1e-6 if query.apart else 0.05) * np.abs(best).sum(
-                -1, keepdims=True
-            )
-            errors.append(np.max(np.abs(best - last) / (sizes + 1e-9)))
-            if not errors[-1] > _TOLERANCE or len(plain) > _MAX_HALVINGS:
+            best = extrapolated(plain[-2:])
+            left = error(extrapolated(plain[-3:-1]))
+            if not left > _TOLERANCE or len(plain) > _MAX_HALVINGS:
                 break
             if self.plan.sizes(course, len(plain)).max() > _MOST_SLOTS:
                 break
             plain.append(run(coefficients[:1], len(plain)))
-        found = best
+        found = [best]
         if len(coefficients) > 1:
-            level = next((i for i, e in enumerate(errors) if e < _DRAW_TOLERANCE), len(errors) - 1)
-            draws = extrapolated([run(coefficients[1:], own) for own in (level, level + 1)])
-            rough = extrapolated(plain[level : level + 2])
+            choices = [(0,), *pairwise(range(len(plain) - 1))]
+            for levels in choices:
+                if error(rough := extrapolated([plain[i] for i in levels])) < _DRAW_TOLERANCE:
+                    break
             ratios = np.divide(best, rough, out=np.ones_like(best), where=rough > 0)
-            found = np.concatenate([best, draws * np.clip(ratios, 0.5, 2)])
-        return np.maximum(found, 0.0), errors[-1] <= _LAST_TOLERANCE
+            draws = extrapolated([run(coefficients[1:], level) for level in levels])
+            found.append(draws * np.clip(ratios, 0.5, 2))
+        return np.maximum(np.concatenate(found), 0.0), left <= _LAST_TOLERANCE
 
     def follow(
         self, coefficients: Array, cases: Cases, query: Query, ends: Array | None
@@ -243,9 +246,14 @@ class SemiMarkovProcess(MarkovProcess):
         times = np.maximum(ends, 1e-9 * self.plan.step * (query.measure == OUTFLOW))
         course, rows = self._future(cases.take(case), origins, own, times[case])
         parts, accurate = [], True
+        slack = np.broadcast_to(1.0 if cases.slack is None else cases.slack, len(cases))[
+            case, None, None
+        ]
         for who in divide(np.arange(len(case)), 16 * self.plan.sizes(course, 1)):
             part = slice(*np.searchsorted(course.subject, [who[0], who[-1] + 1]))
-            values, met = self._settled(coefficients, course[part], own, rows[who] - part.start)
+            values, met = self._settled(
+                coefficients, course[part], own, rows[who] - part.start, slack[who]
+            )
             parts, accurate = [*parts, values], accurate and met
         found = np.concatenate(parts, axis=1) * (origins != query.stop_at)[:, None, None]
         if own is not query:
@@ -255,19 +263,30 @@ class SemiMarkovProcess(MarkovProcess):
 
     def _for_ever(self, coefficients: Array, cases: Cases, query: Query) -> tuple[Array, bool]:
         """Double the horizon for the draws that are still changing; ∞ for those that never stop."""
-        span = self.design.variables[self.time]
-        ends = np.full((len(cases), 1), 2 * (span.high - span.low))
-        total, accurate = self.follow(coefficients, cases, query, ends)
-        open_draws = np.arange(len(coefficients))
-        for doubling in range(1, (most := _MAX_DOUBLINGS + query.patience) + 1):
-            later, met = self.follow(coefficients[open_draws], cases, query, ends * 2**doubling)
-            tolerance = 1e-3 * np.abs(later).sum(axis=-1, keepdims=True) + 1e-9
-            growing = np.abs(later - total[open_draws]) > tolerance
-            total[open_draws] = np.where(growing & (doubling == most), np.inf, later)
-            accurate &= met or open_draws[0] > 0
-            if not len(open_draws := open_draws[growing.reshape(len(later), -1).any(axis=1)]):
-                break
-        return total, accurate
+        span, most = self.design.variables[self.time], _MAX_DOUBLINGS + query.patience
+        ends = (span.high - span.low) * np.tile([1.0, 2.0], (len(cases), 1))
+        # The estimate goes first, so that no draw is tried on a horizon that is too short for it.
+        total, open_draws, doubling = np.empty(0), np.arange(1), 1
+        while True:
+            both, met = self.follow(coefficients[open_draws], cases, query, ends * 2**doubling)
+            earlier, later = both[:, :, :1], both[:, :, 1:]
+            growing = (
+                np.abs(later - earlier) > 1e-3 * np.abs(later).sum(axis=-1, keepdims=True) + 1e-9
+            )
+            unsettled = growing.reshape(len(later), -1).any(axis=1) & (doubling < most)
+            if not total.size and unsettled[0]:
+                doubling += 1
+            elif not total.size:
+                total, accurate = np.where(growing, np.inf, later).repeat(len(coefficients), 0), met
+                open_draws = np.arange(len(coefficients))
+                if len(coefficients) == 1:
+                    return total, accurate
+            else:
+                total[open_draws[1:]] = np.where(growing, np.inf, later)[1:]
+                open_draws = np.append(0, open_draws[1:][unsettled[1:]])
+                if len(open_draws) == 1:
+                    return total, accurate
+                doubling = min(doubling + 2, most)
 
     def _draw_durations(
         self, coefficients: Array, frame: pd.DataFrame, states: Array, rng: np.random.Generator

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from msmbayes._types import Array, Record
+from msmbayes._types import Record
 from msmbayes.data.panel_data import PanelData
 from msmbayes.errors import DataError
 from msmbayes.kernels.piece import AUTO
 from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.packing import Structure
 from msmbayes.models.semi_markov.course import HealthyAt
-from msmbayes.models.semi_markov.entry import with_entry_durations
+from msmbayes.models.semi_markov.entry import read_duration_at_entry, with_entry_durations
 from msmbayes.models.semi_markov.evidence import Reports
 from msmbayes.models.semi_markov.illness_death.histories import obstacle
 from msmbayes.models.semi_markov.illness_death.likelihood import IllnessDeathLikelihood
@@ -79,11 +79,7 @@ class SemiMarkovSpec(Spec):
 
     def completed(self, panel: PanelData, data: Intervals) -> Intervals:
         """Add each subject's duration at entry, and refuse rows that do not give it."""
-        if not np.array_equal(data.weights, data.survey.weights[data.rows.subject]):
-            raise DataError(
-                "A semi-Markov subject's intervals are not independent, so give each subject one "
-                "weight."
-            )
+        _require_one_weight(data)
         if self.process.reads_duration:
             given = self._general.plan.remembers, self.duration_at_entry, self.healthy_at
             data = with_entry_durations(panel, data, self.graph, *given)
@@ -94,9 +90,14 @@ class SemiMarkovSpec(Spec):
         return replace(self, impute=False)
 
     @classmethod
-    def around(cls, spec: Spec, duration_at_entry: Any, healthy_at: Any) -> tuple[Self, Array]:
-        """Add to a Markov model a slope in the duration for each transition; also return those."""
-        count, size = len(spec.graph.edges), len(spec.design.parameters.names)
+    def around(
+        cls, spec: Spec, panel: PanelData, data: Intervals, spent: Any
+    ) -> tuple[Self, Intervals]:
+        """Give a Markov model's hazards last terms in the duration; also return its rows for that.
+
+        With nothing ``spent``, durations count from the first rows that the model uses.
+        """
+        count = len(spec.graph.edges)
         design, observation = spec.design.with_slopes(DURATION, spec.time), spec.observation
         errors, entry = (
             replace(c, offset=c.offset + count) for c in (observation.errors, observation.entry)
@@ -110,9 +111,13 @@ class SemiMarkovSpec(Spec):
             )
             latent = replace(latent, design=design, partitions=partitions)
         parts = spec.schema, spec.graph, design, replace(observation, errors=errors, entry=entry)
-        past = healthy_at and HealthyAt(*healthy_at)
-        found = cls(*parts, past, duration_at_entry=duration_at_entry, latent=latent)
-        return found, size + np.arange(count)
+        found = cls(
+            *parts, None, duration_at_entry=read_duration_at_entry(spent, panel), latent=latent
+        )
+        if spent is not None:
+            return found, found.completed(panel, data)
+        _require_one_weight(data)
+        return found, replace(data, frame=data.frame.assign(**{DURATION: 0.0}))
 
     def record(self) -> Record:
         """Return the settings, for a saved fit."""
@@ -135,3 +140,11 @@ class SemiMarkovSpec(Spec):
             return {"healthy_at": past, "duration_at_entry": given[0], "mean_duration": given[1]}
         rule = Quadrature(0, record["grid"], record["onset_step"])
         return {"healthy_at": past, "impute": record["impute"], "rule": rule}
+
+
+def _require_one_weight(data: Intervals) -> None:
+    if not np.array_equal(data.weights, data.survey.weights[data.rows.subject]):
+        raise DataError(
+            "A semi-Markov subject's intervals are not independent, so give each subject one "
+            "weight."
+        )
