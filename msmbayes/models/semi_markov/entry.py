@@ -42,7 +42,7 @@ def with_entry_durations(
     rows, first = data.rows, data.rows[data.rows.first]
     possible = data.possible[rows.first]
     matters = possible @ remembers
-    states = listed(
+    states = "state " + listed(
         s for s, m in zip(graph.states, possible.any(axis=0) & remembers, strict=True) if m
     )
 
@@ -95,7 +95,8 @@ def with_entry_durations(
         refuse(
             (possible & np.isinf(graph.distances[graph.initial])).any(axis=1),
             "may enter in a state that cannot be reached from "
-            f"{quoted(graph.states[graph.initial])}, where healthy_at puts everyone. Give duration_at_entry= instead.",
+            f"{quoted(graph.states[graph.initial])}, where healthy_at puts everyone. Give "
+            "duration_at_entry= instead.",
         )
     return replace(data, frame=data.frame.assign(**{DURATION: spent[rows.subject]}))
 

@@ -1,5 +1,7 @@
 """Laying out a course for the cohorts' kernel: its cells, their cohorts, and the design at each."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +16,7 @@ from msmbayes.errors import ModelError
 from msmbayes.kernels.cohorts import FLOW, JUMP, PASS, PROBE, START, Lattice
 from msmbayes.models.semi_markov.course import Course, later
 from msmbayes.prediction.protocol import DURATION
-from msmbayes.terms.design import Design
+from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.grid import Spans, coarsest_step, ranks, smooth_steps
 
@@ -22,6 +24,14 @@ from msmbayes.terms.grid import Spans, coarsest_step, ranks, smooth_steps
 # pole. Far from time zero they may be this share of their distance.
 _GRADES, _GROWTH = 0.25 ** np.arange(3, 0, -1), 1 / 6
 _TINY = 1e-100
+
+
+def has_pole(assignments: Sequence[Assignment]) -> bool:
+    """Tell whether any term may be a power of the duration, which is not smooth at zero."""
+    factors = (
+        expr for a in assignments for expr, names in a.syntax.uses.items() if DURATION in names
+    )
+    return any(re.search(r"weibull\(|log\w*\(", expr) for expr in factors)
 
 
 class Cells(NamedTuple):
@@ -77,9 +87,7 @@ class Plan:
 
     @cached_property
     def _has_pole(self) -> bool:
-        syntaxes = (assignment.syntax for assignment in self.design.assignments)
-        logged = (e for s in syntaxes for e in s.code if DURATION in s.uses[e] and "log" in e)
-        return any(logged) or any(b.variable == DURATION and b.pole == 0 for b in self.design.bases)
+        return has_pole(self.design.assignments)
 
     @cached_property
     def closed_form(self) -> bool:
@@ -204,7 +212,7 @@ class Plan:
         wiring, count = self.design.wiring, len(self.graph.edges)
         columns = np.where(self._timed, np.searchsorted(self._columns, wiring[:, 1]), wiring[:, 1])
         keys = 2 * wiring[:, 0] + self._timed
-        poled = wiring[self._timed, 0][powers.any(axis=0)[columns[self._timed]]]
+        poled = wiring[self._timed, 0][powers[:, columns[self._timed]].any(axis=0)]
         return Lattice(
             edges=self.graph.edges,
             exits=np.searchsorted(self.graph.edges[:, 0], np.arange(len(self.remembers) + 1)),

@@ -21,6 +21,7 @@ from msmbayes.models.semi_markov.entry import (
 )
 from msmbayes.models.semi_markov.illness_death.histories import Histories, Roles, obstacle
 from msmbayes.models.semi_markov.illness_death.terms import Quadrature
+from msmbayes.models.semi_markov.lattice import has_pole
 from msmbayes.models.semi_markov.spec import SemiMarkovSpec
 from msmbayes.prediction.protocol import DURATION
 from msmbayes.specs.hazards import read_hazards, require_panel
@@ -118,14 +119,15 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         remembers = _remembering(graph, assignments)
         dated = with_entry_durations(held, data, graph, remembers, spent, past)
         course = Course.of(dated).with_past(graph, remembers, data.advancing, past)
-        # One integral over onset is quicker, unless every move is dated and none is needed.
         hindrance, roles = _not_illness_death(data, graph, remembers, spent), Roles.of(graph)
         if (rule.imposed or impute) and hindrance:
             raise ModelError(
                 "left_censoring='impute', grid= and quadrature_step= are for the published "
                 f"illness–death model, but {hindrance}. Leave them out."
             )
-        by_onset = not hindrance and (rule.imposed or impute or course.passable(graph)[1].any())
+        # One integral over onset is quicker, unless none is needed or it would meet a pole.
+        quicker = course.passable(graph)[1].any() and not has_pole(assignments)
+        by_onset = not hindrance and (rule.imposed or impute or quicker)
         learning = data
         if timed and by_onset and roles:
             learning = with_plausible_durations(data, Histories.of(data, roles, past).durations)
@@ -137,8 +139,8 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         given = dated.frame[DURATION].to_numpy()[data.rows.first]
         given = given[data.possible[data.rows.first] @ remembers]
         mean = float(given.mean()) if len(given) else np.nan if past else 0.0
-        settings = past, impute, rule if by_onset else None, spent, mean
-        spec = SemiMarkovSpec(*parts, *settings, latent=unseen.learn(held, data, *parts[1:]))
+        found, own = unseen.learn(held, data, *parts[1:]), rule if by_onset else None
+        spec = SemiMarkovSpec(*parts, past, impute, own, spent, mean, latent=found)
         if spec.latent and impute:
             raise ModelError(
                 "An imputed onset cannot follow latent values or group effects. Use "

@@ -160,7 +160,7 @@ class SemiMarkovProcess(MarkovProcess):
         barred[starting] = whole.barred[last]
         return rows.followed_by(replace(future, barred=barred, distant=~starting))
 
-    def _measure(self, coefficients: Array, course: Course, query: Query, level: int) -> Array:
+    def _on_lattice(self, coefficients: Array, course: Course, query: Query, level: int) -> Array:
         """Return (draw, row, state), or by transitions for their outflow, on one lattice."""
         n, (_, target) = len(self.graph.states), self.graph.edges.T
         lattice = self.plan.lay_out(course, level, query.measure == OUTFLOW)
@@ -202,7 +202,7 @@ class SemiMarkovProcess(MarkovProcess):
         """Halve the cells until the estimate settles; return (draw, subject, end, state)."""
 
         def run(draws: Array, level: int) -> Array:
-            return self._measure(draws, course, query, level)[:, rows][..., list(query.states)]
+            return self._on_lattice(draws, course, query, level)[:, rows][..., list(query.states)]
 
         def error(rough: Array) -> float:
             others = (1e-6 if query.apart else 0.05) * np.abs(best).sum(axis=-1, keepdims=True)
@@ -245,7 +245,7 @@ class SemiMarkovProcess(MarkovProcess):
         # A rate at the very start is that of a moment later, since a probe needs a row of its own.
         times = np.maximum(ends, 1e-9 * self.plan.step * (query.measure == OUTFLOW))
         course, rows = self._future(cases.take(case), origins, own, times[case])
-        parts, accurate = [], True
+        parts, accurate = list[Array](), True
         slack = np.broadcast_to(1.0 if cases.slack is None else cases.slack, len(cases))[
             case, None, None
         ]
@@ -357,5 +357,6 @@ def _adding_up(values: Array, query: Query, ends: Array) -> Array:
     """Scale the states' probabilities to sum to one, or their times to the period."""
     whole = -np.expm1(-query.discount * ends) / query.discount if query.discount else ends
     totals = values.sum(axis=-1, keepdims=True)
-    whole = whole[..., None] if query.measure == TIME else 1.0
-    return values * whole / np.maximum(totals, 1e-300)
+    return (
+        values * (whole[..., None] if query.measure == TIME else 1.0) / np.maximum(totals, 1e-300)
+    )

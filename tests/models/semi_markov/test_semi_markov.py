@@ -9,7 +9,7 @@ from studies import panel_of
 
 import msmbayes as mb
 from msmbayes.inference.bootstrap import studentised_limits
-from msmbayes.models.semi_markov.likelihood import SemiMarkovLikelihood
+from msmbayes.models.semi_markov.illness_death.likelihood import IllnessDeathLikelihood
 
 ALL = "1->2, 1->3, 2->3"
 HAZARDS = {ALL: "age", "2->3": "duration"}
@@ -382,7 +382,7 @@ def test_a_cycle_is_stopped(monkeypatch):
     model = mb.SemiMarkovModel(
         mb.datasets.stroke_like(300), HAZARDS, healthy_at=40, left_censoring="impute"
     )
-    real, turn = SemiMarkovLikelihood.reimputed, iter(range(1000))
+    real, turn = IllnessDeathLikelihood.reimputed, iter(range(1000))
 
     def seesaw(self, _):
         gamma = [-0.1, 0.0][next(turn) % 2]
@@ -390,7 +390,7 @@ def test_a_cycle_is_stopped(monkeypatch):
             self, model._study.problem.parameters.coefficients(TRUTH | {"2->3: duration": gamma})
         )
 
-    monkeypatch.setattr(SemiMarkovLikelihood, "reimputed", seesaw)
+    monkeypatch.setattr(IllnessDeathLikelihood, "reimputed", seesaw)
     with pytest.warns(mb.FitWarning, match="went round in a cycle"):
         assert model.fit().converged
     assert next(turn) < 12
@@ -427,21 +427,25 @@ def test_nuts_agrees_with_scoring():
 @pytest.mark.parametrize(
     ("change", "keywords", "message"),
     [
-        ({}, {"healthy_at": None}, r"'E', 'F' are ill at entry.*Give healthy_at="),
-        ({}, {"healthy_at": 70}, "'F' are ill at entry no later than"),
+        ({}, {"healthy_at": None}, r"'E', 'F' are in state 2 at entry.*give healthy_at="),
+        ({}, {"healthy_at": 70}, "'F' are in state 2 at entry no later than"),
         (
             {"state": lambda f: f["state"].mask(f["age"] == 77, 1)},
             {},
-            r"\(2->1\): subject 'A'.*For recovery, use MarkovModel",
+            r"\(2->1\): subject 'A'.*Add the transitions",
         ),
         (
             {"state": lambda f: f["state"].mask(f["age"] == 66, 99)},
-            {},
-            "'B' have a censored first row",
+            {"grid": 0.5},
+            "published illness–death model, but subjects .*'B'.* first state that is not known",
         ),
         ({"duration": 1}, {}, "Rename the column"),
-        ({}, {"hazards": {f"{ALL}, 2->1": "1"}}, "use MarkovModel"),
-        ({}, {"hazards": {ALL: "duration"}}, "'1->2', '1->3' cannot depend on duration"),
+        ({}, {"hazards": {f"{ALL}, 2->1": "1"}, "grid": 0.5}, "are not well->ill"),
+        (
+            {},
+            {"hazards": {ALL: "duration"}, "left_censoring": "impute"},
+            "well depends on duration",
+        ),
         ({}, {"grid": "visits"}, "positive step"),
         ({}, {"grid": 1e-9}, "too fine"),
         ({}, {"left_censoring": "ignore"}, "Choose from"),
@@ -462,10 +466,11 @@ def test_bad_requests(semi, fit):
         (lambda: semi.survival(30, 80, start_states={2: 1}), "healthy_at= before"),
         (lambda: semi.survival(70, 80, duration=0, step=0.1), "Leave out step="),
         (lambda: semi.hazard([80, 75], duration=2), "before onset"),
-        (lambda: semi.decode(), "for Markov models"),
         (lambda: fit.survival(70, 80, covariates={"x": 0}, duration=1), "for semi-Markov models"),
         (
-            lambda: mb.SemiMarkovModel(declared(patterns(), exact=[]), HAZARDS, healthy_at=50),
+            lambda: mb.SemiMarkovModel(
+                declared(patterns(), exact=[]), HAZARDS, healthy_at=50, grid=1
+            ),
             "not dated",
         ),
     ):
