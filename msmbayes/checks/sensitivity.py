@@ -33,7 +33,8 @@ def influence(fit: Fit) -> Check:
     Check
         Its table has a row for each subject, the most influential first: ``distance`` (the squared
         move of all the parameters together, in standard errors), the ``parameter`` that moves
-        most, its ``shift`` in standard errors, and the subject's ``loglik``.
+        most, its ``shift`` in standard errors, and the subject's ``loglik``. With group
+        effects, that is given their estimates.
     """
     fitted = require_fit(fit)
     likelihood, result = fitted.likelihood, fitted.result

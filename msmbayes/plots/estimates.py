@@ -174,19 +174,23 @@ def _caterpillar(estimate: Any, ax: Any, level: float) -> Any:
     if not point.ndim:
         raise PredictionError("kind='caterpillar' needs several entries, such as group effects.")
     *apart, along = point.dims
-    facets, count = list(_cells(point, apart, _MOST_PANELS)), point.sizes[along]
+    facets: list[Any] = list(_cells(point, apart, _MOST_PANELS))
+    if "term" in point.coords and point["term"].dims == (along,):  # they have different groups
+        terms = point["term"].values
+        facets = [({along: terms == term}, arrow(term)) for term in dict.fromkeys(terms)]
     axes = panels(ax, len(facets))
-    for axis, (facet, _) in zip(axes, facets, strict=True):
+    for axis, (facet, title) in zip(axes, facets, strict=True):
         order = np.argsort(point.isel(facet).values, kind="stable")
         middle, low, high = (a.isel(facet).values[order] for a in (point, *limits))
-        rank, shade = np.arange(1, count + 1), colour(_layer(axis))
+        rank, shade = np.arange(1, (count := len(order)) + 1), colour(_layer(axis))
         width = min(1.5, max(100 / count, 0.2))
         axis.vlines(rank, low, high, color=shade, alpha=0.5, linewidth=width)
         axis.plot(rank, middle, "o", color=shade, markersize=max(2.5 * width, 1), gid="first")
         if estimate.name == "group effect":
             axis.axhline(0, color=style.GREY, linewidth=0.8, zorder=0)
         if count <= _MOST_NAMED // (1 + (len(facets) > 1)):
-            names = [arrow(name) for name in point.get_index(along)[order]]
+            names = [arrow(name) for name in point.isel(facet).get_index(along)[order]]
+            names = [name[len(title) + 1 : -1] for name in names] if along in facet else names
             axis.set_xticks(rank, names, rotation=90, fontsize="small")
     heading = f"{estimate.name.capitalize()} with {100 * level:g}% interval"
     return label(

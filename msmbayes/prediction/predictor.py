@@ -139,14 +139,17 @@ class Predictor:
             require_choice("term", term, latent.terms, PredictionError)
         terms = range(len(latent.terms)) if term is None else [latent.terms.index(term)]
         places, stack = [latent.layout.of_term(j) for j in terms], self.stack(options)
+        coords = {}
         if len(owners := {latent.owners[j] for j in terms}) == 1:
             labels = latent.groupings[owners.pop()].labels
         else:
             places = [np.concatenate(places)]
             labels = np.array(latent.effect_names, dtype=object)[places[0]]
+            coords["term"] = "group", np.array(latent.terms)[latent.layout.terms[places[0]]]
         names = np.array(latent.terms, dtype=object) if len(places) > 1 else None
         values = self._effects(stack)[:, np.array(places)]
-        return self.present("group effect", stack, values, {"term": names, "group": labels}, {}, [])
+        axes = {"term": names, "group": labels}
+        return self.present("group effect", stack, values, axes, coords, [])
 
     def _population(self, request: Request, stack: Stack) -> tuple[Population | None, list[str]]:
         """Return the people behind a request, if they differ unseen, and any note on them."""

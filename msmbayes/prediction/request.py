@@ -262,10 +262,17 @@ def _with_latent(
     for partition in latent.partitions:
         own = partition.membership.variables
         found = {n: v for n, v in own.items() if n in named or partition.name not in named} | found
-    for grouping in latent.groupings:
-        for name in (name for name in grouping.levels if name in named):
+    whole = [grouping for grouping in latent.groupings if named.issuperset(grouping.levels)]
+    for grouping in whole:
+        for name in grouping.levels:
             levels = tuple(grouping.levels[name].unique().tolist())
             found.setdefault(name, Variable(levels, np.nan, np.nan, False, grouping=True))
+    for grouping in latent.groupings:
+        if idle := [name for name in grouping.levels if name in named and name not in found]:
+            raise PredictionError(
+                f"A group needs all of {listed(grouping.levels)}. Give the rest, or leave out "
+                f"{listed(idle)} for the population of groups."
+            )
     return found
 
 

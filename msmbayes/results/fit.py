@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import require_choice
+from msmbayes._messages import listed, require_choice
 from msmbayes._types import Seed
 from msmbayes.data.panel import Panel
 from msmbayes.errors import PredictionError
@@ -209,7 +209,9 @@ class Fit(Predictions):
         sets = {partition.name: partition for partition in latent.partitions} if latent else {}
         if latent is None or not sets:
             raise PredictionError("The model has no Classes in latent=.")
-        name = next(iter(sets)) if name is None and len(sets) == 1 else name
+        if name is None and len(sets) > 1:
+            raise PredictionError(f"The model has several Classes. Give name=, of {listed(sets)}.")
+        name = next(iter(sets)) if name is None else name
         require_choice("name", name, sets, PredictionError)
         options: Options = {"n_draws": n_draws, "random_seed": random_seed, "intervals": intervals}
         choices, levels = sets[str(name)].membership, latent.design.variables[str(name)].levels

@@ -173,7 +173,10 @@ def test_five_thousand_groups():
     assert np.corrcoef(found, effects)[0, 1] > 0.7
 
 
-def test_the_caterpillar_plot_ranks_the_groups(centre_fit):
+def test_the_caterpillar_plot_ranks_the_groups(people, centre_fit):
     effects = centre_fit.group_effects()
     labels = [label.get_text() for label in effects.plot().get_xticklabels()]
     assert labels == effects.point.to_pandas().sort_values().index.astype(str).tolist()
+    crossed = model_of(people, "re(centre) + re(rater)").fit().group_effects()
+    for axis, count in zip(np.ravel(crossed.plot()), (15, 8), strict=True):
+        assert sorted(int(label.get_text()) for label in axis.get_xticklabels()) == [*range(count)]

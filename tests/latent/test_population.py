@@ -212,3 +212,42 @@ def test_the_survival_check_is_for_the_population(cohort, known):
     spared = generators(frail_logs(TRUTH, 0))
     wanted = [MASS @ (share * alive(t) + (1 - share) * alive(t, spared))[:, 0] for t in (2, 8)]
     np.testing.assert_allclose(table["model"], wanted, atol=1e-3)
+
+
+def test_those_at_risk_and_those_in_a_state_are_one_population(known):
+    well = {"start_states": {"well": 1}}
+    reached = known.state_occupancy(60, 66, **well, **MAN)
+    later = known.survival(66, 72, start_states=reached, **MAN).point
+    np.testing.assert_allclose(later, MASS @ alive(12)[:, 0] / (MASS @ alive(6)[:, 0]), **CLOSE)
+    weights = np.einsum("n,nj->nj", among(3)[:, 1], expm(4 * Q)[:, 1, :2])
+    source, target = np.transpose(EDGES)
+    wanted = (weights[:, source] * Q[:, source, target]).sum(axis=0) / weights.sum(axis=0)[source]
+    found = known.hazard(67, at_risk_since=63, start_states={"ill": 1}, **MAN).point.squeeze()
+    np.testing.assert_allclose(found, wanted, **CLOSE)
+
+
+def test_first_moves_and_their_times(known):
+    weights, leaving = among(8)[:, 0], -Q[:, 0, 0]
+    chances = Q[:, 0, 1] / leaving
+    for name, wanted in (
+        ("reach_probability", weights @ chances),
+        ("next_state_probabilities", weights @ chances),
+        ("time_to_reach", weights @ (chances / leaving) / (weights @ chances)),
+    ):
+        found = getattr(known, name)(68, **MAN).point.values[0, 1]
+        np.testing.assert_allclose(found, wanted, **CLOSE, err_msg=name)
+    np.testing.assert_allclose(
+        known.sojourn_time(68, **MAN).point[0], weights @ (1 / leaving), **CLOSE
+    )
+
+
+def test_a_history_with_errors_or_a_late_entry(cohort):
+    rows = pd.DataFrame({"id": 1, "age": [62, 63, 66], "state": ["ill", "well", "well"], "x": 1})
+    logs, reports = frail_logs(TRUTH, 1), np.array([[1, 0, 0], [0.2, 0.8, 0], [0, 0, 1]])
+    hidden = {"misclassification": {"ill->well": 0.2}, "entry": {"well": 0.7, "ill": 0.3}}
+    for keywords, joint in (
+        (hidden, MASS[:, None] * forward(rows, logs, np.array([0.7, 0.3, 0]), reports)),
+        ({"latent_at": 55}, among(7)[:, 1:] * forward(rows, logs)),
+    ):
+        found = fixed(cohort, **keywords).survival(66, 71, history=rows, n_draws=0).point
+        np.testing.assert_allclose(found, (joint[:, :2] * alive(5)).sum() / joint.sum(), **CLOSE)

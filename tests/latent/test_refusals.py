@@ -189,3 +189,9 @@ def test_an_ordinal_grid_must_reach_latent_at(panel):
 
 def test_the_sd_is_no_hazard_ratio(both):
     assert both.hazard_ratios().to_frame().index.tolist() == ["well->ill: x", SD]
+
+
+def test_part_of_a_nested_group_is_not_ignored(panel):
+    fit = mb.MarkovModel(panel, HAZARDS | {"well->ill": "re(centre, x)"}).fit()
+    with pytest.raises(mb.PredictionError, match="needs all of 'centre', 'x'"):
+        fit.survival(70, 75, covariates={"centre": 1})

@@ -157,8 +157,8 @@ class TemperedSpec(MarkovSpec):
 class TemperedModel(Model, spec=TemperedSpec):
     def __init__(self, panel, hazards, power):
         plain = study_of(mb.MarkovModel(panel, hazards))
-        fields = [getattr(plain.spec, field.name) for field in dataclasses.fields(plain.spec)]
-        super().__init__(Study.of(TemperedSpec(*fields, power), panel, plain.data))
+        fields = {f.name: getattr(plain.spec, f.name) for f in dataclasses.fields(plain.spec)}
+        super().__init__(Study.of(TemperedSpec(**fields, power=power), panel, plain.data))
 
 
 def test_a_kind_of_model_that_nothing_names_fits_predicts_and_is_saved(tmp_path):
