@@ -8,6 +8,7 @@ import platform
 import sys
 
 import against_msm
+import heterogeneity
 import kernels
 import sampling
 import scale
@@ -21,6 +22,7 @@ PARTS = {
     "nutpie": sampling.against_nutpie,
     "states": scale.many_states,
     "cohorts": scale.cohorts,
+    "heterogeneity": heterogeneity.against_plain,
 }
 
 if __name__ == "__main__":

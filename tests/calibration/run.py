@@ -14,12 +14,16 @@ sys.path.insert(0, str(Path(__file__).parent.parent))  # for the simulator and t
 
 import ranks
 from designs import DESIGNS
+from unseen import NULLS, UNSEEN
 
 from msmbayes._tasks import run_tasks
 from msmbayes.checks.study import Recovery
 from msmbayes.checks.tally import covered
 
-COUNTS = dict.fromkeys(DESIGNS, 1000) | {"nuts": 500}
+TASKS = DESIGNS | UNSEEN | NULLS | {"nuts": ranks.replicate}
+COUNTS = dict.fromkeys(TASKS, 300) | dict.fromkeys(DESIGNS, 1000) | {"nuts": 500}
+COUNTS |= {"frailty": 400, "frailty-ignored": 400, "families-weighted": 50}
+COUNTS |= {"centres-weighted": 100, "classes": 100} | dict.fromkeys(NULLS, 150)
 
 
 def markdown(table):
@@ -62,6 +66,14 @@ def describe(study):
     return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("quantity")
 
 
+def sizes(outcomes):
+    """Tabulate how often a test rejects a true null."""
+    found = pd.concat([outcome.table for outcome in outcomes])["p_value"]
+    rows = {level: with_error(100 * (found.dropna() < level), 1) for level in (0.1, 0.05, 0.01)}
+    print(f"- {found.isna().sum()} had no p-value.")
+    return pd.Series(rows, name="rejected %").rename_axis("level").to_frame()
+
+
 def report(name, outcomes):
     failed = {i: found.failure for i, found in enumerate(outcomes) if found.failure}
     warned = [found.warnings[0] for found in outcomes if found.warnings]
@@ -73,8 +85,10 @@ def report(name, outcomes):
         print(f"- {count} × {start}…")
     if name == "nuts":
         table = ranks.uniformity(outcomes).round({"p": 3, "central 90%": 1})
+    elif name in NULLS:
+        table = sizes(outcomes)
     else:
-        truth = DESIGNS[name].truth()
+        truth = TASKS[name].truth()
         study = Recovery(outcomes, truth, 0.95)
         assert study.table.index.equals(truth.index), study.notes
         if missing := study.table["no_interval"].sum():
@@ -86,7 +100,7 @@ def report(name, outcomes):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(COUNTS)}; by default all")
-    parser.add_argument("--datasets", type=int, help="by default 1000, and 500 for nuts")
+    parser.add_argument("--datasets", type=int, help="by default as in the manual")
     parser.add_argument("--workers", type=int, default=1, help="processes; results are the same")
     parser.add_argument("--save", type=Path, help="a folder for every data set's estimates")
     options = parser.parse_args(arguments)
@@ -100,8 +114,8 @@ def main(arguments=None):
     many = options.workers > 1
     with ProcessPoolExecutor(options.workers, spawn) if many else nullcontext() as pool:
         for name in options.studies or COUNTS:
-            task = ranks.replicate if name == "nuts" else DESIGNS[name]
-            outcomes = run_tasks(task, range(options.datasets or COUNTS[name]), pool, name, True)
+            numbers = range(options.datasets or COUNTS[name])
+            outcomes = run_tasks(TASKS[name], numbers, pool, name, True)
             if options.save:
                 tables = pd.concat({i: found.table for i, found in enumerate(outcomes)})
                 tables.rename_axis(["dataset", "quantity"]).to_csv(options.save / f"{name}.csv")

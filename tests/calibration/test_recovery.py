@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 import ranks
 import run
-from studies import CONSTANT, GOMPERTZ, TRUTH, panel_of, study
+import unseen
+from studies import CONSTANT, GOMPERTZ, TRUTH, gompertz, panel_of, study
 from test_executors import Recording
 
 import msmbayes as mb
@@ -139,6 +140,16 @@ def test_bad_input(model, options, message):
 def test_the_calibration_command(capsys):
     run.main([*designs.DESIGNS, "--datasets", "2"])
     assert capsys.readouterr().out.count("2 data sets, 0 failed") == len(designs.DESIGNS)
+
+
+def test_the_studies_of_unmeasured_differences(capsys):
+    run.main(["frailty-ignored", "centres-weighted", "no-frailty", "--datasets", "2"])
+    assert capsys.readouterr().out.count("2 data sets, 0 failed") == 3
+
+
+def test_the_marginal_truth_of_people_who_are_alike_is_the_plain_one():
+    found, _ = unseen.marginal_years(unseen.UNSEEN["frailty"].rates, np.zeros(1), np.ones(1))
+    np.testing.assert_allclose(found, designs.life_expectancies(gompertz(TRUTH))[0], rtol=1e-4)
 
 
 def test_the_prior_that_generates_means_what_the_model_does():
