@@ -77,6 +77,19 @@ def readme(v, shown):
     ]
 
 
+def heterogeneity(v, shown):
+    page, name = (ROOT / "docs" / "heterogeneity.md").read_text("utf-8"), f"{v.worse}: u"
+    sd, reach = v.fit.params[name], 1.96 * v.fit.se[name]
+    return [
+        near(v.fit, {name: 0.8, "well->ill: smoker": 0.6}),
+        near(v.grouped, v.truth),
+        f"lowers AIC by {v.plain.aic - v.fit.aic:.0f}." in page,
+        f"{sd:.2f} (95% interval {sd - reach:.2f} to {sd + reach:.2f})" in page,
+        re.findall(r"\)  # (0\.\d\d)\n", page) == [f"{x.point.item():.2f}" for x in shown[2:5]],
+        abs(v.mixed.aic - v.fit.aic) < 4,
+    ]
+
+
 def hidden_states(v, shown):
     errors, entering = (estimate.point.values for estimate in shown[:2])
     return [
@@ -119,9 +132,10 @@ CLAIMS = {
         near(v.ageing, {"1->5, 2->5, 3->5, 4->5: age": 0.042}),
     ],
     "data.md": lambda v, shown: [shown[0].loc["well", "ill"] == 1, shown[0].sum().sum() == 4],
-    "extending.md": lambda v, shown: [  # the centres are all alike
-        near(v.fit, dict.fromkeys(v.names, 0.0)),
-        *((shown[0].point > 0.4) & (shown[0].point < 0.8)).values,
+    "extending.md": lambda v, shown: [
+        near(v.fit, dict(zip(v.names, [0.07, 0.09, 0.07], strict=True))),
+        np.ptp(v.fit.params[v.names]) < np.ptp(v.model.fit().params[v.names]),
+        *((shown[0].point > 0.1) & (shown[0].point < 0.8)).values,
     ],
     "files.md": lambda v, shown: [
         shown[0]["id"].tolist() == ["007"] * 3 + ["7"] * 2,
@@ -131,6 +145,7 @@ CLAIMS = {
         near(v.fit, {"1->5, 2->5, 3->5, 4->5: age": 0.042, "3->4: sex": 0.141}),
         shown[2] == pytest.approx(2 * shown[1] - 2 * shown[0]),
     ],
+    "heterogeneity.md": heterogeneity,
     "hidden-states.md": hidden_states,
     "models.md": lambda v, shown: ["2->1: piecewise(age)[70, inf)" in shown[0]],
     "ordinal.md": lambda v, shown: [
