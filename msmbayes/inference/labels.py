@@ -44,6 +44,11 @@ class Labels:
         ]
         return replace(self, maps=tuple(kept))
 
+    def faint(self, coordinates: Coordinates, z: Array) -> set[str]:
+        """Name the loadings of frailties near zero, where the likelihood is far from quadratic."""
+        large = {name for name, value in zip(coordinates.names, z, strict=True) if abs(value) > 0.5}
+        return {n for m in self.maps if not m.swaps and not m.names & large for n in m.names}
+
     def ordered(self, coordinates: Coordinates, z: Array) -> Array:
         """Return the coordinates in the labelling that is reported; the same object, if it is."""
         start = at = coordinates.coefficients(z) if self.maps else z

@@ -175,7 +175,8 @@ def fit_by_scoring(
     mode, warnings, modes = climb(search, problem.likelihood, count, random_seed, tabulated)
 
     spread, covariance_warnings = estimate_covariance(mode, covariance)
-    weak = weak_parameters(coordinates, mode.z, spread)
+    vague, faint = weak_parameters(coordinates, mode.z, spread), labels.faint(coordinates, mode.z)
+    weak = [name for name in vague if name not in faint]
     remedies = [_remedy(min(own)) for _, own in by_block(coordinates.splines, mode.smoothing)]
     warnings = [
         *_describe_stop(mode, search, bool(warnings)),
@@ -185,6 +186,7 @@ def fit_by_scoring(
         *coordinates.describe_bounds(mode.z),
         *problem.describe(mode.objective.likelihood, coordinates, mode.z),
         *describe_weak(table, weak),
+        *_describe_faint([name for name in vague if name in faint]),
         *describe_splines(coordinates, mode.z, spread.matrix, remedies),
     ]
     how = rule if isinstance(rule, str) else "given" if search.candidates is None else "grid search"
@@ -299,6 +301,14 @@ def _describe_stop(mode: Mode, search: Search, grid_failed: bool) -> list[str]:
             "and were passed over. fit.smoothing_search marks them."
         )
     return warnings
+
+
+def _describe_faint(names: list[str]) -> list[str]:
+    return [
+        f"The likelihood is all but flat where {listed(names)} is near zero, so its standard error "
+        "is far too large, and so are the intervals of predictions. Drop the frailty or, for an "
+        "upper limit, hold it with fixed= at several values or use method='nuts'."
+    ] * bool(names)
 
 
 def _describe_modes(modes: pd.DataFrame | None, asked: bool) -> list[str]:

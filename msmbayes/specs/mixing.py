@@ -27,6 +27,8 @@ from msmbayes.terms.parameters import EFFECT, HAZARDS, MEMBERSHIP
 
 # Groups too few to say much of an SD.
 _FEW_GROUPS = 5
+# The variance of the weights, over a typical group's size, that shows in an SD's estimate.
+_UNEVEN = 0.01
 
 
 def attach(latent: Latent, panel: PanelData, data: Intervals, graph: Graph) -> Intervals:
@@ -216,13 +218,22 @@ def _guesses(latent: Latent) -> dict[str, float]:
 
 
 def _unidentified(latent: Latent, data: Intervals) -> list[str]:
-    """Warn of terms that rest on the shape of the hazards alone, or on very few groups."""
+    """Warn of terms that rest on the shape of the hazards alone, or on few or small groups."""
     design, found = latent.design, []
     used = {name for assignment in design.assignments for name in assignment.syntax.variables}
     moves = np.bincount(data.rows.subject, data.rows.changed)
-    names = list(latent.personal)
+    names, small, weights = list(latent.personal), [], data.survey.weights
     for name, codes in zip(latent.terms, latent.codes(data.groups), strict=True):
         names += [name] * bool(np.bincount(codes).max() == 1)
+        size = np.median(np.unique(codes[weights > 0], return_counts=True)[1])
+        small += [name] * bool(weights[weights > 0].var() > _UNEVEN * size)
+    if small:
+        found.append(
+            f"The groups of {listed(small)} are small, and their subjects' weights are unequal. A "
+            "subject of large weight then counts as several who are alike, so the SD comes out too "
+            "large, and predictions are biased. Give the groups to cluster= in place of re(), or "
+            "make what the weights adjust for a covariate and leave them out."
+        )
     if names and moves.max() <= 1 and not used - {*design.advancing, *latent.personal}:
         found.append(
             f"The data cannot identify {listed(names)}: no subject is seen to move more than once, "

@@ -107,7 +107,8 @@ def test_weights_and_clusters():
     people = survival_data(1, 1530).assign(centre=lambda frame: frame["id"] % 510)
     weights = np.random.default_rng(0).uniform(0.5, 1.5, len(people))
     model = model_of(people.assign(w=weights), "x + re(centre)", weights="w", cluster="centre")
-    fit = model.fit(fixed={"1->2: re(centre)": 0.5})
+    with pytest.warns(mb.FitWarning, match="weights are unequal"):
+        fit = model.fit(fixed={"1->2: re(centre)": 0.5})
     dense = Dense(people, ["re(centre)"], [0.5], weights / weights.mean())
     scores = dense.design[:, 2:].T @ (dense.design[:, :2] * dense.residuals[:, None])
     bread = dense.covariance[:2, :2]

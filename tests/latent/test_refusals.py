@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from latent.unequal import FRAIL, HAZARDS, KEY, SD, centres, frailty, simulate
+from latent.unequal import FRAIL, HAZARDS, KEY, SD, centres, frailty, nothing, simulate
 from scipy.stats import chi2
 from studies import ALL, panel_of
 
@@ -195,3 +195,12 @@ def test_part_of_a_nested_group_is_not_ignored(panel):
     fit = mb.MarkovModel(panel, HAZARDS | {"well->ill": "re(centre, x)"}).fit()
     with pytest.raises(mb.PredictionError, match="needs all of 'centre', 'x'"):
         fit.survival(70, 75, covariates={"centre": 1})
+
+
+def test_a_frailty_on_a_flat_at_zero_is_still_tested():
+    panel = panel_of(simulate(100, nothing, 31))
+    with pytest.warns(mb.FitWarning, match="estimated at zero|all but flat") as caught:
+        fit = mb.MarkovModel(panel, HAZARDS, **FRAIL).fit()
+    assert len(caught) == 2
+    table = mb.compare({"plain": mb.MarkovModel(panel, HAZARDS).fit(), "frail": fit})
+    assert table.loc["frail", "p_value"] == pytest.approx(1)
