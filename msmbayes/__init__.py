@@ -21,6 +21,7 @@ from msmbayes.models.loading import load
 from msmbayes.models.markov.model import MarkovModel
 from msmbayes.models.ordinal.model import OrdinalModel
 from msmbayes.models.semi_markov.model import SemiMarkovModel
+from msmbayes.outcomes.declaration import Outcome
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.start_states import StateDistribution
 from msmbayes.pymc_ops import transition_matrices
@@ -44,6 +45,7 @@ __all__ = [
     "MsmBayesWarning",
     "NutsFit",
     "OrdinalModel",
+    "Outcome",
     "Panel",
     "PredictionError",
     "PredictionWarning",

@@ -71,11 +71,15 @@ def is_number(value: Any) -> bool:
 
 
 def require_choice(
-    name: str, value: Any, options: Collection[str], error: type[MsmBayesError] = ModelError
+    name: str,
+    value: Any,
+    options: Collection[str],
+    error: type[MsmBayesError] = ModelError,
+    most: int = 10,
 ) -> None:
     """Refuse a setting that is not one of the options."""
     if not isinstance(value, str) or value not in options:
-        raise error(f"{name}={quoted(value)} is not known. Choose from {listed(options)}.")
+        raise error(f"{name}={quoted(value)} is not known. Choose from {listed(options, most)}.")
 
 
 def require_count(

@@ -4,6 +4,7 @@ from msmbayes.checks.base import Check
 from msmbayes.checks.counts import transitions
 from msmbayes.checks.curves import prevalence, survival
 from msmbayes.checks.markov import markov_assumption
+from msmbayes.checks.outcomes import residuals
 from msmbayes.checks.predictive import posterior_predictive, prior_predictive
 from msmbayes.checks.semi_markov import microsimulation
 from msmbayes.checks.sensitivity import grid, influence, loglik
@@ -20,6 +21,7 @@ __all__ = [
     "prevalence",
     "prior_predictive",
     "recovery",
+    "residuals",
     "survival",
     "transitions",
 ]

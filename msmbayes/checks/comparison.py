@@ -16,6 +16,7 @@ from msmbayes.data.rows import SCHEMES
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.result import ScoringResult
+from msmbayes.outcomes.measure import Readings
 from msmbayes.results.fit import Fit, fitted_of
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.specs.fitted import Fitted
@@ -77,6 +78,18 @@ def _observations(fit: Fitted[Any]) -> tuple[list[str], Array, Array, Array]:
     return list(map(as_text, data.subjects)), data.rows.subject, data.rows.lengths, states
 
 
+def _outcomes(fit: Fitted[Any]) -> set[Any]:
+    """Return the measurements that the likelihood is a probability, or a density, of."""
+    each = (Readings(measure, fit.data.measured) for measure in fit.spec.observation.measures)
+    return {
+        (
+            own.measure.family.discrete,
+            *(a.tobytes() for a in (own.rows, own.values, own.below, own.above)),
+        )
+        for own in each
+    }
+
+
 def _require_comparable(fits: Mapping[Any, Fitted[Any]]) -> None:
     (first, reference), *others = fits.items()
     subjects, rows, lengths, states = _observations(reference)
@@ -99,6 +112,11 @@ def _require_comparable(fits: Mapping[Any, Fitted[Any]]) -> None:
                 f"Of {quoted(first)} and {quoted(name)}, one models first observations that the "
                 "other conditions on, so their likelihoods do not compare. If first rows are "
                 "free of error, mark them in the panel's known=."
+            )
+        if _outcomes(reference) != _outcomes(fit):
+            raise ModelError(
+                f"{quoted(first)} and {quoted(name)} differ in their outcomes, their limits of "
+                "detection, or in whether those are counts, so their likelihoods do not compare."
             )
         if ours.rows.dated.any() and not same_step(reference, fit):
             raise ModelError(

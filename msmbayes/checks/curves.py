@@ -136,6 +136,11 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     rows, graph = data.rows, process.graph
     if graph.living.all():
         raise ModelError("The model has no absorbing state, so there is no survival to check.")
+    if (data.followed(graph) != graph.living).any():
+        raise ModelError(
+            "An absorbing state may be misreported, so Kaplan–Meier does not estimate survival. "
+            "Use checks.prevalence or checks.transitions, which simulate the errors."
+        )
     at = labels = read_times_since_entry(times, rows, 41)
     follow_up, first, notes = rows.follow_up, rows.code[rows.first], []
     if (step := process.step) is not None:
@@ -257,7 +262,9 @@ def prevalence(
         )
 
     def shares(rows: Rows) -> Array:
-        found = _prevalence(rows, data.members, graph.living, group, data.survey.weights, times)
+        found = _prevalence(
+            rows, data.members, data.followed(graph), group, data.survey.weights, times
+        )
         return found.swapaxes(1, 2).ravel()
 
     studies = simulations(fitted, n_simulations, random_seed, progressbar)

@@ -34,7 +34,8 @@ def _observes_alike(small: Fitted[Any], large: Fitted[Any]) -> bool:
         ]
         names = set(np.array(table.names)[table.parts != HAZARDS])
         held = {(name, value) for name, value in _held(fit).items() if name in names}
-        return (choices, fit.data.prone.tobytes()), names, held
+        families = {(own.column, own.kind, own.bounds.tobytes()) for own in observation.measures}
+        return (choices, families, fit.data.prone.tobytes()), names, held
 
     (ours, names, held), (theirs, more, still_held) = observed(small), observed(large)
     return bool(ours == theirs and names <= more and still_held <= held)

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from msmbayes.errors import DataError
 # Past this, a column is a measurement or an identifier, and the tables of moves would be huge.
 MAX_STATES = 100
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
+#: The code that a blank state gets, if it stands for some of the states.
+NOT_SEEN = "(not seen)"
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,18 @@ class StateCodes:
     def only(self, states: Iterable[Any]) -> Array:
         """Mark the codes that stand for nothing but these states."""
         return self.members(s for s in self.states if s not in states).sum(axis=1) == 0
+
+
+def read_blanks(codes: StateCodes, code: Array, subject: Array) -> tuple[StateCodes, Array] | None:
+    """Give blank states a code, if one is declared, or if there would be nothing else to model."""
+    unseen = tuple(s for i, s in enumerate(codes.states) if not (code == i).any())
+    alone = len(unseen) > 1 and np.bincount(subject[code >= 0]).max(initial=0) < 2
+    if not (code < 0).any() or not (alone or NOT_SEEN in codes.censored):
+        return None
+    codes = replace(
+        codes, censored={**codes.censored, NOT_SEEN: codes.censored.get(NOT_SEEN, unseen)}
+    )
+    return codes, np.where(code < 0, codes.labels.index(NOT_SEEN), code).astype(code.dtype)
 
 
 def fully_observed(exact: Any) -> bool:

@@ -13,7 +13,7 @@ from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
 from msmbayes.data.dates import Calendar
 from msmbayes.data.describe import describe, distributions, state_table
-from msmbayes.data.labels import StateCodes, encode_states
+from msmbayes.data.labels import NOT_SEEN, StateCodes, encode_states, read_blanks
 from msmbayes.data.layouts import onset_bounds, visits, wide
 from msmbayes.data.panel_data import ROLES, Declaration, PanelData
 from msmbayes.data.rows import Rows, encode_subjects, require_column
@@ -127,6 +127,8 @@ class Panel:
         frame = table.frame
         self.subject, self.time, self.state = subject, time, state
         clocks = [] if clocks is None else as_list(clocks)
+        if isinstance(censored, Mapping) and None in censored:
+            censored = {NOT_SEEN if code is None else code: own for code, own in censored.items()}
         numeric = [subject, time, birth, known, weights, *clocks]
         table.match([*numeric, state, scheme, cluster, strata])
         table.blank(missing, [subject, cluster, strata], [state], censored)
@@ -152,8 +154,12 @@ class Panel:
         times = timescale.read_times(columns[1::2], birth, calendar)
         named = table.name_states([state], {"exact": exact, "states": states, "censored": censored})
         codes, code = encode_states(columns[2], **named)
-        if codes.respelled:
+        if blanks := read_blanks(codes, code, who):
+            codes, code = blanks
+            table.notes.append(f"A blank state is one of {listed(codes.censored[NOT_SEEN])}.")
+        if codes.respelled or blanks:
             frame[state] = np.array([*codes.labels, None], dtype=object)[code]
+        if codes.respelled:
             table.notes.append(codes.describe_respelling(state))
         when = times.columns[0].days
         if birth is None:

@@ -62,6 +62,7 @@ class Search:
     prior: Penalty | None = None
     labels: Labels = field(default_factory=Labels)
     scattered: Sequence[int] = ()  # the parameters of any classes
+    problem: Problem | None = None  # for its other starts, and its order of the states
     candidates: pd.DataFrame | None = field(default=None, init=False)
     settled: bool = field(default=True, init=False)
 
@@ -168,7 +169,9 @@ def fit_by_scoring(
     labels = problem.labels.within(coordinates, start, [table.names[i] for i in given], signs=False)
     rule = read_smoothing(smoothing, coordinates.splines)
     choice = Criterion(rule, coordinates.splines) if isinstance(rule, str) else rule
-    search = Search(coordinates, start, choice, max_iterations, None, labels, problem.scattered)
+    search = Search(
+        coordinates, start, choice, max_iterations, None, labels, problem.scattered, problem
+    )
     # A table of candidates must come from the same grid as the fit.
     tabulated = isinstance(choice, list) and any(len(values) > 1 for values in choice)
     count = starts or default_starts(problem, coordinates, init)
@@ -236,7 +239,8 @@ def default_starts(problem: Problem, coordinates: Coordinates, init: Any) -> int
     """Return how many starts to try when the user has not said."""
     if init is not None:
         return 1
-    return _MANY_STARTS if coordinates.multimodal else _CLASS_STARTS if problem.scattered else 1
+    own = _MANY_STARTS if coordinates.multimodal else _CLASS_STARTS if problem.scattered else 1
+    return own + len(problem.alternatives)
 
 
 def climb(
@@ -244,13 +248,43 @@ def climb(
 ) -> tuple[Mode, list[str], pd.DataFrame | None]:
     """Return the highest maximum, any warning of its grid and, with several starts, all maxima."""
     mode, warnings = fit_until_settled(search, likelihood, afresh=afresh)
-    if starts == 1:
-        return mode, warnings, None
-    best, modes = _try_starts(mode, search, starts, seed)
+    best, modes = (mode, None) if starts == 1 else _try_starts(mode, search, starts, seed)
+    best = _in_order(best, search) if starts > 1 or _stated(search) else best
     if best is not mode:
         search.start = best.z
         mode, warnings = fit_until_settled(search, best.objective.likelihood)
     return mode, warnings, modes
+
+
+def _stated(search: Search) -> bool:
+    return bool(search.problem and search.problem.order and search.problem.order.stated)
+
+
+def _ordered(mode: Mode, search: Search) -> bool:
+    order = search.problem and search.problem.order
+    return not order or order.holds(search.coordinates.coefficients(mode.z))
+
+
+def _in_order(mode: Mode, search: Search) -> Mode:
+    """Climb again with the states renamed, if they are out of order; keep that if it is as good."""
+    problem, coordinates = search.problem, search.coordinates
+    if problem is None or problem.order is None or _ordered(mode, search):
+        return mode
+    given = problem.order.rearranged(
+        coordinates.coefficients(mode.z), coordinates.parameters(mode.z)
+    )
+    start = problem.start(coordinates, {i: v for i, v in given.items() if i in coordinates.free})
+    if not np.isfinite(mode.objective.evaluate(start).value):
+        return mode
+    again = replace(
+        search,
+        start=start,
+        smoothing=mode.smoothing[:, None].tolist(),
+        limit=min(search.limit, 200),
+    )
+    other, _ = fit_until_settled(again, mode.objective.likelihood, most=4)
+    good = _stated(search) or other.value > mode.value - 0.01
+    return other if other.converged and good and _ordered(other, search) else mode
 
 
 def profile_smoothing(mode: Mode, spline: int) -> pd.Series:
@@ -346,11 +380,20 @@ def _try_starts(mode: Mode, first: Search, count: int, seed: Seed) -> tuple[Mode
         centre = mode.z if attempt % 2 else start
         if (own := np.isin(coordinates.free, first.scattered)).any():  # divide subjects afresh
             centre, jump = mode.z * ~own, np.where(own, 1.5 * np.tanh(jump), np.tanh(jump) / 10)
+        if planned := first.problem and attempt < len(first.problem.alternatives):
+            centre, jump = (
+                first.problem.start(coordinates, {}, first.problem.alternatives[attempt]),
+                0 * jump,
+            )
+        if not np.isfinite(mode.objective.evaluate(centre).value):
+            continue
         while not np.isfinite(mode.objective.evaluate(centre + jump).value):
             jump /= 2
         smoothing = mode.smoothing[:, None].tolist()
         search = replace(first, start=centre + jump, smoothing=smoothing, limit=limit)
-        if own.any() and (place := search.leads_to(likelihood, mode.smoothing, found)) is not None:
+        if (planned or own.any()) and (
+            place := search.leads_to(likelihood, mode.smoothing, found)
+        ) is not None:
             hits[place] += 1
             continue
         other, _ = fit_until_settled(search, likelihood, most=4)
@@ -365,5 +408,5 @@ def _try_starts(mode: Mode, first: Search, count: int, seed: Seed) -> tuple[Mode
         [[-2 * m.value, n, *coordinates.parameters(m.z)] for m, n in zip(found, hits, strict=True)],
         columns=["minus2loglik", "starts", *coordinates.table.names],
     )
-    best = max(found, key=lambda m: m.value, default=mode)
+    best = max(found, key=lambda m: (_stated(first) and _ordered(m, first), m.value), default=mode)
     return best, table.sort_values("minus2loglik", ignore_index=True)

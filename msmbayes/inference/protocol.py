@@ -151,6 +151,20 @@ class Grouping(Protocol):
         """Return the design by which the bootstrap draws whole groups."""
 
 
+class Order(Protocol):
+    """An order in which hidden states are to be reported."""
+
+    @property
+    def stated(self) -> bool:
+        """Whether it comes before the height of a maximum."""
+
+    def holds(self, coefficients: Array) -> bool:
+        """Tell whether the states are in order."""
+
+    def rearranged(self, coefficients: Array, params: Array) -> dict[int, float]:
+        """Return parameters from which to start again, with the states in order."""
+
+
 #: A likelihood that has been tuned this often is going round in circles.
 MAX_ADAPTATIONS = 60
 
@@ -211,17 +225,25 @@ class Problem:
     labels: Labels = field(default_factory=Labels)
     scattered: Sequence[int] = ()  # those of any classes, whose likelihood has several maxima
     #: Words warnings, given the parameters and the names of the free ones.
-    doubts: Callable[[Array, Collection[str]], list[str]] | None = None
+    doubts: Sequence[Callable[[Array, Collection[str]], list[str]]] = ()
+    alternatives: Sequence[Array] = ()  # other values of the intercepts that are worth a start
+    order: Order | None = None
     effects: Sequence[str] = ()  # the name of each group effect
 
-    def start(self, coordinates: Coordinates, given: Mapping[int, float]) -> Array:
+    def start(
+        self, coordinates: Coordinates, given: Mapping[int, float], intercepts: Array | None = None
+    ) -> Array:
         """Return the coordinates from which to start, with these values."""
         guesses = {i: value for i, value in self.guesses.items() if i not in coordinates.fixed}
-        return coordinates.start(self.starts, guesses | dict(given))
+        return coordinates.start(
+            self.starts if intercepts is None else intercepts, guesses | dict(given)
+        )
 
     def describe(self, likelihood: Likelihood, coordinates: Coordinates, z: Array) -> list[str]:
-        """Warn of whatever is doubtful about any latent values."""
-        if self.doubts is None:
-            return []
-        own = self.doubts(coordinates.parameters(z), coordinates.names)
-        return own + cast(Adaptive, likelihood).doubts()
+        """Warn of whatever is doubtful about any latent values or outcomes."""
+        own = [
+            m
+            for doubts in self.doubts
+            for m in doubts(coordinates.parameters(z), coordinates.names)
+        ]
+        return own + (likelihood.doubts() if hasattr(likelihood, "doubts") else [])

@@ -64,7 +64,7 @@ class Posterior:
         labels = problem.labels.within(coordinates, start, sided)
         ordered = labels.within(coordinates, start, [table.names[i] for i in given], signs=False)
         search = Search(coordinates, start, criterion if chosen.scales else [], prior=chosen.normal)
-        search.labels, search.scattered = ordered, problem.scattered
+        search.labels, search.scattered, search.problem = ordered, problem.scattered, problem
         # Any warning of the grid is dropped, since the draws are checked instead.
         mode = climb(search, problem.likelihood, default_starts(problem, coordinates, init))[0]
         likelihood, whitening = mode.objective.likelihood, Whitening.around(mode, chosen)

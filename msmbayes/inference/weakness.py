@@ -11,6 +11,7 @@ from msmbayes.terms.parameters import (
     HAZARDS,
     INTERCEPT,
     MEMBERSHIP,
+    OUTCOMES,
     SPLINE,
     Coordinates,
     Parameters,
@@ -31,6 +32,10 @@ _ADVICE = {
     AT_ENTRY: (
         "it may be that nobody enters in that state",
         "Mark first rows in the panel's known=, give the distribution as a mapping in entry=",
+    ),
+    OUTCOMES: (
+        "a state has few rows or none of some level, or a simpler family would do",
+        "Tie it to another state's with equal=, drop the term, choose another family",
     ),
     MEMBERSHIP: (
         "a class is all but empty, or is no different from another",

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 
 from msmbayes.plots import style
+from msmbayes.plots.outcomes import plot_residuals
 from msmbayes.plots.style import arrow, colour, label, legend, panels, text
 
 _MOST_CURVES = 200
@@ -130,6 +131,7 @@ _PLOTS: dict[str, Callable[..., Any]] = {
     "loglik": _loglik,
     "microsimulation": _microsimulation,
     "markov": _markov,
+    "residuals": plot_residuals,
 }
 
 

@@ -94,7 +94,9 @@ class Predictor:
         step, rule = read_rule(options)
         queries = [replace(query, step=step, rule=rule) for query in quantity.queries]
         quantity, query = replace(quantity, queries=queries), queries[0]
-        request = read_request(self.process, start, end, options, self.subjects)
+        request = read_request(
+            self.process, start, end, options, self.subjects, more=quantity.variables
+        )
         job, mixed = self._job(request, options), request.start_states is not None
         values = job.measure(quantity, request.ends)
         job.check_endless(quantity.name, values)
@@ -110,7 +112,8 @@ class Predictor:
 
         labels = pd.Index(self.process.graph.states).to_numpy()
         origins = labels[list(query.origins)] if from_dim and not mixed else None
-        states = labels[list(quantity.states or query.states)] if state_dim else None
+        places = np.array(quantity.states or query.states)
+        states = places if state_dim == "level" else labels[places] if state_dim else None
         axes = request.axes | {from_dim or "_from": origins, state_dim or "_state": states}
         single = end is not None and not isinstance(end, str) and not np.ndim(end)
         origin = replace(job.origin, end=float(end) if single else None)

@@ -1,7 +1,7 @@
 """Each prediction, as queries to a process."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from msmbayes._messages import is_number, listed, quoted
 from msmbayes._progress import progress
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
+from msmbayes.outcomes.measure import Measure
 from msmbayes.prediction.passage import first_arrivals
 from msmbayes.prediction.protocol import (
     ENTRIES,
@@ -23,6 +24,7 @@ from msmbayes.prediction.protocol import (
     remembering,
 )
 from msmbayes.prediction.request import read_by_state
+from msmbayes.terms.covariates import Variable
 from msmbayes.terms.graph import Graph
 
 # With more states than this, a query for each first arrival is too slow where it can be avoided.
@@ -39,6 +41,7 @@ class Quantity:
     states: Sequence[int] | None = None  # the labels of the last axis, if `finish` changes it
     finish: Callable[[Array], Array] | None = None  # linear, and applied before any averaging
     first_arrivals: bool = False  # whether `passage` may answer in place of the queries
+    variables: Mapping[str, Variable] = field(default_factory=dict)  # that it reads for itself
     mean: str = "This is the plain mean over the people, each taken to be {} at the start."
 
     def measure(
@@ -87,6 +90,50 @@ class AtRisk(Quantity):
             leaving, met = process.follow(coefficients, cases, query, ends)
             flows[..., later], accurate = leaving * begun, accurate and met
         return np.concatenate([flows, shares], axis=-1), accurate
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanOutcome(Quantity):
+    """The share who are alive, and then an outcome's total among them."""
+
+    outcome: Measure
+    clocks: Sequence[str]
+
+    @classmethod
+    def of(cls, graph: Graph, outcome: Measure, clocks: Sequence[str]) -> "MeanOutcome":
+        """Ask for both parts of its mean among survivors."""
+        name = f"{'probability' if outcome.levels else 'mean'} of {outcome.column} among survivors"
+        queries, parts = (
+            [Query(PROBABILITY, _living(graph), _living(graph))],
+            range(1 + len(outcome.levels or [0])),
+        )
+        mean = "This is the mean among the people who survive, each taken to be {} at the start."
+        return cls(
+            name,
+            queries,
+            ("from_state", "level"),
+            parts,
+            variables=outcome.design.variables,
+            mean=mean,
+            outcome=outcome,
+            clocks=clocks,
+        )
+
+    def measure(
+        self, process: Process, coefficients: Array, cases: Cases, ends: Array | None, shown: bool
+    ) -> tuple[Array, bool]:
+        """Return (draw, case, end, origin, 1 + level)."""
+        assert ends is not None
+        shares, accurate = process.follow(coefficients, cases, self.queries[0], ends)
+        case, starts = np.arange(len(cases)).repeat(ends.shape[1]), cases.periods[0][process.time]
+        frame, rows = cases.rows(case, starts.to_numpy()[case] + ends.ravel())
+        frame = frame.take(rows)
+        frame = frame.assign(
+            **{n: frame[n].to_numpy() + ends.ravel() for n in self.clocks if n in frame}
+        )
+        means = self.outcome.means(coefficients, self.outcome.matrix(frame))
+        totals = shares @ means.reshape(len(means), *ends.shape, *means.shape[2:])
+        return np.concatenate([shares.sum(axis=-1, keepdims=True), totals], axis=-1), accurate
 
 
 def _every(graph: Graph) -> tuple[int, ...]:

@@ -146,6 +146,7 @@ def read_request(
     options: Options,
     subjects: Subjects,
     backwards: bool = False,
+    more: Mapping[str, Variable] | None = None,
 ) -> Request:
     """Check a prediction's arguments. ``backwards`` lets an end precede the start."""
     given, time, declared = options.get("covariates"), process.time, subjects.declaration
@@ -160,7 +161,7 @@ def read_request(
             )
         given, start_states, process = subjects.history(options["history"], start)
         start = time
-    variables = process.design.variables
+    variables = {**(more or {}), **process.design.variables}
     if isinstance(start_states, Regression):
         variables = start_states.variables | variables
     timed, duration = process.reads_duration, options.get("duration")
@@ -226,8 +227,12 @@ def read_request(
     if shares is not None:
         axes["person"], coords = None, {k: v for k, v in coords.items() if v[0] != "person"}
     design = process.design
-    fixed = [*design.advancing, *(latent.personal if latent else ())]
-    settable = {name: variable for name, variable in design.variables.items() if name not in fixed}
+    fixed = [*design.advancing, time, *declared.clocks, *(latent.personal if latent else ())]
+    settable = {
+        name: variable
+        for name, variable in {**(more or {}), **design.variables}.items()
+        if name not in fixed
+    }
     changes, periods = _read_changes(settable, options.get("changes"), people, declared.spellings)
     frames = [frame.take(person).assign(**{time: case_starts}) for frame in periods]
     cases, shown = Cases(frames, changes), options.get("progressbar", True)

@@ -17,16 +17,25 @@ from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.request import Options
 from msmbayes.prediction.start_states import StateDistribution, distribution_of
-from msmbayes.results.predictions import Predictions
+from msmbayes.results.outcomes import Outcomes
 from msmbayes.specs.fitted import Fitted
 from msmbayes.storage.fits import save
 from msmbayes.summary import Summary
 from msmbayes.terms.choices import Choices
 from msmbayes.terms.covariates import read_people
-from msmbayes.terms.parameters import AT_ENTRY, EFFECT, ERRORS, GROUP, HAZARDS, MEMBERSHIP, SPLINE
+from msmbayes.terms.parameters import (
+    AT_ENTRY,
+    EFFECT,
+    ERRORS,
+    GROUP,
+    HAZARDS,
+    MEMBERSHIP,
+    OUTCOMES,
+    SPLINE,
+)
 
 
-class Fit(Predictions):
+class Fit(Outcomes):
     """A fitted model. A model's ``fit`` returns a `ScoringFit` or a `NutsFit`.
 
     Attributes
@@ -303,7 +312,7 @@ class Fit(Predictions):
             ratios = np.exp(effects[["estimate", "lower", "upper"]])
         shown = {
             part: parameters[(kinds != SPLINE) & (kinds != GROUP) & (parts == part)]
-            for part in (HAZARDS, ERRORS, AT_ENTRY, MEMBERSHIP)
+            for part in (HAZARDS, ERRORS, AT_ENTRY, MEMBERSHIP, OUTCOMES)
         }
         tables = {
             f"{table.heading}, with {100 * level:g}% intervals": shown[HAZARDS],
@@ -311,6 +320,7 @@ class Fit(Predictions):
             "Standard deviations of the group effects": parameters[kinds == GROUP],
             "Log odds of each latent class, against the first": shown[MEMBERSHIP],
             **table.implied(self.params.to_numpy()),
+            "Outcomes, each on the scale of its link": shown[OUTCOMES],
             "Log odds of each error, against a correct report": shown[ERRORS],
             "Log odds of each true state at entry, against the first": shown[AT_ENTRY],
         } | tables

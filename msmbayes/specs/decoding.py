@@ -71,6 +71,13 @@ def extend_history(spec: Spec, history: Any, start: Any) -> tuple[Panel, pd.Data
         )
     frame = frame if panel.subject in frame else frame.assign(**{panel.subject: 0})
     times = numbers(require_column(frame, panel.time, "time="))
+    if observation.measures:  # a blank state, or none, is any living one
+        states = (
+            frame[panel.state].astype(object)
+            if panel.state in frame
+            else pd.Series(None, frame.index, object)
+        )
+        frame = frame.assign(**{panel.state: states.where(states.notna(), _ALIVE)})
     require_column(frame, panel.state, "state=")
     frame = frame.assign(**{panel.time: times, panel.state: frame[panel.state].astype(object)})
     timed = frame.dropna(subset=panel.time).sort_values(panel.time, kind="stable")
@@ -98,6 +105,9 @@ def extend_history(spec: Spec, history: Any, start: Any) -> tuple[Panel, pd.Data
 
     roles = {r: n for r, n in panel.roles.items() if r in ("known", "scheme") and n in frame}
     closing = moved(np.maximum(wait.to_numpy(), gap)).assign(**{panel.state: _ALIVE})
+    for measure in observation.measures:
+        require_column(frame, measure.column, "outcomes=")
+        closing[measure.column] = closing[measure.column].where(np.zeros(len(closing), dtype=bool))
     closing = closing.assign(**{roles["scheme"]: "visit"}) if "scheme" in roles else closing
     changes = {role: roles.get(role) for role in panel.roles}
     changes["censored"] = panel.codes.censored | {_ALIVE: graph.transient}

@@ -7,11 +7,11 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import listed
+from msmbayes._messages import listed, require_choice
 from msmbayes._types import Array, Record
 from msmbayes.data.panel import Panel, data_of
 from msmbayes.data.panel_data import Declaration
-from msmbayes.errors import FitWarning, ModelError, _warn
+from msmbayes.errors import FitWarning, ModelError, PredictionError, _warn
 from msmbayes.inference.protocol import Likelihood, tuned
 from msmbayes.inference.refinement import settle
 from msmbayes.inference.result import Result
@@ -19,6 +19,7 @@ from msmbayes.inference.scoring import Mode
 from msmbayes.latent.mixture import Mixture
 from msmbayes.latent.posterior import Histories, Posterior
 from msmbayes.latent.structure import Latent
+from msmbayes.outcomes.measure import Measure
 from msmbayes.prediction.protocol import Process
 from msmbayes.prediction.regression import Regression, regress
 from msmbayes.prediction.request import Told
@@ -99,6 +100,16 @@ class Fitted(Generic[Kind]):
     def latent(self) -> Latent | None:
         """The latent values and the groupings, if there are any."""
         return self.spec.latent
+
+    def measure(self, name: str | None) -> Measure:
+        """Return the outcome of this name, or the only one."""
+        measures = {measure.column: measure for measure in self.spec.observation.measures}
+        if not measures:
+            raise PredictionError("The model has no outcomes=.")
+        name = next(iter(measures)) if name is None and len(measures) == 1 else name
+        name = self.declaration.spellings.get(name, name) if isinstance(name, str) else name
+        require_choice("outcome", name, measures, PredictionError)
+        return measures[str(name)]
 
     def bind(self, data: Intervals) -> ModelLikelihood:
         """Return the likelihood of other subjects' rows, on the fit's grid and at its groups."""

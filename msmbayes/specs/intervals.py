@@ -34,6 +34,11 @@ class Needs:
     repair: str = "Add the transitions if they are real, allow errors with misclassification=, or"
 
 
+def followed(graph: Graph, confusions: Array) -> Array:
+    """Mark the living states, and the absorbing ones that may be reported wrongly."""
+    return graph.living | np.isin(np.arange(len(graph.states)), confusions)
+
+
 @dataclass(frozen=True)
 class Evidence:
     """What each row says about the true state."""
@@ -49,6 +54,10 @@ class Evidence:
         true, seen = self.confusions.T
         split = (self.members[:, true] != self.members[:, seen]).any(axis=1)
         return split[self.rows.code] & ~self.rows.known & (self.rows.scheme == VISIT)
+
+    def followed(self, graph: Graph) -> Array:
+        """Mark the states that do not end follow-up."""
+        return followed(graph, self.confusions)
 
     def code_of(self, state: int) -> int:
         """Return the code that stands for this state alone."""
@@ -108,6 +117,7 @@ class Intervals(Evidence):
     dropped: dict[int, str]  # the reason for leaving out the row at each position
     warnings: list[str]
     groups: pd.DataFrame = field(default_factory=pd.DataFrame)  # of each subject, for re()
+    measured: pd.DataFrame = field(default_factory=pd.DataFrame)  # the outcomes' columns, by row
 
     @cached_property
     def modelled(self) -> Array:
@@ -124,19 +134,27 @@ class Intervals(Evidence):
     def moved(self, rows: Rows, source: Array) -> "Intervals":
         """Return other rows of the same subjects, each with the covariates of a real row."""
         elapsed = rows.time - self.rows.time[source]
-        frame, own = self.frame.take(source), self.own.take(source)
         frame, own = (
-            table.assign(**{n: table[n].to_numpy() + elapsed for n in self.advancing if n in table})
-            for table in (frame, own)
+            advanced(table.take(source), self.advancing, elapsed)
+            for table in (self.frame, self.own)
         )
-        return replace(self, rows=rows, frame=frame, own=own, weights=self.weights[source])
+        measured = self.measured.take(source) if len(self.measured) else self.measured
+        return replace(
+            self, rows=rows, frame=frame, own=own, weights=self.weights[source], measured=measured
+        )
+
+
+def advanced(frame: pd.DataFrame, clocks: Sequence[str], by: Array) -> pd.DataFrame:
+    """Move on whichever of the clocks a frame has."""
+    return frame.assign(**{name: frame[name].to_numpy() + by for name in clocks if name in frame})
 
 
 def build_intervals(panel: PanelData, graph: Graph, needs: Needs) -> Intervals:
     """Select and check the rows of a model that has this graph."""
     names = list(dict.fromkeys([panel.time, *needs.hazards, *needs.errors, *needs.entry]))
     validation.require_matching_states(panel, graph, names)
-    absorbing, members = panel.codes.only(graph.absorbing), panel.codes.members(graph.states)
+    final = np.array(graph.states, dtype=object)[~followed(graph, needs.confusions)].tolist()
+    absorbing, members = panel.codes.only(final), panel.codes.members(graph.states)
     panel.require_dated_deaths(absorbing)
     advancing = [name for name in names if name in (panel.time, *panel.clocks)]
     columns = {

@@ -112,7 +112,15 @@ def _from_origin(
         scheme=np.where(rows.first[source], VISIT, new.scheme),
         known=new.known | rows.first[source],
     )
-    return data.moved(new, source), ~added
+    moved = data.moved(new, source)
+    if len(moved.measured):  # only the state at entry is conditioned on
+        moved = replace(
+            moved,
+            measured=moved.measured.where(
+                np.repeat(~added[:, None] & whole, moved.measured.shape[1], 1)
+            ),
+        )
+    return moved, ~added
 
 
 def mixture_of(
@@ -180,12 +188,16 @@ def with_latent(problem: Problem, latent: Latent, data: Intervals) -> Problem:
         problem,
         starts=starts,
         prior_centres=centres,
+        alternatives=[np.pad(own, (0, shares)) for own in problem.alternatives],
         guesses={table.names.index(name): value for name, value in _guesses(latent).items()},
         labels=find_labels(latent, rows, middles, size),
         scattered=[
             i for i, n in enumerate(table.names) if n in classes or table.parts[i] == MEMBERSHIP
         ],
-        doubts=partial(_doubts, latent, table.names, _unidentified(latent, data)),
+        doubts=[
+            *problem.doubts,
+            partial(_doubts, latent, table.names, _unidentified(latent, data)),
+        ],
         effects=latent.effect_names,
     )
     if not all(map(len, latent.barred)):

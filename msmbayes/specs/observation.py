@@ -12,13 +12,14 @@ from msmbayes._types import Array
 from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import CONTINUOUS
 from msmbayes.errors import DataError, DataWarning, ModelError, _warn
+from msmbayes.outcomes.measure import Measure
 from msmbayes.prediction.request import read_by_state
-from msmbayes.specs.intervals import Evidence, Intervals, Needs
+from msmbayes.specs.intervals import Evidence, Intervals, Needs, followed
 from msmbayes.terms.choices import Choices
 from msmbayes.terms.covariates import Variable, read_formula, without_unused_levels
 from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph, parse_key
-from msmbayes.terms.parameters import AT_ENTRY, ERRORS, Parameters
+from msmbayes.terms.parameters import AT_ENTRY, ERRORS, OUTCOMES, Parameters
 from msmbayes.terms.syntax import Syntax, parse_formula
 
 # The log odds from which an error starts, and on which its prior is centred: about 8%.
@@ -33,8 +34,8 @@ def read_observation(
 ) -> tuple[Needs, Errors, Syntax | Array | None]:
     """Read both keywords, and say what a model needs whose own formulas use ``names``."""
     errors = _read_errors(misclassification, panel, graph)
-    entering = _read_entry(entry, panel, graph)
     confusions = np.array(list(errors), dtype=np.int64).reshape(-1, 2)
+    entering = _read_entry(entry, panel, graph, followed(graph, confusions))
     if errors:  # before the histories are checked, whose remedy would be to allow errors
         _require_prone(Evidence(panel.rows, panel.codes.members(graph.states), confusions))
     needs = Needs(names, _variables_of(errors.values()), _variables_of([entering]), confusions)
@@ -63,7 +64,11 @@ def _read_errors(given: Any, panel: PanelData, graph: Graph) -> Errors:
     """Read a model's ``misclassification``."""
     if given is None:
         return {}
-    living = {text: i for i, text in enumerate(graph.texts) if graph.living[i]}
+    dated = [
+        not alive and s in panel.codes.exact
+        for s, alive in zip(graph.states, graph.living, strict=True)
+    ]
+    living = {text: i for i, text in enumerate(graph.texts) if not dated[i]}
     errors: Errors = {}
     by_key: Mapping[Any, Any] = (
         given if isinstance(given, Mapping) else {tuple(parse_key(given)): "1"}
@@ -74,10 +79,9 @@ def _read_errors(given: Any, panel: PanelData, graph: Graph) -> Errors:
         for move in parse_key(key):
             if unknown := [text for text in move if text not in living]:
                 raise ModelError(
-                    f"misclassification names {listed(unknown)}. Errors can be only between the "
-                    f"living states, {listed(living)}. If an absorbing state can be misreported, "
-                    "give it a transition out, and hold that at a negligible rate with an "
-                    "intercept of -30 in fit(fixed=...)."
+                    f"misclassification names {listed(unknown)}. Errors can be only between "
+                    f"{listed(living)}. An absorbing state that is dated is certain; if it can be "
+                    "misreported, leave it out of the panel's exact=."
                 )
             if (pair := (living[move[0]], living[move[1]])) in errors:
                 raise ModelError(f"misclassification names {move[0]}->{move[1]} twice.")
@@ -91,24 +95,24 @@ def _read_errors(given: Any, panel: PanelData, graph: Graph) -> Errors:
     return dict(sorted(errors.items()))
 
 
-def _read_entry(given: Any, panel: PanelData, graph: Graph) -> Syntax | Array | None:
+def _read_entry(given: Any, panel: PanelData, graph: Graph, living: Array) -> Syntax | Array | None:
     """Read a model's ``entry``: a formula, or a probability for each state."""
     if given is None or isinstance(given, str):
         return None if given is None else read_formula(given, panel.frame, panel.spellings)
     shares = np.nan_to_num(read_by_state(given, graph.states, "entry", ModelError))
-    if (shares < 0).any() or abs(shares.sum() - 1) > 1e-6 or not shares[graph.living].any():
+    if (shares < 0).any() or abs(shares.sum() - 1) > 1e-6 or not shares[living].any():
         raise ModelError(
             "entry must be a formula, or probabilities of living states that sum to 1, not "
             f"{quoted(given)}."
         )
-    if (absorbed := shares[~graph.living].sum()) > 0:
+    if (absorbed := shares[~living].sum()) > 0:
         _warn(
             f"entry gives absorbing states a probability of {absorbed:.3g}, but whoever starts in "
             "one has no follow-up. The living states' probabilities are rescaled to sum to 1, "
             "which changes −2 log L only by a constant.",
             DataWarning,
         )
-    return shares * graph.living / shares[graph.living].sum()
+    return shares * living / shares[living].sum()
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,13 @@ class Observation:
     reference: int
     starts: Array  # of their intercepts
     prior_centres: Array
+    measures: tuple[Measure, ...] = ()  # whose starts depend on how the rows are sorted
+
+    @property
+    def stop(self) -> int:
+        """Where its coefficients end."""
+        own = sum(len(measure.parameters.names) for measure in self.measures)
+        return self.entry.offset + self.entry.size + own
 
     @classmethod
     def perfect(cls, graph: Graph, offset: int) -> "Observation":
@@ -153,7 +164,7 @@ class Observation:
         # Counting each first row as observed, with a little for every state that it could hide.
         seen = data.members[data.rows.code[first]]
         counts = (seen / seen.sum(axis=1, keepdims=True)).sum(axis=0) + 0.5
-        counts *= data.possible[first].any(axis=0) & graph.living
+        counts *= data.possible[first].any(axis=0) & data.followed(graph)
         shares: Array = entry if isinstance(entry, np.ndarray) else counts
         reference, *others = np.flatnonzero(shares).tolist() or [0]
         formula = entry if isinstance(entry, Syntax) else parse_formula("1", [])
@@ -192,6 +203,8 @@ class Observation:
         for choices, part in (self.errors, ERRORS), (self.entry, AT_ENTRY):
             if choices.design is not None:
                 hazards = hazards.joined(choices.design.parameters, part)
+        for measure in self.measures:
+            hazards = hazards.joined(measure.parameters, OUTCOMES)
         return hazards
 
     def require_possible_entry(self, data: Intervals) -> None:

@@ -14,9 +14,10 @@ from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import CONTINUOUS, EXACT, SCHEMES, VISIT, Rows
 from msmbayes.errors import DataWarning, _warn
 from msmbayes.latent.posterior import Drawn
+from msmbayes.outcomes.measure import Readings
 from msmbayes.prediction.protocol import Paths, Process, Spells
 from msmbayes.prediction.schedule import Schedule, last_before, regular_schedule, study_schedule
-from msmbayes.specs.intervals import Intervals
+from msmbayes.specs.intervals import Intervals, advanced
 from msmbayes.specs.observation import Observation
 from msmbayes.terms.grid import describe_rounding
 
@@ -106,9 +107,9 @@ class Simulator:
 
     def study(self, coefficients: Array, visits: Any, rng: np.random.Generator) -> Intervals:
         """Return what the study would record. Positions are those of the real rows behind it."""
-        data, real, codes, graph = self.data, self.data.rows, self.panel.codes, self.process.graph
+        data, real, codes = self.data, self.data.rows, self.panel.codes
         if visits is None:
-            schedule = study_schedule(real, codes.only(graph.absorbing), rng)
+            schedule = study_schedule(real, codes.only(self._final), rng)
         else:
             schedule = regular_schedule(real, visits, codes.all_exact)
             gaps, step = np.diff(schedule.time[schedule.subject == 0]), self.process.step
@@ -120,6 +121,11 @@ class Simulator:
         source -= real.last[source] & ~((model == source) & rows.last & data.prone[source])
         simulated = data.moved(replace(rows, position=real.position[source]), source)
 
+        if self.observation.measures:
+            origin = np.where(model < 0, source, model)
+            simulated = replace(
+                simulated, measured=self._measure(coefficients, rows, origin, state, rng)
+            )
         if (prone := simulated.prone).any():
             own = simulated.own
             own = (own.groupby(rows.subject).bfill() if own.shape[1] else own)[prone]
@@ -129,16 +135,39 @@ class Simulator:
         # A visit that did not show the state hides the simulated one too, if its code allows it.
         copied = np.where(model < 0, code, real.code[model])
         code = np.where((copied >= len(codes.states)) & data.members[copied, state], copied, code)
-        if visits is None and codes.censored:
+        if (visits is None or self.observation.measures) and codes.censored:
             final = rows.time == schedule.time[schedule.last][rows.subject]
             code = self._coarsen(replace(rows, code=code), state, model, final, rng)
         counts = np.bincount(real.code, minlength=len(codes.labels))
-        for vague in np.flatnonzero(codes.only(graph.absorbing))[::-1]:  # deaths of unknown cause
+        for vague in np.flatnonzero(codes.only(self._final))[::-1]:  # deaths of unknown cause
             if vague >= len(codes.states) and counts[vague]:
                 known = counts[self._codes[data.members[vague]]].sum()
                 share = counts[vague] / (counts[vague] + known)
                 code[data.members[vague, state] & (rng.random(len(code)) < share)] = vague
         return replace(simulated, rows=replace(simulated.rows, code=code))
+
+    @property
+    def _final(self) -> list[Any]:
+        """The states that end follow-up."""
+        graph = self.process.graph
+        return [s for s, on in zip(graph.states, self.data.followed(graph), strict=True) if not on]
+
+    def _measure(
+        self, coefficients: Array, rows: Rows, origin: Array, state: Array, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        """Draw the outcomes of living rows, where the real rows behind them have any."""
+        panel, living = self.panel, self.process.graph.living
+        elapsed = rows.time - self.data.rows.time[origin]
+        frame = advanced(self.data.measured.take(origin), (panel.time, *panel.clocks), elapsed)
+        for measure in self.observation.measures:
+            frame[measure.column] = frame[measure.column].where(living[state] & ~rows.dated)
+            own, values = Readings(measure, frame), np.full(len(rows), np.nan)
+            values[own.rows] = own.draw(coefficients, (np.cumsum(living) - 1)[state[own.rows]], rng)
+            codes = np.nan_to_num(values, nan=-1).astype(int) if measure.levels else None
+            frame[measure.column] = (
+                values if codes is None else pd.Categorical.from_codes(codes, measure.levels)
+            )
+        return frame
 
     def _coarsen(
         self, rows: Rows, state: Array, model: Array, final: Array, rng: np.random.Generator
@@ -197,7 +226,9 @@ class Simulator:
         # A dated move that falls on a visit takes its place.
         later = np.diff(time[order], append=np.inf) != 0
         order = order[later | (np.diff(subject[order], append=-1) != 0)]
-        order = order[graph.living[np.roll(state[order], 1)] | opens_run(subject[order])]
+        order = order[
+            self.data.followed(graph)[np.roll(state[order], 1)] | opens_run(subject[order])
+        ]
         known = (model >= 0) & real.known[model]
         rows = Rows(model, subject, time, self._codes[state], scheme, known)
         return rows[order], state[order], model[order]
@@ -209,6 +240,8 @@ class Simulator:
         elapsed = rows.time - panel.numbers(panel.time)[rows.position]
         for clock in panel.clocks:
             table[clock] = panel.numbers(clock)[rows.position] + elapsed
+        for name in simulated.measured.columns.difference(panel.clocks):
+            table[name] = simulated.measured[name].array
         table[panel.time] = rows.time
         table[panel.state] = pd.Index(panel.codes.labels).take(rows.code)
         for role, values in ("known", rows.known), ("scheme", np.array(SCHEMES)[rows.scheme]):

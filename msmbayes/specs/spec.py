@@ -16,10 +16,13 @@ from msmbayes.errors import DataError
 from msmbayes.inference.protocol import Likelihood
 from msmbayes.latent.mixture import Mixture
 from msmbayes.latent.structure import Latent
+from msmbayes.outcomes.likelihood import Measured
+from msmbayes.outcomes.measure import Readings
 from msmbayes.prediction.protocol import Process
 from msmbayes.specs.intervals import Intervals, Needs, build_intervals
 from msmbayes.specs.mixing import attach, likelihood_of, mixture_of
 from msmbayes.specs.observation import Observation
+from msmbayes.specs.outcomes import attach_outcomes
 from msmbayes.specs.starts import crude_log_rates
 from msmbayes.terms.covariates import Variable, read_people
 from msmbayes.terms.design import Design
@@ -168,16 +171,30 @@ class Spec(ABC):
         return self.completed(held, data)
 
     def completed(self, panel: PanelData, data: Intervals) -> Intervals:
-        """Give checked rows what any latent values and group effects need."""
+        """Give checked rows what any outcomes, latent values and group effects need."""
+        if measures := self.observation.measures:
+            if not np.array_equal(data.weights, data.survey.weights[data.rows.subject]):
+                raise DataError("A model with outcomes needs one weight for each subject.")
+            data = attach_outcomes(measures, panel, data, self.graph.living)
         return attach(self.latent, panel, data, self.graph) if self.latent else data
+
+    def _measured(self, data: Intervals, level: int) -> Any:
+        """Return the likelihood of rows and of their outcomes."""
+        likelihood = self._likelihood(data, level)
+        readings = [Readings(measure, data.measured) for measure in self.observation.measures]
+        return (
+            Measured(likelihood, readings, data.state, self.graph.living)
+            if readings
+            else likelihood
+        )
 
     def bind(self, panel: Panel | Intervals, level: int = 0) -> ModelLikelihood:
         """Return the likelihood of a panel, or of rows already read, refined this many times."""
         data = panel if isinstance(panel, Intervals) else self.read(panel)
-        build = partial(self._likelihood, level=level)
+        build = partial(self._measured, level=level)
         return likelihood_of(self.latent, self.graph, data, build) if self.latent else build(data)
 
     def mixture(self, data: Intervals, level: int) -> Mixture:
         """Return the likelihood of rows with latent values, at group effects that it is given."""
         assert self.latent is not None
-        return mixture_of(self.latent, self.graph, data, partial(self._likelihood, level=level))
+        return mixture_of(self.latent, self.graph, data, partial(self._measured, level=level))

@@ -15,6 +15,7 @@ from msmbayes.inference.protocol import Problem
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.mixing import draw, with_latent
 from msmbayes.specs.simulator import Simulator
+from msmbayes.specs.sorting import with_measures
 from msmbayes.specs.spec import Spec
 
 
@@ -53,6 +54,8 @@ class Study:
         pooled = np.append(pooled, spec.observation.prior_centres)
         problem = Problem(likelihood, spec.parameters, starts, pooled, data.subjects)
         facts = {"Subjects": len(data.subjects), "Intervals": len(data.rows.starts)}
+        if spec.observation.measures:
+            problem = with_measures(problem, spec, data)
         if (latent := spec.latent) is not None:
             problem = with_latent(problem, latent, data)
             facts |= {f"Groups of {', '.join(g.written)}": len(g.levels) for g in latent.groupings}

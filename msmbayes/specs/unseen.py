@@ -172,7 +172,7 @@ class Unseen:
         """Learn the groups, the classes' regressions and the times of entry, if there are any."""
         if not self.names and not design.grouped:
             return None
-        partitions, offset = [], seen.entry.offset + seen.entry.size
+        partitions, offset = [], seen.stop
         for name, kind in self.classes.items():
             pairs = {(0, i): f"{name} is {as_text(v)}" for i, v in enumerate(kind.levels) if i}
             formulas: Any = dict.fromkeys(pairs, self.memberships[name])

@@ -118,7 +118,10 @@ def _fingerprint(fitted: Fitted[Any]) -> Record:
             @ coefficients[len(coefficients) - shares :]
         )
         marks += np.cos(latent.codes(data.groups)).sum(axis=0)
-        likelihood, coefficients = likelihood.base, coefficients[: len(coefficients) - shares]
+        likelihood, coefficients = (
+            getattr(likelihood, "inner", likelihood).parts[0],
+            coefficients[: len(coefficients) - shares],
+        )
         values = np.nan_to_num(likelihood.subject_values(coefficients), neginf=0.0)
         found["latent_checksum"] = float(values @ marks)
     likelihood = reimputed(likelihood, coefficients) or likelihood

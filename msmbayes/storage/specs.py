@@ -6,6 +6,7 @@ from msmbayes._types import Record
 from msmbayes.data.labels import StateCodes
 from msmbayes.data.panel_data import Declaration
 from msmbayes.latent.structure import Grouping, Latent, Partition
+from msmbayes.outcomes.measure import Measure
 from msmbayes.specs.intervals import Needs
 from msmbayes.specs.observation import Observation
 from msmbayes.specs.spec import KINDS, Schema, Spec
@@ -52,6 +53,19 @@ _LATENT = Keys(
     entry_times="entry_times",
     entry_shares="entry_shares",
 )
+_MEASURE = Keys(
+    Measure,
+    column="column",
+    family="kind",
+    offset="offset",
+    states="states",
+    levels="levels",
+    trials="trials",
+    detection="detection",
+    bounds="bounds",
+    order="order",
+    spread="spread",
+)
 _PARTITION = Keys(Partition, name="name", barred="barred")
 _GROUPING = Keys(Grouping, written="written", levels="levels")
 
@@ -62,7 +76,11 @@ def record_spec(spec: Spec) -> Record:
     exact = "all" if codes.all_exact else codes.exact
     states = {"states": codes.states, "censored": codes.censored, "exact": exact}
     choices = {"errors": observation.errors, "entry": observation.entry}
-    latent = {} if spec.latent is None else {"latent": _record_latent(spec.latent)}
+    latent: Record = {} if spec.latent is None else {"latent": _record_latent(spec.latent)}
+    if observation.measures:
+        latent["outcomes"] = [
+            _MEASURE.record(m) | {"design": record_design(m.design)} for m in observation.measures
+        ]
     return (
         spec.record()
         | latent
@@ -93,7 +111,10 @@ def restore_spec(record: Record) -> Spec:
         record["models_entry"],
     )
     errors, entry = (_restore_choices(record[key]) for key in ("errors", "entry"))
-    observation = _OBSERVATION.restore(record, errors=errors, entry=entry)
+    measures = tuple(
+        _MEASURE.restore(m, design=restore_design(m["design"])) for m in record.get("outcomes", ())
+    )
+    observation = _OBSERVATION.restore(record, errors=errors, entry=entry, measures=measures)
     _require_consistent(graph, design, observation)
     kind = KINDS[record["kind"]]
     latent = _restore_latent(record["latent"], design) if "latent" in record else None

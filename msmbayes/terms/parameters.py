@@ -22,6 +22,7 @@ INTERCEPT, EFFECT, SHAPE, SPLINE = "intercept", "effect", "shape", "spline"
 #: The SD of a term's group effects.
 GROUP = "group"
 HAZARDS, ERRORS, AT_ENTRY, MEMBERSHIP = "hazards", "misclassification", "entry", "membership"
+OUTCOMES = "outcomes"
 
 
 @dataclass(frozen=True)
@@ -228,4 +229,4 @@ class Coordinates:
         # Either vector moves one for one with an intercept's own coordinate.
         is_given = np.isin(np.arange(len(wanted)), list(given))
         gap = wanted - np.where(is_given, self.parameters(z), self.coefficients(z))
-        return z + gap[self.free] * (self.kinds == INTERCEPT)
+        return z + gap[self.free] * (self.kinds == INTERCEPT) * self.units

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class MarkovLikelihood:
         self._distinct = find_distinct(data, structure.grid, self._slots)
         self.weights: tuple[Array, Array] | None = None  # if reweighted: of all, and of totals
         self._shifts: tuple[Array, Array] | None = None
+        self._seen: Array | None = None
         self.lay_out(structure)
 
     def lay_out(self, structure: Structure) -> None:
@@ -51,9 +53,10 @@ class MarkovLikelihood:
         if self._distinct:
             self._totals = self._chunks(self._distinct.slots, self._summed(weights))
 
-    def _copy(self) -> "MarkovLikelihood":
+    def _copy(self, **changes: Any) -> "MarkovLikelihood":
         other = copy.copy(self)
         vars(other).pop("refined", None)
+        vars(other).update(changes)
         return other
 
     def _row_weights(self, counts: Array | None) -> Array:
@@ -175,29 +178,36 @@ class MarkovLikelihood:
         return np.concatenate(parts, axis=2) if parts[1:] else parts[0]
 
     def _own(self, packed: Packed, shifts: tuple[Array, Array] | None) -> Chunk:
+        chunk = packed.chunk if self._seen is None else packed.seeing(self._seen)
         if shifts is None:
-            return packed.chunk
+            return chunk
         first, last = self._data.rows.subject[packed.rows[[0, -1]]]
-        own = np.ascontiguousarray(shifts[1][first : last + 1])
-        return packed.chunk._replace(varying=shifts[0], shifts=own)
+        own = np.array(shifts[1][first : last + 1], order="C")
+        return chunk._replace(varying=shifts[0], shifts=own)
 
     def shifted(self, varying: Array, shifts: Array) -> "MarkovLikelihood":
         """Return a likelihood that decodes at coefficients of each subject's own, at one node."""
-        other = self._copy()
-        other._shifts = varying, shifts  # noqa: SLF001
-        return other
+        return self._copy(_shifts=(varying, shifts))
+
+    def seeing(self, logs: Array) -> "MarkovLikelihood":
+        """Return one that decodes with log P(what else was seen | true state), as (row, state)."""
+        return self._copy(_seen=logs)
+
+    def with_states(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return each subject's value and score, if it is shifted, and `state_probabilities`."""
+        found = np.stack([self._data.possible] * 2).astype(float)
+
+        def part(packed: Packed) -> Array:
+            chunk = self._own(packed, self._shifts)
+            states, terms = self._structure.kernel(coefficients, STATES, *chunk)[4:]
+            found[:, packed.rows] = [packed.by_row(own)[:, : found.shape[2]] for own in states]
+            return terms[0]
+
+        return np.hstack(list(self._all.map(part))), found
 
     def state_probabilities(self, coefficients: Array) -> Array:
         """Return each row's true state given the rows so far and given all, as (2, row, state)."""
-        found = np.stack([self._data.possible] * 2).astype(float)
-
-        def part(packed: Packed) -> None:
-            chunk = self._own(packed, self._shifts)
-            states = self._structure.kernel(coefficients, STATES, *chunk)[4]
-            found[:, packed.rows] = [packed.by_row(own)[:, : found.shape[2]] for own in states]
-
-        list(self._all.map(part))
-        return found
+        return self.with_states(coefficients)[1]
 
     def row_matrices(self, coefficients: Array) -> Array:
         """Return log P(true state, what is seen | the state before), as (row, from, to)."""

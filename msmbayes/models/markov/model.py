@@ -10,9 +10,11 @@ from msmbayes.kernels.piece import METHODS
 from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.base import Model
 from msmbayes.models.markov.spec import MarkovSpec
+from msmbayes.outcomes.declaration import Outcome
 from msmbayes.specs.hazards import read_hazards, require_panel
 from msmbayes.specs.intervals import build_intervals
 from msmbayes.specs.observation import Observation, read_observation
+from msmbayes.specs.outcomes import with_outcomes
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
 from msmbayes.specs.unseen import Unseen
@@ -49,6 +51,9 @@ class MarkovModel(Model, spec=MarkovSpec):
     entry : str or mapping, optional
         Where first rows leave the true state uncertain, its distribution: a formula for a
         multinomial regression (by default ``"1"``), or the probability of each state.
+    outcomes : mapping, optional
+        From columns to `Outcome`: measurements whose distribution depends on the true state, from
+        which it is inferred where rows do not give it.
     latent : mapping, optional
         From new names to `Frailty` or `Classes`: what differs between subjects and was not
         measured. Formulas use these names like columns.
@@ -85,6 +90,7 @@ class MarkovModel(Model, spec=MarkovSpec):
         kernel: str = "auto",
         misclassification: Any = None,
         entry: str | Mapping[Any, float] | None = None,
+        outcomes: Mapping[str, Outcome] | None = None,
         latent: Mapping[str, Frailty | Classes] | None = None,
         latent_at: float | Mapping[str, float] | None = None,
     ) -> None:
@@ -98,6 +104,7 @@ class MarkovModel(Model, spec=MarkovSpec):
         chosen = Grid.choose(design, panel.time, grid, evaluate)
         chosen.require_affordable(data.rows.lengths)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
+        observation = with_outcomes(observation, outcomes, held, data, graph)
         if unseen.since and chosen.kind in ("imposed", "visits"):
             raise ModelError("That grid does not reach back to latent_at. Use grid='auto'.")
         parts = Schema.of(held, needs, data), graph, design, observation

@@ -13,9 +13,11 @@ from msmbayes.models.base import Model
 from msmbayes.models.ordinal.screening import screen
 from msmbayes.models.ordinal.slopes import read_slopes
 from msmbayes.models.ordinal.spec import OrdinalSpec
+from msmbayes.outcomes.declaration import Outcome
 from msmbayes.specs.hazards import require_panel
 from msmbayes.specs.intervals import build_intervals
 from msmbayes.specs.observation import Observation, read_observation
+from msmbayes.specs.outcomes import with_outcomes
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
 from msmbayes.specs.unseen import Unseen
@@ -46,7 +48,7 @@ class OrdinalModel(Model, spec=OrdinalSpec):
     grid : {"auto", "visits"}
         Whether the time column and the clocks advance at every step, or keep their values from
         one visit to the next while fitting. Predictions always advance them.
-    misclassification, entry, latent, latent_at : optional
+    misclassification, entry, outcomes, latent, latent_at : optional
         As for `MarkovModel`.
 
     Attributes
@@ -73,6 +75,7 @@ class OrdinalModel(Model, spec=OrdinalSpec):
         grid: str = "auto",
         misclassification: Any = None,
         entry: str | Mapping[Any, float] | None = None,
+        outcomes: Mapping[str, Outcome] | None = None,
         latent: Mapping[str, Frailty | Classes] | None = None,
         latent_at: float | Mapping[str, float] | None = None,
     ) -> None:
@@ -99,6 +102,7 @@ class OrdinalModel(Model, spec=OrdinalSpec):
         if unseen.since and grid == "visits" and design.timed:
             raise ModelError("That grid does not reach back to latent_at. Use grid='auto'.")
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
+        observation = with_outcomes(observation, outcomes, held, data, graph)
         settings = float(step), grid == "visits", intercepts == "reduced"
         parts = Schema.of(held, needs, data), graph, design, observation
         spec = OrdinalSpec(*parts, *settings, latent=unseen.learn(held, data, *parts[1:]))

@@ -69,10 +69,10 @@ def screen(study: Study, candidates: Any, progressbar: bool) -> pd.DataFrame:
             "Likelihood-ratio tests do not allow for a survey design. Fit each model, and use "
             "its Wald intervals or mb.compare, whose AIC does."
         )
-    if spec.latent is not None:
+    if spec.latent is not None or spec.observation.measures:
         raise ModelError(
-            "screen() is for models with no latent values or group effects. Screen without them, "
-            "or fit each candidate and use mb.compare."
+            "screen() is for models with no outcomes, latent values or group effects. Screen "
+            "without them, or fit each candidate and use mb.compare."
         )
     if not candidates or not all(isinstance(text, str) for text in candidates):
         raise ModelError(

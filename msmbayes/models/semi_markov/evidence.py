@@ -3,8 +3,16 @@
 import numpy as np
 
 from msmbayes._types import Array
+from msmbayes.outcomes.measure import Readings
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.observation import Observation
+
+
+def scaled(logs: Array, possible: Array, subject: Array) -> tuple[Array, Array]:
+    """Return densities (row, state) over each row's largest, and the log of each subject's scale."""
+    logs = np.where(possible, logs, -np.inf)
+    tops = np.nan_to_num(logs.max(axis=1, keepdims=True), neginf=0.0)
+    return np.exp(logs - tops), np.bincount(subject, tops[:, 0])
 
 
 class Reports:
@@ -14,6 +22,7 @@ class Reports:
         self._observation, self._possible = observation, data.possible
         self._prone = np.flatnonzero(data.prone)
         self._entering = np.flatnonzero(data.rows.first & data.modelled)
+        self._readings = [Readings(own, data.measured) for own in observation.measures]
         self._agree = data.members[data.rows.code[self._prone]] * 1.0
         self._errors = observation.errors.matrix(data.own.iloc[self._prone])
         self._entry = observation.entry.matrix(data.own.iloc[self._entering])
@@ -31,6 +40,20 @@ class Reports:
             seen[:, self._entering] *= entry.at(draws, self._entry)[
                 :, :, self._observation.reference
             ]
+        return seen
+
+    def with_outcomes(self, coefficients: Array, living: Array) -> Array:
+        """Return the same, in proportion, with each row's measurements too."""
+        seen = self(coefficients)
+        if not self._readings:
+            return seen
+        seen = np.array(np.broadcast_to(seen, (len(coefficients), *seen.shape[1:])))
+        for draw, weights in zip(coefficients, seen, strict=True):
+            logs = np.zeros(weights.shape)
+            for own in self._readings:
+                logs[np.ix_(own.rows, living)] += own.log_densities(draw)[0]
+                logs[np.ix_(own.rows, ~living)] = -np.inf
+            weights *= scaled(logs, self._possible, np.zeros(len(logs), dtype=int))[0]
         return seen
 
     def scores(self, coefficients: Array, states: Array) -> Array:

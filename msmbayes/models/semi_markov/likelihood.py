@@ -16,7 +16,7 @@ from msmbayes.inference.protocol import Compiled, Evaluation
 from msmbayes.kernels.cohorts import SCORES, VALUES, Lattice, follow_cohorts
 from msmbayes.latent.wrapper import counted_terms, finite
 from msmbayes.models.semi_markov.course import Course
-from msmbayes.models.semi_markov.evidence import Reports
+from msmbayes.models.semi_markov.evidence import Reports, scaled
 from msmbayes.models.semi_markov.lattice import Plan
 from msmbayes.models.semi_markov.process import SemiMarkovProcess, extrapolated
 from msmbayes.specs.chunks import Chunks, divide
@@ -57,6 +57,7 @@ class SemiMarkovLikelihood:
         )
         self._plan, self._reports = process.plan, Reports(data, observation)
         self._course, self._shifts = process.course(data), _NONE
+        self._seen: tuple[Array, Array] | None = None
         self._own = slice(
             observation.errors.offset, observation.entry.offset + observation.entry.size
         )
@@ -104,6 +105,8 @@ class SemiMarkovLikelihood:
         course, coefficients = self._course, np.array(coefficients, dtype=float)
         real, seen = course.source >= 0, course.possible[None] * 1.0
         seen[:, real] = self._reports(coefficients[None]) * (True if allowed is None else allowed)
+        if self._seen is not None:
+            seen[:, real] *= self._seen[0]
         wanted = np.ones(len(self._weights), dtype=bool) if wanted is None else wanted
 
         def part(piece: Piece) -> list[Array]:
@@ -118,6 +121,7 @@ class SemiMarkovLikelihood:
 
         terms, states = zip(*self._chunks.map(part, shifts[1].shape[1]), strict=True)
         found, by_row = np.concatenate(terms, axis=2), np.concatenate(states, axis=1)[:, real]
+        found[:, 0] += 0.0 if self._seen is None else self._seen[1]
         found[:, 0][~np.isfinite(found[:, 0])] = -np.inf
         if detail == SCORES and self._own.stop > self._own.start:
             firsts = np.flatnonzero(opens_run(self.row_subjects))
@@ -162,6 +166,17 @@ class SemiMarkovLikelihood:
     def shifted(self, varying: Array, shifts: Array) -> Self:
         """Return a likelihood that decodes at coefficients of each subject's own, at one node."""
         return self._but(_shifts=(varying, shifts))
+
+    def seeing(self, logs: Array) -> Self:
+        """Return one with log P(what else was seen | true state), given as (row, state)."""
+        return self._but(
+            _seen=scaled(logs, self._course.possible[self._course.source >= 0], self.row_subjects)
+        )
+
+    def with_states(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return each subject's value and score, and the states as they are extrapolated."""
+        (terms,), (by_row,) = self._run(coefficients, self._shifts)
+        return terms, np.stack(np.split(by_row, 2, axis=1))
 
     def state_probabilities(self, coefficients: Array, **narrowed: Any) -> Array:
         """Return each row's true state given the rows so far and given all, as (2, row, state)."""

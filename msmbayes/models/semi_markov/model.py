@@ -23,10 +23,12 @@ from msmbayes.models.semi_markov.illness_death.histories import Histories, Roles
 from msmbayes.models.semi_markov.illness_death.terms import Quadrature
 from msmbayes.models.semi_markov.lattice import has_pole
 from msmbayes.models.semi_markov.spec import SemiMarkovSpec
+from msmbayes.outcomes.declaration import Outcome
 from msmbayes.prediction.protocol import DURATION
 from msmbayes.specs.hazards import read_hazards, require_panel
 from msmbayes.specs.intervals import Intervals, build_intervals
 from msmbayes.specs.observation import Observation, read_observation
+from msmbayes.specs.outcomes import with_outcomes
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
 from msmbayes.specs.unseen import Unseen, read_clock_value
@@ -49,7 +51,7 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         In its place, the value of the time column at which everyone is taken to have entered the
         first state, or that of a clock, as in ``{"age": 40}``. The unseen past is integrated out.
         One of the two is needed if anyone enters in a state whose hazards use ``duration``.
-    misclassification, entry, latent, latent_at : optional
+    misclassification, entry, outcomes, latent, latent_at : optional
         As for `MarkovModel`. ``latent_at`` serves as ``healthy_at`` too.
     left_censoring : {"integrate", "impute"}
         For illness–death as published: whether an onset before entry is integrated out, or
@@ -90,6 +92,7 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         duration_at_entry: float | str | None = None,
         misclassification: Any = None,
         entry: str | Mapping[Any, float] | None = None,
+        outcomes: Mapping[str, Outcome] | None = None,
         latent: Mapping[str, Frailty | Classes] | None = None,
         latent_at: float | Mapping[str, float] | None = None,
     ) -> None:
@@ -120,6 +123,7 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         dated = with_entry_durations(held, data, graph, remembers, spent, past)
         course = Course.of(dated).with_past(graph, remembers, data.advancing, past)
         hindrance, roles = _not_illness_death(data, graph, remembers, spent), Roles.of(graph)
+        hindrance = hindrance or "there are outcomes" * bool(outcomes)
         if (rule.imposed or impute) and hindrance:
             raise ModelError(
                 "left_censoring='impute', grid= and quadrature_step= are for the published "
@@ -135,6 +139,7 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
             learning = with_plausible_durations(data, plausible_durations(course, graph, remembers))
         design = unseen.design(learning, graph, assignments)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
+        observation = with_outcomes(observation, outcomes, held, data, graph)
         parts = Schema.of(held, needs, data), graph, design, observation
         given = dated.frame[DURATION].to_numpy()[data.rows.first]
         given = given[data.possible[data.rows.first] @ remembers]

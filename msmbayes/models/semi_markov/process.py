@@ -176,7 +176,9 @@ class SemiMarkovProcess(MarkovProcess):
         def part(i: int) -> Array:
             draws, seen = coefficients[i * batch : (i + 1) * batch], course.possible[None] * 1.0
             if self.past is not None:
-                reports = self.past.reports(draws)[:, course.source]
+                reports = self.past.reports.with_outcomes(draws, self.graph.living)[
+                    :, course.source
+                ]
                 seen = np.ascontiguousarray(np.where(real[:, None], reports, seen))
             shifts = np.zeros(size), np.arange(size), np.array(draws[None, :, :size], order="C")
             found = follow_cohorts(*shifts, seen, wanted, METERS, float(query.discount), *lattice)[

@@ -110,7 +110,17 @@ class SemiMarkovSpec(Spec):
                 for own in latent.partitions
             )
             latent = replace(latent, design=design, partitions=partitions)
-        parts = spec.schema, spec.graph, design, replace(observation, errors=errors, entry=entry)
+        parts = (
+            spec.schema,
+            spec.graph,
+            design,
+            replace(
+                observation,
+                errors=errors,
+                entry=entry,
+                measures=tuple(replace(m, offset=m.offset + count) for m in observation.measures),
+            ),
+        )
         found = cls(
             *parts, None, duration_at_entry=read_duration_at_entry(spent, panel), latent=latent
         )

@@ -1,0 +1,1 @@
+"""Measurements from which the true state is inferred."""
