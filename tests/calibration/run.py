@@ -14,16 +14,18 @@ sys.path.insert(0, str(Path(__file__).parent.parent))  # for the simulator and t
 
 import ranks
 from designs import DESIGNS
+from durations import DURATIONS, MEMORYLESS
 from unseen import NULLS, UNSEEN
 
 from msmbayes._tasks import run_tasks
 from msmbayes.checks.study import Recovery
 from msmbayes.checks.tally import covered
 
-TASKS = DESIGNS | UNSEEN | NULLS | {"nuts": ranks.replicate}
+TASKS = DESIGNS | UNSEEN | NULLS | DURATIONS | MEMORYLESS | {"nuts": ranks.replicate}
 COUNTS = dict.fromkeys(TASKS, 300) | dict.fromkeys(DESIGNS, 1000) | {"nuts": 500}
 COUNTS |= {"frailty": 400, "frailty-ignored": 400, "families-weighted": 50}
 COUNTS |= {"centres-weighted": 100, "classes": 100} | dict.fromkeys(NULLS, 150)
+COUNTS |= dict.fromkeys(MEMORYLESS, 400)
 
 
 def markdown(table):
@@ -69,9 +71,13 @@ def describe(study):
 def sizes(outcomes):
     """Tabulate how often a test rejects a true null."""
     found = pd.concat([outcome.table for outcome in outcomes])["p_value"]
-    rows = {level: with_error(100 * (found.dropna() < level), 1) for level in (0.1, 0.05, 0.01)}
     print(f"- {found.isna().sum()} had no p-value.")
-    return pd.Series(rows, name="rejected %").rename_axis("level").to_frame()
+    tests = found.dropna().groupby(level=0, sort=False)
+    columns = {
+        f"rejected at {level:.0%}": {name: with_error(100 * (p < level), 1) for name, p in tests}
+        for level in (0.1, 0.05, 0.01)
+    }
+    return pd.DataFrame(columns).rename_axis("test")
 
 
 def report(name, outcomes):
@@ -85,7 +91,7 @@ def report(name, outcomes):
         print(f"- {count} × {start}…")
     if name == "nuts":
         table = ranks.uniformity(outcomes).round({"p": 3, "central 90%": 1})
-    elif name in NULLS:
+    elif name in NULLS | MEMORYLESS:
         table = sizes(outcomes)
     else:
         truth = TASKS[name].truth()
