@@ -152,6 +152,12 @@ CLAIMS = {
         near(v.fit, {"3: duration": 0.2193, "all: hba1c": 0.2364, "all: diastolic": 0.01856}),
         shown[0].point.sel(parameter="all: hba1c") == pytest.approx(np.exp(0.2364), rel=0.05),
     ],
+    "outcomes.md": lambda v, shown: [
+        near(v.fit, {"well->ill: Intercept": np.log(0.15), "fev in ill: log_sd": np.log(12)}),
+        np.allclose(shown[0].point, [95, 70], atol=1.5),
+        *(np.diff(shown[1].point.sel(from_state="well")) < 0),
+        abs(shown[2].table["residual"].std() - 1) < 0.05,
+    ],
     "parallel.md": lambda v, shown: [np.allclose(shown[0], v.fit.se, rtol=0.5)],
     "prediction.md": lambda v, shown: [near(v.fit, ELSA), *(shown[0].to_frame()["lower"] > 0)],
     "priors.md": lambda v, shown: [

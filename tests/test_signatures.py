@@ -25,10 +25,10 @@ OPERATOR = re.compile(
 
 # The keywords that hide in **options, where no signature shows them.
 OPTIONS = {
-    "scoring": "smoothing covariance init fixed starts max_iterations random_seed cores "
+    "scoring": "smoothing covariance init fixed equal starts max_iterations random_seed cores "
     "progressbar",
     "nuts": "priors sampler draws tune chains cores target_accept random_seed progressbar "
-    "log_likelihood init fixed",
+    "log_likelihood init fixed equal",
     "prediction": "covariates changes average start_states history duration entered step rule "
     "intervals n_draws random_seed progressbar",
 }
@@ -51,7 +51,7 @@ def examples():
         *fits,
         *(each.model for each in fits),
         *(fit, fit.model, fit.model.panel, fit.summary(), fit.start_distribution("1")),
-        *(mb.Frailty(), mb.Classes(["slow", "fast"])),
+        *(mb.Frailty(), mb.Classes(["slow", "fast"]), mb.Outcome("normal")),
         *(years, years > 1, mb.checks.loglik(fit)),
         mb.checks.recovery(fit.model, fit.params, 2, progressbar=False),
     ]

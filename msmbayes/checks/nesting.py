@@ -23,6 +23,19 @@ def _held(fit: Fitted[Any]) -> dict[str, float]:
     return {fit.spec.parameters.names[i]: v for i, v in fit.result.coordinates.fixed.items()}
 
 
+def _keeps_ties(small: Fitted[Any], large: Fitted[Any], hazards: bool) -> bool:
+    """Tell whether what one fit ties, in its hazards or else outside them, the other does too."""
+    table, own = large.spec.parameters, small.result.coordinates
+    # Parameters are alike if they follow the same one or have the same value; absent ones are zero.
+    meaning = {name: own.leaders.get(i, i) for i, name in enumerate(own.table.names)}
+    values = meaning | {name: (value,) for name, value in _held(small).items()}
+    return all(
+        len({values.get(table.names[i], (0.0,)) for i in tied}) == 1
+        for tied in large.result.coordinates.equal
+        if (table.parts[tied[0]] == HAZARDS) == hazards
+    )
+
+
 def _observes_alike(small: Fitted[Any], large: Fitted[Any]) -> bool:
     """Tell whether two models have the same errors and entry, but for terms that one adds."""
 
@@ -38,7 +51,9 @@ def _observes_alike(small: Fitted[Any], large: Fitted[Any]) -> bool:
         return (choices, families, fit.data.prone.tobytes()), names, held
 
     (ours, names, held), (theirs, more, still_held) = observed(small), observed(large)
-    return bool(ours == theirs and names <= more and still_held <= held)
+    return bool(ours == theirs and names <= more and still_held <= held) and _keeps_ties(
+        small, large, False
+    )
 
 
 def _holds_latent(large: Fitted[Any], small: Fitted[Any]) -> bool:
@@ -103,7 +118,8 @@ def is_nested(small: Fitted[Any], large: Fitted[Any]) -> bool:
     # Of a model that is not linear, only dropping or fixing terms nests for certain.
     extra = set(inner.parameters.names) - set(outer.parameters.names)
     common = {f"all: {term}" for term in outer.parameters.terms}
-    return _held(large).items() <= _held(small).items() and extra <= common
+    kept = _held(large).items() <= _held(small).items() and _keeps_ties(small, large, True)
+    return kept and extra <= common
 
 
 def _noise(name: str, count: int) -> Any:

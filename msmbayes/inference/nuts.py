@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import repeat
+from itertools import combinations, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,11 +46,12 @@ def fit_by_nuts(
     log_likelihood: bool | None = None,
     init: Any = None,
     fixed: Any = None,
+    equal: Any = None,
 ) -> Sampled:
     """Sample the posterior. The keywords are those of a model's ``fit``."""
     cores = available_cores() if cores is None else cores
     run = Sampler(sampler, draws, tune, chains, cores, target_accept, progressbar)
-    posterior = Posterior.prepare(problem, priors, init, fixed)
+    posterior = Posterior.prepare(problem, priors, init, fixed, equal)
     rng = np.random.default_rng(random_seed)
     for attempt in range(1, _GRID_ATTEMPTS + 1):
         idata = run(posterior, rng)
@@ -89,7 +90,11 @@ def adopt_draws(problem: Problem, idata: Any, log_likelihood: bool | None) -> Sa
         )
     values = params.values.reshape(-1, len(table.names))
     held = np.flatnonzero(np.ptp(values, axis=0) == 0)
-    posterior = Posterior.prepare(problem, fixed={table.names[i]: values[0, i] for i in held})
+    fixed, equal = {table.names[i]: values[0, i] for i in held}, []
+    for i, j in combinations(np.setdiff1d(np.arange(len(table.names)), held), 2):
+        if np.allclose(values[:50, i], values[:50, j], rtol=1e-12, atol=0):
+            equal.append([table.names[i], table.names[j]])
+    posterior = Posterior.prepare(problem, fixed=fixed, equal=equal)
     coordinates = posterior.priors.coordinates
     if "grid_level" in groups.get("constant_data", ()):
         at = coordinates.coefficients(posterior.mode.z)

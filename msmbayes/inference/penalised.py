@@ -148,6 +148,7 @@ def fit_by_scoring(
     covariance: str = "auto",
     init: Any = None,
     fixed: Any = None,
+    equal: Any = None,
     starts: int | None = None,
     max_iterations: int = MAX_ITERATIONS,
     random_seed: Seed = 0,
@@ -161,9 +162,10 @@ def fit_by_scoring(
     require_count("max_iterations", max_iterations, 1)
     table = problem.parameters
     smoothing, held = read_group_smoothing(smoothing, table)
-    if twice := [table.names[i] for i in table.read(fixed, "fixed") if i in held]:
+    fixed, equal = table.constraints(fixed, equal)
+    if twice := [table.names[i] for i in fixed if i in held]:
         raise ModelError(f"Both smoothing= and fixed= hold {listed(twice)}. Leave out one.")
-    coordinates = table.coordinates(held | table.read(fixed, "fixed"))
+    coordinates = table.coordinates(held | fixed, (), equal)
     given = table.read(init, "init")
     start = problem.start(coordinates, given)
     labels = problem.labels.within(coordinates, start, [table.names[i] for i in given], signs=False)

@@ -28,6 +28,7 @@ from msmbayes.terms.parameters import (
     SHAPE,
     SPLINE,
     Coordinates,
+    Ties,
 )
 from msmbayes.terms.penalties import Block
 
@@ -97,7 +98,9 @@ def _normal(name: str, term: str, mean: float, sd: float, about: str, unit: floa
     return Prior(name, term, mean, sd, f"Normal({mean:.3g}, {sd:.3g})", about, unit)
 
 
-def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Priors:
+def build_priors(
+    problem: Problem, given: Any, fixed: Mapping[int, float], equal: Ties = ()
+) -> Priors:
     """Lay out the default priors, and put the user's in their place."""
     if given is not None and not isinstance(given, Mapping):
         raise ModelError(
@@ -113,13 +116,20 @@ def build_priors(problem: Problem, given: Any, fixed: Mapping[int, float]) -> Pr
     for i in np.flatnonzero(table.kinds == GROUP):  # which may be named like a spline's scale
         for name in (name for name in (table.names[i], table.terms[i]) if f"{name} scale" in given):
             given[name] = given.pop(f"{name} scale")
+    # Parameters that are one take a prior under any of their names.
+    for own in equal:
+        if len(named := [table.names[i] for i in own if table.names[i] in given]) > 1:
+            raise ModelError(f"equal makes {listed(named)} one parameter, so give it one prior.")
+        for name in named:
+            given[table.names[own[0]]] = given.pop(name)
+            on_probability |= {table.names[own[0]]} if name in on_probability else set()
     # A user's prior on an intercept is about the intercept as it is reported.
     uncentred = [
         i
         for i in np.flatnonzero(table.kinds == INTERCEPT).tolist()
         if {table.names[i], table.terms[i]} & set(given)
     ]
-    coordinates = table.coordinates(fixed, uncentred)
+    coordinates = table.coordinates(fixed, uncentred, equal)
     centres = np.zeros(len(table.names))
     centres[table.kinds == INTERCEPT] = problem.prior_centres
     identity = np.eye(len(coordinates))

@@ -43,11 +43,16 @@ class Posterior:
 
     @classmethod
     def prepare(
-        cls, problem: Problem, priors: Any = None, init: Any = None, fixed: Any = None
+        cls,
+        problem: Problem,
+        priors: Any = None,
+        init: Any = None,
+        fixed: Any = None,
+        equal: Any = None,
     ) -> "Posterior":
         """Find the mode under normal stand-ins for the priors, which always exists, and a grid."""
         table = problem.parameters
-        chosen = build_priors(problem, priors, table.read(fixed, "fixed"))
+        chosen = build_priors(problem, priors, *table.constraints(fixed, equal))
         coordinates = chosen.coordinates
         if not len(coordinates):
             raise ModelError("Every parameter is fixed, so there is nothing to sample.")

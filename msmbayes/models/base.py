@@ -99,6 +99,8 @@ class Model:
             Penalised Fisher scoring, or sampling from the posterior.
         init, fixed : mapping, optional
             Starting values, and values to hold fixed, by parameter name.
+        equal : list of lists, optional
+            The parameters in each list are one, as in ``[["1->3: Intercept", "2->3: Intercept"]]``.
         random_seed : int or numpy.random.Generator, optional
             Repeats a run of NUTS, or sets the random starts of scoring.
         cores : int, optional
@@ -176,13 +178,17 @@ class Model:
         return build_priors(self._study.problem, None, {}).table()
 
     def to_pymc(
-        self, priors: Mapping[str, Any] | None = None, *, fixed: Mapping[str, float] | None = None
+        self,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        equal: Sequence[Sequence[str]] | None = None,
     ) -> "pm.Model":
         """Build the PyMC model that NUTS samples, to extend or to sample as you like.
 
         Parameters
         ----------
-        priors, fixed : mapping, optional
+        priors, fixed, equal : optional
             As for `fit`.
 
         Returns
@@ -194,7 +200,7 @@ class Model:
         """
         from msmbayes.inference.pymc_model import Posterior  # PyMC takes seconds to import
 
-        return Posterior.prepare(self._study.problem, priors, fixed=fixed).model()
+        return Posterior.prepare(self._study.problem, priors, fixed=fixed, equal=equal).model()
 
     def from_pymc(self, idata: Any, *, log_likelihood: bool | None = None) -> NutsFit:
         """Turn draws of the model from `to_pymc`, however you extended it, into a fit.

@@ -372,11 +372,11 @@ class Fit(Outcomes):
         raise NotImplementedError
 
     def _remarks(self, weak: Sequence[str] = (), word: str = "weak") -> dict[str, list[str]]:
-        """Return a column that marks fixed and weak parameters, if there are any."""
-        fixed = self._fitted.result.coordinates.fixed
-        remarks = [
-            "fixed" if i in fixed else word * (n in weak) for i, n in enumerate(self.params.index)
-        ]
+        """Return a column that marks fixed, tied and weak parameters, if there are any."""
+        coordinates, names = self._fitted.result.coordinates, self.params.index
+        marks = dict.fromkeys(coordinates.fixed, "fixed")
+        marks |= {i: f"= {names[leader]}" for i, leader in coordinates.leaders.items()}
+        remarks = [marks.get(i, word * (name in weak)) for i, name in enumerate(names)]
         return {"": remarks} if any(remarks) else {}
 
     def __repr__(self) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, Unpack
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from msmbayes._types import Array, Seed
 from msmbayes.errors import PredictionError, PredictionWarning
@@ -97,6 +99,34 @@ class Predictions:
             With the dimensions ``transition`` and ``time``.
         """
         return self._predictor.hazard(times, at_risk_since, options)
+
+    def intensity_matrix(self, times: Times, **options: Unpack[Options]) -> Estimate:
+        """Estimate the hazards as a matrix Q, each of whose rows sums to zero.
+
+        Parameters
+        ----------
+        times : float or list of float
+            As for `hazard`.
+        **options
+            ``covariates`` and the others that `Fit` lists.
+
+        Returns
+        -------
+        Estimate
+            With the dimensions ``from_state`` and ``to_state``, and ``time`` for a list of times.
+        """
+        hazards, graph = self.hazard(times, **options), self._graph
+        states, each = pd.Index(graph.states).to_numpy(), np.eye(len(graph.states))
+        leaves, enters = each[graph.edges.T]
+        axes = {"transition": list(graph.names), "from_state": states, "to_state": states}
+        signs = xr.DataArray(leaves[:, :, None] * (enters - leaves)[:, None], axes)
+        point, draws = (
+            (own * signs).where(signs != 0, 0.0).sum("transition", skipna=False)
+            for own in (hazards.point, hazards.draws)
+        )
+        if not np.ndim(times):
+            point, draws = point.squeeze("time", drop=True), draws.squeeze("time", drop=True)
+        return Estimate(point, draws, "intensity", hazards.notes, origin_of(hazards))
 
     def transition_probabilities(
         self, start: Times | str, end: Times | str, **options: Unpack[Options]

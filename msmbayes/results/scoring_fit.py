@@ -1,22 +1,25 @@
 """A fit by penalised scoring."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import require_count
+from msmbayes._messages import listed, require_count
 from msmbayes._tasks import run_tasks
 from msmbayes._threads import serial_blas
 from msmbayes._types import Seed
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.bootstrap import BootstrapResult, Refit
 from msmbayes.inference.penalised import profile_smoothing
+from msmbayes.inference.profile import Profile
 from msmbayes.inference.protocol import groups_of
 from msmbayes.inference.result import ScoringResult
+from msmbayes.inference.uncertainty import normal_quantile
 from msmbayes.results.fit import Fit
 from msmbayes.specs.fitted import Fitted
-from msmbayes.terms.parameters import GROUP
+from msmbayes.terms.parameters import GROUP, SPLINE
 
 
 class ScoringFit(Fit):
@@ -127,6 +130,54 @@ class ScoringFit(Fit):
         for message in messages:
             _warn(message, FitWarning)
         return fit
+
+    def profile_intervals(
+        self, parameters: str | Sequence[str] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Find the values of each parameter that a likelihood-ratio test would not reject.
+
+        They are better than Wald intervals where events are few. The other parameters are fitted
+        again at each value, with the fit's own λ and grid.
+
+        Parameters
+        ----------
+        parameters : str or list of str, optional
+            By default, all that are estimated, other than the coefficients of splines.
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each ``estimate``, with its ``lower`` and ``upper`` limit. One that the data do not set
+            is infinite, and one whose refits failed is NaN, with a warning.
+        """
+        if not self.converged:
+            raise ModelError("The fit did not converge, so it has no profile likelihood.")
+        if self._fitted.likelihood.survey.columns or self._result.effects is not None:
+            raise ModelError(
+                "Profile intervals do not allow for a survey design or group effects. Use those of "
+                "summary(), or bootstrap()."
+            )
+        coordinates = self._result.coordinates
+        table, names = (
+            coordinates.table,
+            [parameters] if isinstance(parameters, str) else parameters,
+        )
+        usable = [
+            i for i, k in enumerate(table.kinds) if k != SPLINE and i not in coordinates.fixed
+        ]
+        places = usable if names is None else [table.place(name, "parameters") for name in names]
+        if others := [table.names[i] for i in places if i not in usable]:
+            raise ModelError(
+                f"{listed(others)} is fixed or in a spline, so it has no profile. Leave it out."
+            )
+        with serial_blas():
+            profile = Profile(self._fitted.mode, self.cov.to_numpy(), normal_quantile(level))
+            limits = np.reshape([profile.limits(i) for i in places], (-1, 2))
+        for message in profile.doubts():
+            _warn(message, FitWarning)
+        return self.params.iloc[places].to_frame().assign(lower=limits[:, 0], upper=limits[:, 1])
 
     def plot_smoothing(self, ax: Any = None) -> Any:
         """Draw the penalised AIC against each spline's λ, with the others held at the fit's.

@@ -95,6 +95,8 @@ def record_result(result: Result, data: bool) -> Record:
         "uncertainty": record_uncertainty(result.uncertainty),
         "mode": mode | {"prior": prior and [prior.root, prior.target]},
     }
+    if result.coordinates.equal:
+        record["equal"] = result.coordinates.equal
     if (effects := result.effects) is not None:
         covariance = effects.covariance and _INVERSE.record(effects.covariance)
         record["group_effects"] = _EFFECTS.record(effects) | {"covariance": covariance}
@@ -113,7 +115,8 @@ def record_result(result: Result, data: bool) -> Record:
 
 def restore_result(record: Record, parameters: Parameters) -> Result:
     """Undo `record_result`."""
-    mode, coordinates = record["mode"], parameters.coordinates(record["fixed"], record["uncentred"])
+    mode, equal = record["mode"], record.get("equal", ())
+    coordinates = parameters.coordinates(record["fixed"], record["uncentred"], equal)
     prior = mode["prior"] and Penalty(*mode["prior"])
     others = {
         "coordinates": coordinates,

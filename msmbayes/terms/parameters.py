@@ -5,7 +5,7 @@ centred design matrix. *Coordinates* are the free parameters, with intercepts ta
 of the data and each effect in the unit of its covariate, so they do not depend on users' units.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -23,6 +23,8 @@ INTERCEPT, EFFECT, SHAPE, SPLINE = "intercept", "effect", "shape", "spline"
 GROUP = "group"
 HAZARDS, ERRORS, AT_ENTRY, MEMBERSHIP = "hazards", "misclassification", "entry", "membership"
 OUTCOMES = "outcomes"
+#: Sets of parameters that are one. The first of each has the coordinate.
+Ties = Sequence[Sequence[int]]
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,10 @@ class Parameters:
     )
 
     def coordinates(
-        self, fixed: Mapping[int, float], uncentred: Collection[int] = ()
+        self, fixed: Mapping[int, float], uncentred: Collection[int] = (), equal: Ties = ()
     ) -> "Coordinates":
         """Return the coordinates in which the parameters that are not fixed are estimated."""
-        return Coordinates(self, fixed, uncentred)
+        return Coordinates(self, fixed, uncentred, equal)
 
     def implied(self, values: Array) -> dict[str, pd.DataFrame]:
         """Return further tables that a summary derives from the parameters."""
@@ -80,6 +82,45 @@ class Parameters:
             parts=np.append(self.parts, [part] * len(other.names)),
         )
 
+    def place(self, name: Any, keyword: str) -> int:
+        """Find a parameter by its name."""
+        if not isinstance(name, str) or name not in self.names:
+            raise ModelError(
+                f"{keyword} names {quoted(name)}, which is not a parameter."
+                f"{suggestion(name, self.names)} The parameters are {listed(self.names, 40)}."
+            )
+        return self.names.index(name)
+
+    def constraints(self, fixed: Any, equal: Any) -> tuple[dict[int, float], Ties]:
+        """Read ``fixed`` and ``equal``. Lists that overlap join, and one fixed member fixes all."""
+        held, sets, equal = self.read(fixed, "fixed"), list[list[int]](), equal or []
+        if not isinstance(equal, list | tuple) or not all(
+            isinstance(names, list | tuple) for names in equal
+        ):
+            raise ModelError(f"equal must be a list of lists of names, as in {[self.names[:2]]}.")
+        for names in equal:
+            own = [self.place(name, "equal") for name in names]
+            if len(set(own)) < 2:
+                raise ModelError(f"Each list in equal needs two parameters, not {quoted(names)}.")
+            joined = [i for other in sets if set(other) & set(own) for i in other]
+            sets = [other for other in sets if not set(other) & set(own)]
+            sets.append(list(dict.fromkeys(joined + own)))
+        for own in sets:
+            named, values = listed(self.names[i] for i in own), {held[i] for i in own if i in held}
+            if {SPLINE, GROUP} & set(self.kinds[own]):
+                raise ModelError(
+                    f"equal cannot tie {named}. Put one spline or group effect in shared= instead."
+                )
+            if len({(self.kinds[i], self.parts[i]) for i in own}) > 1:
+                raise ModelError(
+                    f"equal ties {named}, which are of different kinds. Tie intercepts to "
+                    "intercepts and effects to effects, within one part of the model."
+                )
+            if len(values) > 1:
+                raise ModelError(f"equal ties {named}, but fixed gives them different values.")
+            held |= {i: value for i in own for value in values}
+        return held, [own for own in sets if own[0] not in held]
+
     def read(self, values: Any, keyword: str) -> dict[int, float]:
         """Check a mapping from names to numbers, and key it by position."""
         if values is None:
@@ -90,14 +131,10 @@ class Parameters:
             )
         found = {}
         for name, value in values.items():
-            if name not in self.names:
-                raise ModelError(
-                    f"{keyword} names {quoted(name)}, which is not a parameter."
-                    f"{suggestion(name, self.names)} The parameters are {listed(self.names, 40)}."
-                )
+            place = self.place(name, keyword)
             if not is_number(value):
                 raise ModelError(f"{keyword} gives {name!r} {quoted(value)}, not a finite number.")
-            found[place := self.names.index(name)] = float(value)
+            found[place] = float(value)
             if value < 0 and self.kinds[place] == GROUP:
                 raise ModelError(f"{name!r} is an SD, so {keyword} must give it zero or more.")
         return found
@@ -157,30 +194,43 @@ class Map:
 class Coordinates:
     """The free parameters on a common scale.
 
-    An intercept that is fixed, or listed in ``uncentred``, stays on the user's own scale.
+    An intercept that is fixed, or listed in ``uncentred``, stays on the user's own scale. So does
+    one that follows another in ``equal``, since it is the reported values that are one.
     """
 
     def __init__(
-        self, parameters: Parameters, fixed: Mapping[int, float], uncentred: Collection[int] = ()
+        self,
+        parameters: Parameters,
+        fixed: Mapping[int, float],
+        uncentred: Collection[int] = (),
+        equal: Ties = (),
     ) -> None:
         size = len(parameters.names)
         self.table, self.fixed, self.uncentred = parameters, dict(fixed), list(uncentred)
-        self.free = np.array([i for i in range(size) if i not in fixed], dtype=int)
+        self.equal = [list(own) for own in equal]
+        self.leaders = {i: own[0] for own in equal for i in own[1:]}
+        self.free = np.setdiff1d(np.arange(size), [*fixed, *self.leaders]).astype(int)
         self.names = [parameters.names[i] for i in self.free]
         self.kinds, self.units = parameters.kinds[self.free], parameters.units[self.free]
         self.splines = self._free_splines()
         self._held = np.array([fixed.get(i, 0.0) for i in range(size)])
-        self._centred = np.array([i not in fixed and i not in uncentred for i in range(size)])
+        self._centred = np.isin(np.arange(size), np.setdiff1d(self.free, self.uncentred))
 
         # A Weibull's coefficient is exp(log shape) − 1; every other is its parameter.
         shape = parameters.kinds == SHAPE
         identity = np.eye(size)
-        spread = identity[self.free] / self.units[:, None]
+        ties, intercept = np.zeros((size, size)), parameters.kinds == INTERCEPT
+        ties[list(self.leaders.values()), list(self.leaders)] = 1.0
+        spread = (identity + ties * ~intercept)[self.free] / self.units[:, None]
         # What the other parameters add to an intercept at the centre of the data.
         lift = (parameters.centres * ~shape + parameters.shapes).T
         curved_lift = parameters.centres.T[shape]
 
+        reported = identity - lift * self._centred, -curved_lift * self._centred
+        copied = [part @ (ties * intercept) for part in reported]
+
         def build(linear: Array, curved: Array) -> Map:
+            linear, curved = linear + copied[0], curved + copied[1]
             shift = self._held @ linear - curved.sum(axis=0)
             return Map(spread @ linear, spread[:, shape], self._held[shape], curved, shift)
 
@@ -188,9 +238,7 @@ class Coordinates:
         self.coefficients: Transform = build(
             identity * ~shape + lift * raw, identity[shape] + curved_lift * raw
         )
-        self.parameters: Transform = build(
-            identity - lift * self._centred, -curved_lift * self._centred
-        )
+        self.parameters: Transform = build(*reported)
 
     def __len__(self) -> int:
         return len(self.free)
@@ -222,6 +270,7 @@ class Coordinates:
 
     def start(self, intercepts: Array, given: Mapping[int, float]) -> Array:
         """Return the coordinates with these values, flat hazards at ``intercepts`` otherwise."""
+        given = {self.leaders.get(i, i): value for i, value in given.items()}
         z = np.array([given.get(i, 0.0) for i in self.free]) * self.units
         wanted = np.zeros(len(self.table.names))
         wanted[self.table.kinds == INTERCEPT] = intercepts

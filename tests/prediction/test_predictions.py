@@ -356,3 +356,14 @@ def test_the_estimate_is_near_the_truth(fit):
     truth = fit.model.fit(fixed=TRUTH).life_expectancy(70, n_draws=0, **X)
     found = fit.life_expectancy(70, **X)
     assert (np.abs(found.point - truth.point) < 3 * found.se).all()
+
+
+def test_the_intensity_matrix_generates_the_transition_probabilities(constant_fit):
+    matrix, year = constant_fit.intensity_matrix(70), constant_fit.transition_probabilities(70, 71)
+    assert matrix.point.dims == ("from_state", "to_state")
+    origins = {"from_state": year.point["from_state"]}
+    for ours, theirs in [(matrix.point, year.point), (matrix.draws[7], year.draws[7])]:
+        np.testing.assert_allclose(
+            ours.copy(data=expm(ours.values)).sel(origins), theirs, atol=1e-8
+        )
+    assert constant_fit.intensity_matrix([70, 80]).point.sizes["time"] == 2

@@ -21,7 +21,7 @@ from msmbayes._types import Array
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import ModelError
 from msmbayes.terms.graph import Graph
-from msmbayes.terms.parameters import INTERCEPT, Coordinates, Parameters
+from msmbayes.terms.parameters import INTERCEPT, Coordinates, Parameters, Ties
 
 # A reduced θ, α or 1 − α this small is on its bound.
 _BOUND = 0.01
@@ -106,7 +106,7 @@ class OrdinalParameters(Parameters):
         )
 
     def coordinates(
-        self, fixed: Mapping[int, float], uncentred: Collection[int] = ()
+        self, fixed: Mapping[int, float], uncentred: Collection[int] = (), equal: Ties = ()
     ) -> "OrdinalCoordinates":
         """Return the coordinates, having checked that fixed values are in order."""
         for row in self.rows:
@@ -116,7 +116,12 @@ class OrdinalParameters(Parameters):
                 raise ModelError(f"{names} must increase, but were given {listed(held)}.")
             if row.reduced and (min(held, default=1) <= 0 or fixed.get(row.slot + 1, 0) >= 1):
                 raise ModelError(f"For {names}, theta must be positive and alpha between 0 and 1.")
-        return OrdinalCoordinates(self, fixed, uncentred)
+        if tied := [self.names[i] for own in equal for i in own if i < self.rows[-1].slots.stop]:
+            raise ModelError(
+                f"equal cannot tie {listed(tied)}, since each row's thresholds keep an order of "
+                "their own. For fewer of them, use intercepts='reduced'."
+            )
+        return OrdinalCoordinates(self, fixed, uncentred, equal)
 
     def implied(self, values: Array) -> dict[str, pd.DataFrame]:
         """Return the thresholds that reduced intercepts stand for."""
@@ -173,13 +178,17 @@ class OrdinalCoordinates(Coordinates):
     table: OrdinalParameters
 
     def __init__(
-        self, table: OrdinalParameters, fixed: Mapping[int, float], uncentred: Collection[int]
+        self,
+        table: OrdinalParameters,
+        fixed: Mapping[int, float],
+        uncentred: Collection[int],
+        equal: Ties,
     ) -> None:
         self._count = count = table.rows[-1].slots.stop
         # To the linear maps, the rows' parameters are plain numbers that pass through unchanged.
         plain = {field.name: getattr(table, field.name) for field in fields(Parameters)}
         plain["centres"] = table.centres * (np.arange(len(table.names)) >= count)[:, None]
-        super().__init__(Parameters(**plain), fixed, uncentred)
+        super().__init__(Parameters(**plain), fixed, uncentred, equal)
         self.table, self._given = table, {*fixed, *uncentred}
         self._raw, self._linear = self.parameters, self.coefficients
         self.parameters = _Analytic(self._parameters)
@@ -270,7 +279,7 @@ class OrdinalCoordinates(Coordinates):
                 for j in set(run) - {reference}:
                     raw[row.slot + j - (j > reference)] = logs[j] - logs[reference]
         raw[self.uncentred] = values[self.uncentred]
-        linear = Coordinates(table, self.fixed, self.uncentred)
+        linear = Coordinates(table, self.fixed, self.uncentred, self.equal)
         return np.where(self.free < self._count, raw[self.free], linear.start(intercepts, given))
 
     def meaning(self, index: int) -> str:
