@@ -32,6 +32,20 @@ def matches_msm_as_the_manual_says(folder: Path) -> None:
         assert f"{value:.{len(printed.partition('.')[2])}f}" == printed, (value, printed)
 
 
+def matches_msm_on_two_markers(folder: Path) -> None:
+    """Give msm's −2 log L for simulated markers, with death as hmmMV(hmmIdent, hmmIdent).
+
+    With one hmmIdent, msm lets a row whose count is missing be a death, and gives 11987.8235.
+    """
+    declared = {"exact": [3], "states": [1, 2, 3], "censored": {0: [1, 2]}}
+    panel = mb.read_panel(
+        folder / "markers.csv", subject="id", time="time", state="state", **declared
+    )
+    outcomes = {"count": mb.Outcome("poisson"), "test": mb.Outcome("binomial")}
+    fit = mb.MarkovModel(panel, {ILLNESS_DEATH: "1"}, entry={1: 1}, outcomes=outcomes).fit()
+    assert abs(-2 * fit.loglik - 12004.2529078) < 1e-4, fit.loglik
+
+
 def matches_stan(folder: Path) -> None:
     """Compare with 472 draws from Stan, through R's msmbayes 0.3, on the heart transplant data."""
     mean = np.array([-2.065, -3.160, -1.515, -1.069, -3.470, -2.037, -1.181])
@@ -90,6 +104,7 @@ if __name__ == "__main__":
     warnings.simplefilter("error", mb.FitWarning)
     for check in (
         matches_msm_as_the_manual_says,
+        matches_msm_on_two_markers,
         matches_stan,
         samples_three_splines,
         copes_with_a_spike,
