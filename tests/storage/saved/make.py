@@ -35,6 +35,7 @@ PEOPLE = {
     "frailty": {"x": 1},
     "classes": {"x": 1},
     "semi": {},
+    "durations": {"x": 1},
     "ordinal": {"duration": 9.0, "hba1c": 12.0},
 }
 
@@ -80,6 +81,14 @@ def formulas():
     return mb.MarkovModel(panel, hazards).fit()
 
 
+def durations():
+    """Return a fit with recovery, in which a column gives the time spent in the first state."""
+    frame = study(120, TRUTH, seed=5)
+    hazards = {ALL: "1", "well->ill": "x", "ill->dead": "weibull(duration)"}
+    panel = panel_of(frame.assign(spent=frame["id"] % 3))
+    return mb.SemiMarkovModel(panel, hazards, duration_at_entry="spent").fit()
+
+
 def latent_fits():
     panel = panel_of(simulate(100, lambda *a: frailty(*a) + centres(*a), 3))
     model = mb.MarkovModel(panel, HAZARDS | {"well->ill": "x + re(centre)"}, **FRAIL)
@@ -96,6 +105,7 @@ def fits():
     """Yield the name of each kind of fit, and one such fit."""
     yield from latent_fits()
     yield "formulas-rowless", formulas()
+    yield "durations-scoring", durations()
     for name, model in models().items():
         fit = model.fit(smoothing="reml")
         fit.start_distribution("1")
@@ -117,7 +127,7 @@ def report(name, fit):
     person = {k: v for k, v in PEOPLE[kind].items() if (name, k) != ("ordinal-reduced", "duration")}
     start = 0 if kind == "ordinal" else 70
     same = {"covariates": person, "intervals": "delta"} | (
-        {"duration": 1} if kind == "semi" else {}
+        {"duration": 1} if kind in ("semi", "durations") else {}
     )
     found = {
         "parameters": next(iter(fit.summary().tables.values())).iloc[:, :4],
