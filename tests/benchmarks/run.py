@@ -12,6 +12,7 @@ import heterogeneity
 import kernels
 import sampling
 import scale
+import time_in_state
 from threadpoolctl import threadpool_limits
 
 PARTS = {
@@ -23,6 +24,7 @@ PARTS = {
     "states": scale.many_states,
     "cohorts": scale.cohorts,
     "heterogeneity": heterogeneity.against_plain,
+    "duration": time_in_state.fits,
 }
 
 if __name__ == "__main__":

@@ -30,6 +30,17 @@ def read_duration_at_entry(given: Any, panel: PanelData) -> float | str | None:
     return None if given is None else float(given)
 
 
+def require_first_state(panel: PanelData, graph: Graph) -> None:
+    """Refuse to let the order of a model's keys decide the state in which the past began."""
+    reached = np.isfinite(graph.distances).sum(axis=1)
+    tied = [s for s, count in zip(graph.states, reached, strict=True) if count == reached.max()]
+    if len(tied) > 1 and not panel.codes.ordered:
+        raise ModelError(
+            f"healthy_at puts everyone in the first state, which could be any of {listed(tied)}. "
+            "Give the panel states=, with the healthy state first."
+        )
+
+
 def with_entry_durations(
     panel: PanelData,
     data: Intervals,
@@ -107,7 +118,9 @@ def plausible_durations(course: Course, graph: Graph, remembers: Array) -> Array
     pooled = np.outer(longest[longest > 0], np.linspace(0.05, 0.95, 7))
     if not pooled.size:
         return np.zeros(1)
-    spread = np.quantile(pooled, np.linspace(0, 1, max(len(longest), 2)))
+    # As np.quantile, whose time grows as the square of so many quantiles.
+    places = np.linspace(0, pooled.size - 1, max(len(longest), 2))
+    spread = np.interp(places, np.arange(pooled.size), np.sort(pooled, axis=None))
     spread[[0, -1]] = min(spread[0], 1e-3 * longest.max()), longest.max()
     # Shuffled, so as not to go with any column of the rows that they are given to.
     return np.append([0.0, longest.max()], np.random.default_rng(0).permutation(spread))

@@ -16,6 +16,7 @@ from msmbayes.models.semi_markov.entry import (
     describe_unseen_returns,
     plausible_durations,
     read_duration_at_entry,
+    require_first_state,
     with_entry_durations,
     with_plausible_durations,
 )
@@ -111,7 +112,8 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
                 "duration_at_entry, healthy_at and latent_at each say what came before entry. Give "
                 "only one."
             )
-        past = HealthyAt(*well) if well else None
+        if past := HealthyAt(*well) if well else None:
+            require_first_state(held, graph)
         columns = [name for name in names if name != DURATION] + ([past.column] if past else [])
         needs, errors, entering = read_observation(held, graph, columns, misclassification, entry)
         data = build_intervals(held, graph, needs := unseen.needs(needs))

@@ -19,7 +19,7 @@ from msmbayes.kernels.cohorts import ENTER, METERS, OBSERVE, PASS, follow_cohort
 from msmbayes.models.markov.process import MarkovProcess
 from msmbayes.models.semi_markov.course import Course, HealthyAt, later
 from msmbayes.models.semi_markov.evidence import Reports
-from msmbayes.models.semi_markov.lattice import Plan
+from msmbayes.models.semi_markov.lattice import Plan, has_pole
 from msmbayes.prediction.protocol import (
     DURATION,
     ENTRIES,
@@ -79,6 +79,20 @@ class SemiMarkovProcess(MarkovProcess):
     def course(self, data: Intervals) -> Course:
         """Describe a model's rows, and any unseen past."""
         return self._with_past(Course.of(data))
+
+    def clocked(self, data: Intervals) -> Intervals | None:
+        """Return the rows with the duration as one more clock, if it is always known.
+
+        The Markov likelihood then serves, and is quicker. Only cohorts integrate a pole exactly.
+        """
+        course = self.course(data)
+        unseen = course.passable(self.graph)[1] @ self.plan.remembers | (course.source < 0)
+        if unseen.any() or has_pole(self.design.assignments):
+            return None
+        first = opens_run(course.subject)
+        since = np.maximum.accumulate(np.arange(len(first)) * (first | course.dated))
+        spent = course.time - (course.time - course.spent * first)[since]
+        return replace(data, frame=data.frame.assign(**{DURATION: spent}))
 
     def _with_past(self, course: Course) -> Course:
         clocks = self.design.advancing

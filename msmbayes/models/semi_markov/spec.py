@@ -63,7 +63,10 @@ class SemiMarkovSpec(Spec):
 
     def _by_cohorts(self, data: Intervals, level: int) -> Any:
         if self.process.reads_duration:
-            return SemiMarkovLikelihood(data, self._general, self.observation, level)
+            clocked = None if self.latent and self.healthy_at else self._general.clocked(data)
+            if clocked is None:
+                return SemiMarkovLikelihood(data, self._general, self.observation, level)
+            data, level = clocked, max(level, 1)  # stays are short beside the time range
         grid = replace(Grid.choose(self.design, self.time, "auto", None), level=level)
         return MarkovLikelihood(data, Structure(self.graph, grid, self.observation, AUTO))
 

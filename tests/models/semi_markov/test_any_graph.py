@@ -344,6 +344,26 @@ def test_fully_observed_histories_need_no_integration():
     assert fit.loglik == pytest.approx(total, abs=1e-3)
 
 
+def test_a_known_duration_is_a_clock():
+    rows = [(1, 0, "ill"), (1, 1, "ill"), (1, 2, "well"), (1, 3, "ill"), (1, 4, "ill")]
+    rows += [(1, 4.5, "dead"), (2, 1, "well"), (2, 2, "ill"), (2, 3, "ill")]
+    frame = pd.DataFrame(rows, columns=["id", "age", "state"])
+    hazards = {"well->ill, ill->dead": "1", "ill->well, ill->dead": "duration"}
+    model = mb.SemiMarkovModel(panel_of(frame, exact="all"), hazards, duration_at_entry=0.5)
+    params = {name: -0.4 * ("duration" in name) for name in model.parameter_names}
+    stays = sum(
+        quad(lambda d: 2 * np.exp(-0.4 * d), *ends)[0] for ends in [(0.5, 2.5), (0, 1.5), (0, 1)]
+    )
+    fit = held(model, params)
+    assert fit.loglik == pytest.approx(-stays - 2 - 0.4 * (2.5 + 1.5), abs=1e-4)
+    assert "cells" not in fit.summary().facts["Grid"]
+
+
+def test_the_order_of_keys_does_not_choose_the_healthy_state(rows):
+    with pytest.raises(mb.ModelError, match="could be any of 'well', 'ill'. Give the panel states"):
+        mb.SemiMarkovModel(declared(rows, states=None), ERLANG, healthy_at=55)
+
+
 def test_both_computations_of_illness_death_agree():
     panel, hazards = mb.datasets.stroke_like(150), {"1->2, 1->3, 2->3": "age", "2->3": "duration"}
     params = [-8.8, 0.065, -10.3, 0.093, -5.9, 0.052, -0.11]
@@ -405,6 +425,13 @@ def test_the_score_test_keeps_its_size():
     )
     values = np.concatenate([mb.checks.markov_assumption(fit).table["p_value"] for fit in fits])
     assert stats.kstest(values, "uniform").pvalue > 0.005
+
+
+def test_the_score_test_notes_rare_moves(slowing):
+    few = panel_of(slowing.to_frame().query("id < 250"))
+    (note,) = mb.checks.markov_assumption(mb.MarkovModel(few, CONSTANT).fit()).notes
+    assert "'well->dead'" in note
+    assert "'well->ill'" not in note
 
 
 def test_a_duration_that_is_the_time_itself_is_not_tested():
