@@ -20,6 +20,8 @@ from msmbayes.specs.spec import KINDS
 
 # The share of a slope's information that the model's own terms must leave, for it to be tested.
 _SEPARABLE = 1e-4
+# With fewer moves than this, scores are skewed and the test rejects too often.
+_FEW = 30
 
 
 def markov_assumption(fit: Fit, *, duration_at_entry: float | str | None = None) -> Check:
@@ -120,6 +122,13 @@ def _score_tests(fitted: Fitted[Any], duration_at_entry: Any) -> Check:
         f"{listed(names[~tested])} cannot be tested: the move is too rare, or its duration cannot "
         "be told from the model's own terms in time."
     ] * (not tested.all())
+    # An intercept's information is about the number of moves that the data show.
+    counts = dict(zip(spec.design.parameters.names, products.diagonal(), strict=False))
+    rare = tested & [counts.get(f"{name}: Intercept", np.inf) < _FEW for name in names]
+    notes += [
+        f"The data show few moves of {listed(names[rare])}, so those p-values and the joint one "
+        "may be too small. Fit the term in duration, and test it with mb.compare."
+    ] * bool(rare.any())
     joint = float(_p_value(statistic, rank, df)) if df >= rank else None
     facts = {"Score statistic": statistic, "Degrees of freedom": rank}
     return Check("markov", "Test of no effect of duration", table, facts, notes, joint)
