@@ -21,7 +21,8 @@ from msmbayes.results.fit import fitted_of
 
 PLAIN = """msm(state ~ years, subject = PTNUM, data = cav, deathexact = 4,
   qmatrix = rbind(c(0, .25, 0, .25), c(.166, 0, .166, .166), c(0, .25, 0, .25), 0))"""
-PHASES = f"{PLAIN[:-1]}, phase.states = c(1, 2), {CONTROL})"
+# msm numbers death after the phases. With phases in state 1 too, it overflows.
+PHASES = f"{PLAIN[:-1].replace('exact = 4', 'exact = 5')}, phase.states = 2, {CONTROL})"
 CAV = {"1->2, 1->4, 2->1, 2->3, 2->4, 3->2, 3->4": "1"}
 RECOVERY = {"1->2, 1->3, 2->1, 2->3": "1", "2->1": "duration"}
 TRUTH = [-1.6, -5.0, -0.5, -0.2, -4.0]
@@ -54,13 +55,15 @@ def beside_msm():
         return
     panel = partial(mb.Panel, pd.read_csv(io.StringIO(exported)), **COLUMNS, exact=[4])
     hazards = CAV | {"1->2, 2->1, 2->3": "duration"}
-    fit, ours = cpu(lambda: mb.SemiMarkovModel(panel(), hazards, duration_at_entry=0).fit())
-    deviance, _, theirs = np.median([msm(PLAIN) for _ in range(3)], axis=0)
+    model = partial(mb.SemiMarkovModel, hazards=hazards, duration_at_entry=0)
+    # In turns, so that a busy spell slows both alike.
+    rounds = [(*cpu(lambda: model(panel()).fit(), 1), *msm(PLAIN)) for _ in range(5)]
+    fit, (ours, deviance, _, theirs) = rounds[0][0], np.median([own[1:] for own in rounds], axis=0)
     require_agreement(-2 * mb.MarkovModel(panel(), CAV).fit().loglik, deviance)
     assert fit.converged
     report("Three duration terms on cav", ours, theirs, "msm's seven rates", 1)
     phased, code, theirs = msm(PHASES)
-    report("The same", ours, theirs, "msm's two phases in states 1 and 2")
+    report("The same", ours, theirs, "msm's two phases in state 2")
     print(f"−2 log L: {-2 * fit.loglik:.1f}; msm {deviance:.1f} and {phased:.1f} (code {code:g})")
 
 
@@ -106,9 +109,9 @@ def illness_death():
     for term in "duration", "pspline(duration, k=6)", "piecewise(duration, cuts=[2])":
         hazards = {"1->2, 1->3, 2->3": "age", "2->3": term}
         model = partial(mb.SemiMarkovModel, panel, hazards, healthy_at=40)
-        onset, ours = cpu(lambda model=model: model().fit(), 1)
+        onset, ours = cpu(lambda model=model: model().fit())
         with mock.patch.object(constructor, "_not_illness_death", return_value="it is timed"):
-            cohorts, theirs = cpu(lambda model=model: model().fit(), 1)
+            cohorts, theirs = cpu(lambda model=model: model().fit())
         assert "onset" in onset.summary().facts["Grid"]
         assert "cells" in cohorts.summary().facts["Grid"]
         report(f"Illness–death with {term}, over onset", ours, theirs, "cohorts")
@@ -118,6 +121,6 @@ def illness_death():
 def fits():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mb.DataWarning)  # of unseen returns
-        model_of(100, 3)().fit()  # loads the kernels
-        for part in beside_msm, growth, fully_observed, illness_death:
+        model_of(250, 5)().fit()  # loads the kernels
+        for part in growth, fully_observed, illness_death, beside_msm:
             part()
