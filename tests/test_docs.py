@@ -167,8 +167,10 @@ CLAIMS = {
         np.allclose(shown[0].point, v.fit.life_expectancy(70, 90, start_states="age").point),
     ],
     "semi-markov.md": lambda v, shown: [
-        near(v.fit, STROKE | {"2->3: duration": -0.11}),
+        near(v.fit, {"ill->well: duration": -0.5}),
+        near(v.after, STROKE | {"2->3: duration": -0.11}),
         shown[0].p_value < 0.001,
+        shown[0].table["statistic"].idxmax() == "ill->well",
     ],
     "surveys.md": lambda v, shown: [re.search(r"Converged +yes.*sandwich", str(shown[0]), re.S)],
     "tutorial.md": tutorial,
@@ -179,6 +181,7 @@ CLAIMS = {
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if p != FROM_MSM and EXAMPLE.search(p.read_text("utf-8"))], ids=name
 )
+@pytest.mark.filterwarnings("ignore:Subjects can leave:msmbayes.DataWarning")  # its page says so
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # for the files that a page writes
     shown = []
