@@ -18,7 +18,7 @@ from msmbayes.latent.wrapper import counted_terms, finite
 from msmbayes.models.semi_markov.course import Course
 from msmbayes.models.semi_markov.evidence import Reports
 from msmbayes.models.semi_markov.lattice import Plan
-from msmbayes.models.semi_markov.process import SemiMarkovProcess, extrapolated
+from msmbayes.models.semi_markov.process import SemiMarkovProcess, extrapolated_terms
 from msmbayes.specs.chunks import Chunks, divide
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.observation import Observation
@@ -114,7 +114,7 @@ class SemiMarkovLikelihood:
             found = [
                 follow_cohorts(*given, detail, 0.0, *lattice)[:2] for lattice in piece.lattices
             ]
-            return [extrapolated(each) for each in zip(*found, strict=True)]
+            return list(extrapolated_terms(found, course.subject[piece.rows]))
 
         terms, states = zip(*self._chunks.map(part, shifts[1].shape[1]), strict=True)
         found, by_row = np.concatenate(terms, axis=2), np.concatenate(states, axis=1)[:, real]

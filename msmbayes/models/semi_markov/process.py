@@ -42,12 +42,31 @@ from msmbayes.terms.grid import ranks
 _TOLERANCE, _LAST_TOLERANCE, _DRAW_TOLERANCE = 1e-4, 2e-3, 1e-2
 _MOST_SLOTS, _MAX_HALVINGS, _MAX_DOUBLINGS = 1_000_000, 9, 5
 _BATCH_SIZE = 2_000_000
+_TRUSTED_GAP = 0.25  # between a subject's log-likelihoods on two lattices
 
 
 def extrapolated(results: Sequence[Array]) -> Array:
     """Remove the error of second order, given results on one lattice or on two."""
     with np.errstate(invalid="ignore"):
         return results[-1] + (results[-1] - results[0]) / 3 if results[1:] else results[0]
+
+
+def extrapolated_terms(results: Sequence[Sequence[Array]], subject: Array) -> Sequence[Array]:
+    """Do the same for (node, value and score, subject) and (node, row, state).
+
+    Where a subject's two values are far apart the correction fades out, or a fit would feed on it.
+    """
+    if not results[1:]:
+        return results[0]
+    (rough, rough_states), (terms, states) = results
+    with np.errstate(invalid="ignore", over="ignore"):
+        gap = np.abs(terms[:, 0] - rough[:, 0])
+        over = np.maximum(gap - _TRUSTED_GAP, 0) / _TRUSTED_GAP
+        kept = np.exp(-(over**2)) / 3
+        slope = kept * (1 - 2 * over * gap / _TRUSTED_GAP)
+        found = terms + (terms - rough) * slope[:, None]
+        found[:, 0] = terms[:, 0] + (terms[:, 0] - rough[:, 0]) * kept
+        return found, states + (states - rough_states) * slope[:, subject - subject[0], None]
 
 
 class Past(NamedTuple):

@@ -292,6 +292,20 @@ def test_gradient_matches_finite_differences(rows, keywords):
     np.testing.assert_allclose(next(likelihood.subject_scores(at)).T, slopes, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("rate", [2.0, 3.0])
+def test_stays_far_shorter_than_a_cell_give_no_false_maximum(rows, rate):
+    hazards = CONSTANT | {"ill->well": "duration"}
+    own = study_of(mb.SemiMarkovModel(declared(rows), hazards, duration_at_entry=0))
+    names, likelihood = own.spec.parameters.names, own.problem.likelihood
+    params = dict(zip(names, [rate, -3.0, rate, 0.0, -3.0], strict=True))
+    at = own.spec.parameters.coefficients(params)
+    value, gradient, _ = likelihood.evaluate(at)
+    assert value < mb.MarkovModel(declared(rows), CONSTANT).loglik([rate, -3, rate, -3]) + 1
+    steps = 1e-6 * np.eye(len(at))
+    slopes = [(likelihood.evaluate(at + h)[0] - likelihood.evaluate(at - h)[0]) for h in steps]
+    np.testing.assert_allclose(gradient, np.array(slopes) / 2e-6, rtol=1e-4, atol=1e-3)
+
+
 @pytest.mark.parametrize("shape", [0.4, 1.7])
 def test_a_weibull_s_pole_at_entry(shape):
     rows = [
