@@ -145,7 +145,7 @@ def _refine(
                 f"The automatic grid did not settle: halving it once more moves −2 log L by "
                 f"{deviance:.3g} and estimates by up to {shift:.2g} standard errors. A hazard "
                 "changes too abruptly. Write any jump in time with piecewise(), smooth a spline "
-                "more, or impose a grid."
+                "more or, in a Markov model, impose a grid."
             ]
         near = _carried_over(mode, objective, at, curvature) if large else None
         before = deviance

@@ -43,6 +43,17 @@ def read_clock_value(given: Any, panel: PanelData, keyword: str) -> tuple[str, f
     return column, float(value)
 
 
+def require_first_state(panel: PanelData, graph: Graph, keyword: str) -> None:
+    """Refuse to let the order of a model's keys decide the state in which the past began."""
+    reached = np.isfinite(graph.distances).sum(axis=1)
+    tied = [s for s, count in zip(graph.states, reached, strict=True) if count == reached.max()]
+    if len(tied) > 1 and not panel.codes.ordered:
+        raise ModelError(
+            f"{keyword} puts everyone in the first state, which could be any of {listed(tied)}. "
+            "Give the panel states=, with the healthy state first."
+        )
+
+
 @dataclass(frozen=True)
 class Unseen:
     """The latent values that a model declares."""

@@ -83,6 +83,7 @@ def parse_formula(
         if name not in columns:
             raise ModelError(
                 f"The formula {quoted(text)} uses {quoted(name)}, which is not a column."
+                f"{' For the time in a state, use SemiMarkovModel.' * (name == 'duration')}"
                 f"{suggestion(name, columns)} The columns are {listed(columns, 30)}. Put "
                 "backticks around a name with spaces or signs, and write constants as numbers."
             )

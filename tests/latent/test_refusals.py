@@ -204,3 +204,8 @@ def test_a_frailty_on_a_flat_at_zero_is_still_tested():
     assert len(caught) == 2
     table = mb.compare({"plain": mb.MarkovModel(panel, HAZARDS).fit(), "frail": fit})
     assert table.loc["frail", "p_value"] == pytest.approx(1)
+
+
+def test_the_order_of_the_keys_does_not_choose_the_state_at_latent_at(frame):
+    with pytest.raises(mb.ModelError, match="latent_at puts everyone in the first state, which"):
+        mb.MarkovModel(panel_of(frame, states=None), HAZARDS, **FRAIL, latent_at=50)

@@ -17,7 +17,7 @@ from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.specs.outcomes import with_outcomes
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
-from msmbayes.specs.unseen import Unseen
+from msmbayes.specs.unseen import Unseen, require_first_state
 from msmbayes.terms.grid import Grid
 
 
@@ -98,6 +98,8 @@ class MarkovModel(Model, spec=MarkovSpec):
         held = require_panel(panel)
         unseen = Unseen.read(held, latent, latent_at, misclassification, entry)
         graph, assignments, names = read_hazards(held, hazards, shared, unseen.names)
+        if unseen.since:
+            require_first_state(held, graph, "latent_at")
         needs, errors, entering = read_observation(held, graph, names, misclassification, entry)
         data = build_intervals(held, graph, needs := unseen.needs(needs))
         design = unseen.design(data, graph, assignments)

@@ -30,17 +30,6 @@ def read_duration_at_entry(given: Any, panel: PanelData) -> float | str | None:
     return None if given is None else float(given)
 
 
-def require_first_state(panel: PanelData, graph: Graph) -> None:
-    """Refuse to let the order of a model's keys decide the state in which the past began."""
-    reached = np.isfinite(graph.distances).sum(axis=1)
-    tied = [s for s, count in zip(graph.states, reached, strict=True) if count == reached.max()]
-    if len(tied) > 1 and not panel.codes.ordered:
-        raise ModelError(
-            f"healthy_at puts everyone in the first state, which could be any of {listed(tied)}. "
-            "Give the panel states=, with the healthy state first."
-        )
-
-
 def with_entry_durations(
     panel: PanelData,
     data: Intervals,

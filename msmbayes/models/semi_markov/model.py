@@ -16,7 +16,6 @@ from msmbayes.models.semi_markov.entry import (
     describe_unseen_returns,
     plausible_durations,
     read_duration_at_entry,
-    require_first_state,
     with_entry_durations,
     with_plausible_durations,
 )
@@ -32,7 +31,7 @@ from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.specs.outcomes import with_outcomes
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
-from msmbayes.specs.unseen import Unseen, read_clock_value
+from msmbayes.specs.unseen import Unseen, read_clock_value, require_first_state
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph
 
@@ -116,7 +115,7 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
                 "only one."
             )
         if past := HealthyAt(*well) if well else None:
-            require_first_state(held, graph)
+            require_first_state(held, graph, "latent_at" if unseen.since else "healthy_at")
         columns = [name for name in names if name != DURATION] + ([past.column] if past else [])
         needs, errors, entering = read_observation(held, graph, columns, misclassification, entry)
         data = build_intervals(held, graph, needs := unseen.needs(needs))
