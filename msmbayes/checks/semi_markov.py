@@ -42,7 +42,8 @@ def microsimulation(
     fitted = require_fit(fit)
     data, graph = fitted.data, fitted.spec.graph
     times, weights = read_times_since_entry(times, data.rows, 61), data.survey.weights
-    ill = (data.state[data.rows.first] != graph.initial) & (weights > 0)
+    first = data.state[data.rows.first]  # −1 where it is hidden
+    ill = (first >= 0) & (first != graph.initial) & (weights > 0)
 
     def curves(data: Intervals) -> Array:
         rows, found = data.rows, []

@@ -23,6 +23,8 @@ def check_panel(panel: PanelData) -> list[str]:
         raise DataError(
             "No subject has two rows with a time and a state, so there is nothing to model. "
             f"Check that column {quoted(panel.subject)} identifies subjects, with a row per visit."
+            + " To keep rows whose state is blank, say what it can be: censored={None: [...]}."
+            * bool((incomplete.code < 0).any())
         )
     panel.require_dated_deaths(panel.final)
     watched = panel.rows.subject[panel.rows.scheme == CONTINUOUS]
@@ -51,7 +53,8 @@ def dated_moves(rows: Rows, n_states: int) -> list[str]:
     seen, changed = (rows.scheme[ends] == VISIT) & (rows.code[ends] < n_states), rows.changed[ends]
     # A history of dated moves closes with a row that repeats the state, so last rows say little.
     inner = seen & ~rows.last[ends]
-    judged = inner if inner.sum() >= _ENOUGH else seen
+    # Nor does a death after rows whose state was never seen.
+    judged = inner if inner.sum() >= _ENOUGH else seen & (rows.code[rows.starts] < n_states)
     if judged.sum() < _ENOUGH or changed[judged].mean() < 0.9:
         return []
     return [

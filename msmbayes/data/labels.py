@@ -58,8 +58,10 @@ class StateCodes:
 
 def read_blanks(codes: StateCodes, code: Array, subject: Array) -> tuple[StateCodes, Array] | None:
     """Give blank states a code, if one is declared, or if there would be nothing else to model."""
-    unseen = tuple(s for i, s in enumerate(codes.states) if not (code == i).any())
-    alone = len(unseen) > 1 and np.bincount(subject[code >= 0]).max(initial=0) < 2
+    # Any state that is seen at visits may be behind a blank too, so then the user must say.
+    unseen = tuple(state for state in codes.states if state not in codes.exact)
+    alone = len(unseen) > 1 and codes.only(codes.exact)[code[code >= 0]].all()
+    alone = alone and np.bincount(subject[code >= 0]).max(initial=0) < 2
     if not (code < 0).any() or not (alone or NOT_SEEN in codes.censored):
         return None
     codes = replace(

@@ -48,6 +48,9 @@ class Panel:
         categorical, and otherwise that in which a model's keys name them.
     censored : mapping, optional
         Codes in the state column, each with the states it may stand for: ``{99: [1, 2, 3]}``.
+        The key ``None`` stands for a blank: with ``{None: [1, 2]}``, rows that have no state are
+        kept, as a model's ``outcomes`` need. If the only states in the data are single entries
+        into ``exact`` ones, such as deaths, a blank is by default any of the other ``states``.
     clocks : list of str, optional
         Other columns that advance with time, in the same unit, such as age when time is years
         since entry.

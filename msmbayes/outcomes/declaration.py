@@ -96,5 +96,6 @@ def _require_pair(keyword: str, pair: Any, kinds: Any) -> None:
     sound = sound and all(end is None or (isinstance(end, kinds) and end == end) for end in pair)
     if not sound or (all(isinstance(end, Real) for end in pair) and not pair[0] < pair[1]):
         raise ModelError(
-            f"{keyword} needs a lower limit and a higher one, as in (0.5, None); not {quoted(pair)}."
+            f"{keyword} needs a lower limit and a higher one, as in (0.5, None); "
+            f"not {quoted(pair)}."
         )

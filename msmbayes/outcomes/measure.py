@@ -118,41 +118,41 @@ class Readings:
         self.below, self.above = (values <= self.lowest)[:, 0], (values >= self.highest)[:, 0]
         self.values = np.clip(values, self.lowest, self.highest)
 
-    def _law(self, which: Any, arguments: Sequence[Array]) -> Any:
-        shape = len(self.rows), len(self.measure.states)
-        return self.measure.family.law(
-            self.trials[which], *(np.broadcast_to(a, shape)[which] for a in arguments)
-        )
+    def _law(self, coefficients: Array) -> Any:
+        return self.measure.family.law(self.trials, *self._arguments(coefficients))
 
-    def _undetected(self, arguments: Sequence[Array]) -> Array:
-        """Return the log probabilities of the rows that lie beyond a limit."""
-        beyond = self.below | self.above
-        law, limits = self._law(beyond, arguments), self.values[beyond]
-        under = np.ceil(limits) - 1 if self.measure.family.discrete else limits
-        return np.log(
-            np.maximum(np.where(self.below[beyond, None], law.cdf(limits), law.sf(under)), 1e-300)
-        )
+    def _arguments(self, coefficients: Array) -> Array:
+        """Return the family's, as (argument, row, state)."""
+        found = self.measure.arguments(coefficients[None], self.matrix)
+        return np.concatenate(np.broadcast_arrays(*found))
+
+    def _undetected(self, arguments: Array) -> tuple[Array, Array]:
+        """Return the log probabilities of the rows that lie beyond a limit, and their slopes."""
+        family, beyond = self.measure.family, self.below | self.above
+        # Distribution functions take no complex numbers, so these are differences, in one call.
+        steps = _STEP * np.append(self.measure.spread, np.ones(len(arguments) - 1))
+        moves = np.multiply.outer(np.diag(steps), [-2, -1, 0, 1, 2])[..., None, None]
+        law = family.law(self.trials[beyond], *arguments[:, None, None, beyond] + moves)
+        limits, below = self.values[beyond], self.below[beyond, None]
+        under = law.cdf(limits) if below.any() else 0.0
+        over = 0.0 if below.all() else law.sf(limits - family.discrete)
+        a, b, logs, c, d = np.log(np.where(below, under, over)).swapaxes(0, 1)
+        return logs[0], (a - d + 8 * (c - b)) / (12 * steps[:, None, None])
 
     def log_densities(self, coefficients: Array) -> tuple[Array, Array]:
         """Return (row, state), and its derivatives by each of the family's arguments."""
         measure, beyond = self.measure, self.below | self.above
         arguments = [own[0] for own in measure.arguments(coefficients[None], self.matrix)]
 
-        def moved(j: int, by: complex) -> list[Array]:
-            return [own + by if i == j else own for i, own in enumerate(arguments)]
+        def moved(j: int) -> list[Array]:
+            return [own + 1j * _IMAGINARY if i == j else own for i, own in enumerate(arguments)]
 
         with np.errstate(all="ignore"):
             given, places = (self.values, self.trials), range(len(arguments))
-            found = np.array(
-                [measure.family.log_density(*given, *moved(j, 1j * _IMAGINARY)) for j in places]
-            )
+            found = np.array([measure.family.log_density(*given, *moved(j)) for j in places])
             logs, slopes = found[0].real.copy(), found.imag / _IMAGINARY
-            if beyond.any():  # distribution functions take no complex numbers
-                logs[beyond] = self._undetected(arguments)
-                for j in places:
-                    step = _STEP * (measure.spread if j == 0 else 1)
-                    a, b, c, d = (self._undetected(moved(j, k * step)) for k in (-2, -1, 1, 2))
-                    slopes[j, beyond] = (a - d + 8 * (c - b)) / (12 * step)
+            if beyond.any():
+                logs[beyond], slopes[:, beyond] = self._undetected(self._arguments(coefficients))
         usable = np.isfinite(logs) & np.isfinite(slopes).all(axis=0)
         return np.where(usable, logs, -np.inf), np.where(usable, slopes, 0.0)
 
@@ -167,9 +167,8 @@ class Readings:
 
     def tails(self, coefficients: Array) -> Array:
         """Return (2, row, state): the probability of less than each value, and of no more."""
-        arguments = [own[0] for own in self.measure.arguments(coefficients[None], self.matrix)]
-        law, values = self._law(slice(None), arguments), self.values
-        under = law.cdf(np.ceil(values) - 1 if self.measure.family.discrete else values)
+        law, values = self._law(coefficients), self.values
+        under = law.cdf(values - self.measure.family.discrete)
         return np.array(
             [
                 np.where(self.below[:, None], 0.0, under),
@@ -179,8 +178,7 @@ class Readings:
 
     def draw(self, coefficients: Array, states: Array, rng: np.random.Generator) -> Array:
         """Draw a value for each row, given its place among the living states."""
-        arguments = [own[0] for own in self.measure.arguments(coefficients[None], self.matrix)]
         shape = len(self.rows), len(self.measure.states)
-        each = np.reshape(self._law(slice(None), arguments).rvs(random_state=rng), shape)
+        each = np.reshape(self._law(coefficients).rvs(random_state=rng), shape)
         own = np.take_along_axis(each, states[:, None], axis=1)
         return np.clip(own, self.lowest, self.highest)[:, 0]

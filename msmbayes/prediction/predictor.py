@@ -105,6 +105,7 @@ class Predictor:
         )
         most = " (at most)" * (len(request.cases) > 1 and request.shares is None)
         job.conclude(float(share), what + most)
+        job.notes += quantity.notes(self.process, request.cases, request.ends)
         if query.measure != TIME and request.ends is not None:
             job.notes += caveats.describe_whole_steps(self.process, request.ends)
         if request.shares is not None:

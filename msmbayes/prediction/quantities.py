@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._progress import progress
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.outcomes.measure import Measure
+from msmbayes.prediction.caveats import check_range
 from msmbayes.prediction.passage import first_arrivals
 from msmbayes.prediction.protocol import (
     ENTRIES,
@@ -43,6 +45,10 @@ class Quantity:
     first_arrivals: bool = False  # whether `passage` may answer in place of the queries
     variables: Mapping[str, Variable] = field(default_factory=dict)  # that it reads for itself
     mean: str = "This is the plain mean over the people, each taken to be {} at the start."
+
+    def notes(self, process: Process, cases: Cases, ends: Array | None) -> list[str]:
+        """Return any caveats about its own variables."""
+        return []
 
     def measure(
         self, process: Process, coefficients: Array, cases: Cases, ends: Array | None, shown: bool
@@ -119,18 +125,26 @@ class MeanOutcome(Quantity):
             clocks=clocks,
         )
 
+    def _at_ends(self, process: Process, cases: Cases, ends: Array) -> pd.DataFrame:
+        case, starts = np.arange(len(cases)).repeat(ends.shape[1]), cases.periods[0][process.time]
+        frame, rows = cases.rows(case, starts.to_numpy()[case] + ends.ravel())
+        frame = frame.take(rows)
+        moved = {n: frame[n].to_numpy() + ends.ravel() for n in self.clocks if n in frame}
+        return frame.assign(**moved)
+
+    def notes(self, process: Process, cases: Cases, ends: Array | None) -> list[str]:
+        """Note the outcome's own covariates that lie outside the data at the ends."""
+        assert ends is not None
+        own = {n: v for n, v in self.variables.items() if n not in process.design.variables}
+        return check_range(own, [self._at_ends(process, cases, ends)])[0]
+
     def measure(
         self, process: Process, coefficients: Array, cases: Cases, ends: Array | None, shown: bool
     ) -> tuple[Array, bool]:
         """Return (draw, case, end, origin, 1 + level)."""
         assert ends is not None
         shares, accurate = process.follow(coefficients, cases, self.queries[0], ends)
-        case, starts = np.arange(len(cases)).repeat(ends.shape[1]), cases.periods[0][process.time]
-        frame, rows = cases.rows(case, starts.to_numpy()[case] + ends.ravel())
-        frame = frame.take(rows)
-        frame = frame.assign(
-            **{n: frame[n].to_numpy() + ends.ravel() for n in self.clocks if n in frame}
-        )
+        frame = self._at_ends(process, cases, ends)
         means = self.outcome.means(coefficients, self.outcome.matrix(frame))
         totals = shares @ means.reshape(len(means), *ends.shape, *means.shape[2:])
         return np.concatenate([shares.sum(axis=-1, keepdims=True), totals], axis=-1), accurate

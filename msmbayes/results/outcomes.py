@@ -99,7 +99,8 @@ class Outcomes(Predictions):
         )
         alive, totals = (
             Estimate(
-                *(a.isel(level=own, drop=True) for a in (parts.point, parts.draws)),
+                parts.point.isel(level=own, drop=True),
+                parts.draws.isel(level=own, drop=True),
                 _origin=origin_of(parts),
             )
             for own in (0, slice(1, None) if measure.levels else 1)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
+from msmbayes.data.labels import NOT_SEEN
 from msmbayes.data.panel import Panel, declared_as
 from msmbayes.data.rows import Rows, numbers, require_column
 from msmbayes.data.spelling import as_text
@@ -71,13 +72,10 @@ def extend_history(spec: Spec, history: Any, start: Any) -> tuple[Panel, pd.Data
         )
     frame = frame if panel.subject in frame else frame.assign(**{panel.subject: 0})
     times = numbers(require_column(frame, panel.time, "time="))
-    if observation.measures:  # a blank state, or none, is any living one
-        states = (
-            frame[panel.state].astype(object)
-            if panel.state in frame
-            else pd.Series(None, frame.index, object)
-        )
-        frame = frame.assign(**{panel.state: states.where(states.notna(), _ALIVE)})
+    if observation.measures and panel.state not in frame:
+        frame = frame.assign(**{panel.state: _ALIVE})
+    elif observation.measures and NOT_SEEN not in panel.codes.censored:
+        frame = frame.assign(**{panel.state: frame[panel.state].astype(object).fillna(_ALIVE)})
     require_column(frame, panel.state, "state=")
     frame = frame.assign(**{panel.time: times, panel.state: frame[panel.state].astype(object)})
     timed = frame.dropna(subset=panel.time).sort_values(panel.time, kind="stable")
@@ -109,10 +107,14 @@ def extend_history(spec: Spec, history: Any, start: Any) -> tuple[Panel, pd.Data
         require_column(frame, measure.column, "outcomes=")
         closing[measure.column] = closing[measure.column].where(np.zeros(len(closing), dtype=bool))
     closing = closing.assign(**{roles["scheme"]: "visit"}) if "scheme" in roles else closing
-    changes = {role: roles.get(role) for role in panel.roles}
+    frame, changes = pd.concat([frame, closing]), {role: roles.get(role) for role in panel.roles}
+    if not graph.living[spec.schema.needs.confusions].all():  # being alive is no report, but true
+        known = changes["known"] = roles.get("known", _ALIVE)
+        marked = frame[known].astype(object) if known in frame else False
+        frame = frame.assign(**{known: np.where(frame[panel.state] == _ALIVE, True, marked)})
     changes["censored"] = panel.codes.censored | {_ALIVE: graph.transient}
     changes["clocks"] = [clock for clock in panel.clocks if clock in frame]
-    extended = declared_as(panel, pd.concat([frame, closing]), **changes)
+    extended = declared_as(panel, frame, **changes)
     return extended, moved(wait.to_numpy()).set_index(panel.subject, drop=False).rename_axis(None)
 
 

@@ -246,7 +246,8 @@ def _unidentified(latent: Latent, data: Intervals) -> list[str]:
             "large, and predictions are biased. Give the groups to cluster= in place of re(), or "
             "make what the weights adjust for a covariate and leave them out."
         )
-    if names and moves.max() <= 1 and not used - {*design.advancing, *latent.personal}:
+    once = moves.max() <= 1 and data.measured.empty  # outcomes show moves that the codes do not
+    if names and once and not used - {*design.advancing, *latent.personal}:
         found.append(
             f"The data cannot identify {listed(names)}: no subject is seen to move more than once, "
             "and there are no covariates. Differences between subjects then look the same as a "

@@ -36,7 +36,7 @@ def with_outcomes(
             "outcomes must map columns to mb.Outcome(...), as in {'fev': mb.Outcome('normal')}; "
             f"not {quoted(given)}."
         )
-    names = [panel.spellings.get(name, name) for name in given]
+    names: list[Any] = [panel.spellings.get(name, name) for name in given]
     for name, outcome in zip(names, given.values(), strict=True):
         measure = _learn(name, outcome, panel, data, graph, observation.stop)
         if used := [n for n in (*measure.columns, *data.variables, *data.own) if n in names]:
@@ -56,8 +56,9 @@ def _values(panel: PanelData, name: str, categorical: bool) -> Any:
     values = read_covariate(column, groups=True) if categorical else numbers(column)
     a, b = (values[side] for side in panel.twins)
     if (differ := np.asarray(a != b) & ~(pd.isna(a) & pd.isna(b))).any():
+        where = panel.where(panel.twins[:, differ].ravel())
         raise DataError(
-            f"Rows at one time differ in {quoted(name)}: {panel.where(panel.twins[:, differ].ravel())}. "
+            f"Rows at one time differ in {quoted(name)}: {where}. "
             "Keep one value, or give the second a column and an Outcome of its own."
         )
     blank = panel.incomplete[
@@ -114,7 +115,8 @@ def _learn(
     if not 2 <= frame[name].nunique() <= (_MAX_LEVELS if categorical else np.inf):
         raise DataError(
             f"Column {quoted(name)} takes {frame[name].nunique():,} values in the rows that the "
-            f"model uses. An outcome needs two or more, and a categorical one at most {_MAX_LEVELS}."
+            "model uses. An outcome needs two or more, and a categorical one at most "
+            f"{_MAX_LEVELS}."
         )
     levels = frame[name].cat.categories.tolist() if categorical else None
     heads = [name] if levels is None else [f"{name} is {as_text(level)}" for level in levels[1:]]
@@ -195,5 +197,11 @@ def attach_outcomes(
             f"is {measure.kind}, which takes {support}. Correct these rows, declare a code for "
             "no value in the panel's missing=, give detection=, or choose another family",
         )
+        if not family.discrete:  # the limit must leave some of the support beyond it
+            beyond = np.nextafter(y, np.where(own.below, -np.inf, np.inf))
+            refuse(
+                own.rows[(own.below | own.above) & ~family.allows(beyond, n)],
+                "has a limit of detection beyond which its family has no values. Move that limit",
+            )
         columns |= {column: frame[column].array for column in frame}
     return replace(data, measured=pd.DataFrame(columns, index=data.frame.index))

@@ -126,8 +126,13 @@ class StateOrder:
         return found
 
     def holds(self, coefficients: Array) -> bool:
-        """Tell whether the states are in order."""
-        return all((np.diff(own) >= 0).all() for own in self._rising(coefficients))
+        """Tell whether the states are in order, or, if none was stated, could not be renamed."""
+        rising, names = self._rising(coefficients), np.arange(len(self.graph.states))
+        names[self.graph.living] = names[self.graph.living][np.argsort(rising[0])]
+        edges = self.graph.edges
+        if not self.stated and set(map(tuple, names[edges])) != set(map(tuple, edges)):
+            return True
+        return all((np.diff(own) >= 0).all() for own in rising)
 
     def rearranged(self, coefficients: Array, params: Array) -> dict[int, float]:
         """Return the outcomes' parameters, and what hazards it can, with the states renamed."""
@@ -149,7 +154,7 @@ class StateOrder:
 
 
 def _doubts(
-    spec: Spec, readings: Sequence[Readings], likelihood: Any, params: Array, _: Collection[str]
+    spec: Spec, readings: Sequence[Readings], likelihood: Any, params: Array, free: Collection[str]
 ) -> list[str]:
     """Warn of states that hold almost no rows or almost no values, or are out of order."""
     coefficients, found = spec.parameters.coefficients(params), []
@@ -173,6 +178,10 @@ def _doubts(
         values = own.values[~(own.below | own.above), 0]
         held = states[own.rows[~(own.below | own.above)]].T > 0.5
         few = [0 < len(np.unique(values[rows])) <= _FEW_VALUES for rows in held] & ~empty
+        few &= [
+            any(f"{own.measure.column} in {s}: {e}" in free for e in own.measure.family.extras)
+            for s in own.measure.states
+        ]
         if few.any():
             found.append(
                 f"The spread of {quoted(own.measure.column)} has collapsed on a few values in "

@@ -1,4 +1,4 @@
-"""Fits of the heart transplant data, which R supplies, beside R's msm."""
+"""Fits of the heart and lung transplant data, which R supplies, beside R's msm."""
 
 import os
 import shutil
@@ -25,6 +25,11 @@ HIDDEN = """msm(state ~ years, subject = PTNUM, data = data, deathexact = 4, obs
   ematrix = rbind(c(0, .1, 0, 0), c(.1, 0, .1, 0), c(0, .1, 0, 0), 0))"""
 ILLNESS_DEATH = f"""msm(state ~ years, subject = PTNUM, data = data, deathexact = 3, {CONTROL},
   qmatrix = rbind(c(0, .1, .05), c(0, 0, .1), 0), covariates = ~ years + dage + pdiag)"""
+LUNGS = """msm(fev ~ days, subject = ptnum, data = data, deathexact = 3,
+  qmatrix = rbind(c(0, exp(-6), exp(-9)), c(0, 0, exp(-6)), 0),
+  hmodel = list(hmmNorm(100, 16), hmmNorm(54, 18), hmmIdent(999)),
+  hcovariates = list(~acute, ~acute, NULL), hcovinits = list(-8, -8, NULL),
+  hconstraint = list(acute = c(1, 1)))"""
 COLUMNS = {"subject": "PTNUM", "time": "years", "state": "state"}
 HAZARDS = {"1->2, 1->4, 2->1, 2->3, 2->4, 3->2, 3->4": "years + dage"}
 SCRIPT = f"""import sys, msmbayes as mb
@@ -77,6 +82,7 @@ def fits():
         gompertz(folder / "cav.csv")
         misclassification(folder / "cav.csv")
         splines(folder / "cav.csv")
+        outcomes(folder / "fev.csv")
     finally:
         shutil.rmtree(folder)
 
@@ -140,3 +146,27 @@ def splines(path):
         assert found.converged
         assert -2 * found.loglik < deviance + 1e-2  # straight lines are among its curves
         report(f"Three P-splines, λ by {rule}", ours, theirs, "msm's Gompertz fit", 30)
+
+
+def outcomes(path):
+    """Lung function, from no starting values and from those that msm is given."""
+    path.write_text(run("Rscript", "-e", "write.csv(msm::fev, row.names = FALSE)").stdout)
+    frame = pd.read_csv(path)
+    dead = frame["fev"] == 999
+    frame = frame.assign(state=np.where(dead, 3, np.nan), fev=frame["fev"].mask(dead))
+    init = {"1->2: Intercept": -6, "1->3: Intercept": -9, "2->3: Intercept": -6, "fev: acute": -8}
+    for state, mean, sd in (1, 100, 16), (2, 54, 18):
+        init |= {f"fev in {state}: Intercept": mean, f"fev in {state}: log_sd": np.log(sd)}
+
+    def fit(init):
+        measured = {"entry": {1: 1}, "outcomes": {"fev": mb.Outcome("normal", shared="acute")}}
+        columns = {"subject": "ptnum", "time": "days", "state": "state", "states": [1, 2, 3]}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mb.DataWarning)  # some deaths are long after a visit
+            panel = mb.Panel(frame, **columns, exact=[3])
+            return mb.MarkovModel(panel, {"1->2, 1->3, 2->3": "1"}, **measured).fit(init=init)
+
+    for name, given in ("no starting values", None), ("msm's starting values", init):
+        found, deviance, ours, theirs, _ = in_turns(LUNGS, path, partial(fit, given), 3)
+        require_agreement(-2 * found.loglik, deviance)
+        report(f"A normal outcome on fev, from {name}", ours, theirs, "msm", 100)

@@ -15,17 +15,19 @@ sys.path.insert(0, str(Path(__file__).parent.parent))  # for the simulator and t
 import ranks
 from designs import DESIGNS
 from durations import DURATIONS, MEMORYLESS
+from measured import MEASURED
 from unseen import NULLS, UNSEEN
 
 from msmbayes._tasks import run_tasks
 from msmbayes.checks.study import Recovery
 from msmbayes.checks.tally import covered
 
-TASKS = DESIGNS | UNSEEN | NULLS | DURATIONS | MEMORYLESS | {"nuts": ranks.replicate}
+TASKS = DESIGNS | UNSEEN | NULLS | DURATIONS | MEMORYLESS | MEASURED
+TASKS |= {"nuts": ranks.replicate}
 COUNTS = dict.fromkeys(TASKS, 300) | dict.fromkeys(DESIGNS, 1000) | {"nuts": 500}
 COUNTS |= {"frailty": 400, "frailty-ignored": 400, "families-weighted": 50}
 COUNTS |= {"centres-weighted": 100, "classes": 100} | dict.fromkeys(NULLS, 150)
-COUNTS |= dict.fromkeys(MEMORYLESS, 400)
+COUNTS |= dict.fromkeys(MEMORYLESS | MEASURED, 400)
 
 
 def markdown(table):

@@ -386,7 +386,7 @@ def test_dated_entry_into_a_living_state():
 @pytest.mark.parametrize(
     ("panel_keywords", "keywords", "message"),
     [
-        ({}, {"misclassification": "well->dead"}, "only between the living states"),
+        ({}, {"misclassification": "well->dead"}, "leave it out of the panel"),
         ({}, {"misclassification": {"well->ill": 1.5}}, "between 0 and 1"),
         ({}, {"misclassification": {"well->ill": 0.1, BOTH: "1"}}, "twice"),
         ({}, {"entry": "age"}, "nothing to describe"),

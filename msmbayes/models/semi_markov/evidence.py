@@ -9,7 +9,7 @@ from msmbayes.specs.observation import Observation
 
 
 def scaled(logs: Array, possible: Array, subject: Array) -> tuple[Array, Array]:
-    """Return densities (row, state) over each row's largest, and the log of each subject's scale."""
+    """Return densities (row, state) over each row's largest, and each subject's log scale."""
     logs = np.where(possible, logs, -np.inf)
     tops = np.nan_to_num(logs.max(axis=1, keepdims=True), neginf=0.0)
     return np.exp(logs - tops), np.bincount(subject, tops[:, 0])

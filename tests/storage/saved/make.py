@@ -14,6 +14,7 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from latent.unequal import FRAIL, HAZARDS, centres, classes, frailty, simulate
+from outcomes import fitting, markers
 from studies import ALL, TRUTH, panel_of, study
 
 import msmbayes as mb
@@ -34,6 +35,7 @@ PEOPLE = {
     "hidden": {},
     "frailty": {"x": 1},
     "classes": {"x": 1},
+    "outcomes": {},
     "semi": {},
     "ordinal": {"duration": 9.0, "hba1c": 12.0},
 }
@@ -92,8 +94,24 @@ def latent_fits():
     yield "classes-scoring", model.fit()
 
 
+def with_outcomes():
+    """Return a fit with blank states, bounds, a limit of detection, trials and levels."""
+    frame, rng = markers.simulate(120, 4), np.random.default_rng(0)
+    chance, alive = 0.3 + 0.4 * (frame["true"] == 1), frame["true"] < 2
+    grade = pd.Series(np.array(["a", "b", "c"])[rng.binomial(2, chance)]).where(alive)
+    score = pd.Series(rng.binomial(5, chance)).where(alive)
+    outcomes = {
+        "y": mb.Outcome("normal", shared="x", detection=(8.5, None), truncated=(0, None)),
+        "grade": mb.Outcome("categorical"),
+        "score": mb.Outcome("binomial", trials="n", order="increasing"),
+    }
+    frame = frame.assign(grade=grade, score=score, n=5, t=frame["t"] + 70)
+    return fitting.model_of(frame, outcomes=outcomes, entry="1").fit()
+
+
 def fits():
     """Yield the name of each kind of fit, and one such fit."""
+    yield "outcomes-scoring", with_outcomes()
     yield from latent_fits()
     yield "formulas-rowless", formulas()
     for name, model in models().items():
@@ -132,6 +150,9 @@ def report(name, fit):
         found["centre"] = fit.survival(start, start + 3, **given).point.to_pandas()
         found["effects"] = fit.group_effects(n_draws=0).point.to_pandas()
         found["sd"] = fit.summary().tables["Standard deviations of the group effects"].iloc[:, :4]
+    if kind == "outcomes":
+        for column, given in ("y", {"x": 1}), ("grade", {}), ("score", {}):
+            found[column] = fit.outcome_by_state(column, given, intervals="delta").to_frame()
     if kind == "classes":
         found["shares"] = fit.class_shares(person, intervals="delta").to_frame()
     return {
