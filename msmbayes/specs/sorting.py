@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ from msmbayes.specs.spec import Spec
 from msmbayes.terms.graph import Graph
 from msmbayes.terms.parameters import INTERCEPT
 
-# How many ways of sorting the rows are tried, at most.
-_SORTINGS = 8
+# How many arrangements of the states are tried, and the most states for which all are ranked.
+_SORTINGS, _MAX_ARRANGED = 8, 7
 # A state has too few rows below this many, and has collapsed on this many values or fewer.
 _EMPTY, _FEW_VALUES = 3.0, 3
 
@@ -41,8 +42,21 @@ def _severity(readings: Sequence[Readings], data: Intervals) -> Array:
     return pd.DataFrame({"a": own, "b": own, "c": before, "d": after}).mean(axis=1).to_numpy()
 
 
-def _sortings(readings: Sequence[Readings], data: Intervals, living: Array) -> Iterator[Array]:
+def _arrangements(ranks: Array, data: Intervals, graph: Graph) -> Array:
+    """Return ways to give equal bands of the rows to the states, those needing few moves first."""
+    count, starts = len(graph.transient), data.rows.starts
+    bands, moves = np.minimum(ranks * count, count - 1).astype(int), np.zeros((count, count))
+    starts = starts[(data.possible @ graph.living)[starts + 1]]
+    np.add.at(moves, (bands[starts], bands[starts + 1]), 1)
+    steps = np.minimum(graph.distances[np.ix_(graph.living, graph.living)], count)
+    ways = np.array(list(permutations(range(count))))
+    costs = (steps[ways[:, :, None], ways[:, None]] * moves).sum(axis=(1, 2))
+    return ways[np.argsort(costs, kind="stable")[:_SORTINGS]]
+
+
+def _sortings(readings: Sequence[Readings], data: Intervals, graph: Graph) -> Iterator[Array]:
     """Yield a living state for each row, by the severity's quantiles; the likeliest way first."""
+    living = np.flatnonzero(graph.living)
     severity, rows, count = _severity(readings, data), data.rows, len(living)
     ranks = pd.Series(severity).rank(pct=True, method="first").fillna(0.5).to_numpy()
     seen = np.where(data.members.sum(axis=1) == 1, data.members.argmax(axis=1), -1)[rows.code]
@@ -52,9 +66,14 @@ def _sortings(readings: Sequence[Readings], data: Intervals, living: Array) -> I
     order, rng = np.arange(count)[:: 1 if rising else -1], np.random.default_rng(0)
     if all((seen == state).sum() >= 5 for state in living):
         order = np.argsort([ranks[seen == state].mean() for state in living])
-    for attempt in range(_SORTINGS if count > 2 else 4 * count - 3):
-        own = order if attempt % 2 == 0 else order[::-1] if attempt < 4 else rng.permutation(count)
-        shares = np.full(count, 1 / count) if attempt < 2 else rng.dirichlet(np.full(count, 4))
+    ways = [order, order[::-1]][:count]
+    # The means need not run with the states, so others are tried: with three states, all.
+    others = _arrangements(ranks, data, graph) if 2 < count <= _MAX_ARRANGED else []
+    even = [*ways, *(way for way in others if not any((way == own).all() for own in ways))]
+    even = even[:_SORTINGS]
+    for attempt, own in enumerate([*even, *ways * (count > 1), *[order] * (count == 2)]):
+        shares = np.full(count, 1 / count)
+        shares = shares if attempt < len(even) else rng.dirichlet(np.full(count, 4))
         guessed = living[own][np.searchsorted(np.cumsum(shares)[:-1], ranks)]
         yield np.where(seen >= 0, seen, guessed)
 
@@ -76,7 +95,7 @@ def with_measures(problem: Problem, spec: Spec, data: Intervals) -> Problem:
     readings, starts, centres = [Readings(own, data.measured) for own in measures], [], None
     codes = np.array([data.code_of(state) for state in range(len(spec.graph.states))])
     vague = (data.members.sum(axis=1) > 1)[data.rows.code] & (data.possible @ spec.graph.living)
-    for states in _sortings(readings, data, living):
+    for states in _sortings(readings, data, spec.graph):
         code = np.where(vague, codes[states], data.rows.code)
         own, pooled = spec.intercepts(replace(data, rows=replace(data.rows, code=code)))
         guesses = [

@@ -174,6 +174,18 @@ def test_three_states_are_found_from_their_means():
     np.testing.assert_allclose(means, [10, 14, 19], atol=0.4)
 
 
+@pytest.mark.parametrize("means", [[0, 6, 3], [3, 0, 6]])
+def test_means_need_not_run_with_the_states(means):
+    hazards = {"well->mild, mild->severe, well->dead, severe->dead": "1"}
+    panel = mb.Panel(FRAME, **COLUMNS | {"states": ["well", "mild", "severe", "dead"]})
+    model = model_of(panel, mb.Outcome("normal"), hazards, entry="1")
+    params = {name: -3.0 if "dead" in name else -1.0 for name in model.parameter_names}
+    names = [f"y in {state}: Intercept" for state in ("well", "mild", "severe")]
+    panel = model.simulate(params | dict(zip(names, means, strict=True)), random_seed=0)
+    fit = model_of(panel, mb.Outcome("normal"), hazards, entry="1").fit()
+    np.testing.assert_allclose(fit.params[names], means, atol=0.15)
+
+
 def test_the_mean_of_a_mixed_group_weights_by_survival(fit):
     fixed, people = fit.model.fit(fixed=TRUTH), pd.DataFrame({"x": [0, 1]})
     found = fixed.mean_outcome(0, 3, covariates=people, start_states={"well": 0.5, "ill": 0.5})
