@@ -68,7 +68,7 @@ def _sortings(readings: Sequence[Readings], data: Intervals, graph: Graph) -> It
         order = np.argsort([ranks[seen == state].mean() for state in living])
     ways = [order, order[::-1]][:count]
     # The means need not run with the states, so others are tried: with three states, all.
-    others = _arrangements(ranks, data, graph) if 2 < count <= _MAX_ARRANGED else []
+    others: Any = _arrangements(ranks, data, graph) if 2 < count <= _MAX_ARRANGED else []
     even = [*ways, *(way for way in others if not any((way == own).all() for own in ways))]
     even = even[:_SORTINGS]
     for attempt, own in enumerate([*even, *ways * (count > 1), *[order] * (count == 2)]):
