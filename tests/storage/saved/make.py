@@ -130,6 +130,9 @@ def fits():
         yield f"{name}-scoring", fit
         if name != "hidden":
             yield f"{name}-nuts", model.fit(**NUTS)
+        if name == "hidden":
+            tied = [[f"{move}: Intercept" for move in ("well->ill", "ill->dead")]]
+            yield "hidden-equal", model.fit(equal=tied)
         if name == "ordinal":
             yield "ordinal-bootstrap", fit.bootstrap(25, studentised=True)
             moves, step = model.transitions, 1 / 6
