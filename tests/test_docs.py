@@ -238,7 +238,8 @@ def test_the_counterparts_of_r_functions_exist():
     fit = mb.MarkovModel(mb.datasets.stroke_like(100), {"1->2, 1->3, 2->3": "1"}).fit()
     owners = {"mb.checks": mb.checks, "mb": mb, "fit": fit, "model": fit.model}
     owners |= {"panel": fit.model.panel, "years": fit.life_expectancy(70, until=75)}
-    calls = re.findall(rf"`({'|'.join(owners)})\.(\w+)", prose(FROM_MSM))
+    ours = re.sub(r"(?m)^\|[^|]*", "", prose(FROM_MSM))  # a table's first column is R's
+    calls = re.findall(rf"`({'|'.join(owners)})\.(\w+)", ours)
     assert len(calls) > 30
     assert not [(owner, call) for owner, call in calls if not hasattr(owners[owner], call)]
 

@@ -110,7 +110,9 @@ def test_nuts_agrees_with_scoring(fit, tmp_path):
     assert (abs(sampled.params - fit.params) < 0.6 * errors(fit)).all()
     np.testing.assert_allclose(errors(sampled), errors(fit), rtol=0.35)
     sampled.save(tmp_path / "fit.nc")
-    found = mb.load(tmp_path / "fit.nc").mean_outcome(0, 2, **X).point
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit did not converge")  # by so short a run's R-hat
+        found = mb.load(tmp_path / "fit.nc").mean_outcome(0, 2, **X).point
     np.testing.assert_allclose(found, fit.mean_outcome(0, 2, **X).point, atol=0.1)
 
 
