@@ -29,6 +29,7 @@ from msmbayes.results.fit import Fit
 from msmbayes.results.nuts_fit import NutsFit
 from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
 from msmbayes.summary import Summary
+from msmbayes.terms.life_table import LifeTable
 
 __all__ = [
     "BootstrapFit",
@@ -39,6 +40,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Frailty",
+    "LifeTable",
     "MarkovModel",
     "ModelError",
     "MsmBayesError",

@@ -100,7 +100,7 @@ def is_nested(small: Fitted[Any], large: Fitted[Any]) -> bool:
     """Tell whether every set of log hazards that one model can have, the other can too."""
     inner, outer = small.spec, large.spec
     fewer = len(small.result.coordinates) < len(large.result.coordinates)
-    if not fewer or set(inner.graph.names) != set(outer.graph.names):
+    if not fewer or set(inner.design.sums) != set(outer.design.sums):
         return False
     timed = [fit for fit in (small, large) if fit.spec.process.reads_duration]
     pasts = {
@@ -119,7 +119,11 @@ def is_nested(small: Fitted[Any], large: Fitted[Any]) -> bool:
     extra = set(inner.parameters.names) - set(outer.parameters.names)
     common = {f"all: {term}" for term in outer.parameters.terms}
     kept = _held(large).items() <= _held(small).items() and _keeps_ties(small, large, True)
-    return kept and extra <= common
+    offsets = [
+        {(a.key, expr) for a in spec.design.assignments for expr in a.syntax.offsets}
+        for spec in (inner, outer)
+    ]
+    return kept and extra <= common and offsets[0] == offsets[1]
 
 
 def _noise(name: str, count: int) -> Any:
@@ -128,7 +132,7 @@ def _noise(name: str, count: int) -> Any:
 
 def _spans(large: Fitted[Any], small: Fitted[Any]) -> bool:
     """Tell whether one fit's log hazards, and their changes, lie in the span of another's."""
-    rows, transitions = large.data.rows, large.spec.graph.names
+    rows, transitions = large.data.rows, large.spec.design.sums
 
     def predictors(fit: Fitted[Any], which: Array) -> Array:
         """Return the derivatives of the log hazards by each coordinate, then their values."""
@@ -136,7 +140,8 @@ def _spans(large: Fitted[Any], small: Fitted[Any]) -> bool:
         slopes = coordinates.coefficients.jacobian(fit.result.uncertainty.point)
         slopes = slopes[coordinates.table.parts[coordinates.free] == HAZARDS]
         weights = design.weights(np.vstack([slopes, fit.result.coefficients]))
-        weights = weights[:, [fit.spec.graph.names.index(name) for name in transitions]]
+        weights[..., :-1] -= design.weights(0 * slopes[:1])  # offsets have no slope
+        weights = weights[:, [design.sums.index(name) for name in transitions]]
         if fit.spec.process.reads_duration:  # any spread of durations shows the terms' span
             frame = frame.assign(duration=rows.lengths.mean() * (np.arange(len(frame)) % 13))
         if (latent := fit.latent) is not None:  # and any values of the same names show theirs

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msmbayes._types import Array
-from msmbayes.kernels.jit import entry, inner
+from msmbayes.kernels.jit import KNOWN, entry, inner
 
 #: Kinds of cell: time passes; everyone moves; the rates of moving are only measured; the start.
 FLOW, JUMP, PROBE, START = range(4)
@@ -33,7 +33,7 @@ _NARROW = 0.05
 class Lattice(NamedTuple):
     """The arguments of `follow_cohorts` that hold the model and the data."""
 
-    edges: Array  # (transition, 2), sorted
+    edges: Array  # (transition, 2), sorted; one may come twice
     exits: Array  # (state + 1,) each state's first transition
     links: Array  # (link, 2) a column and its coefficient
     bounds: Array  # (2 × transition + 1,) where each one's links by cell, then by point, start
@@ -77,7 +77,8 @@ def _dot(
 ) -> float:
     total = 0.0
     for link in range(first, stop):
-        total += coefficients[links[link, 1]] * design[row, links[link, 0]]
+        i = links[link, 1]
+        total += (1.0 if i == KNOWN else coefficients[i]) * design[row, links[link, 0]]
     return total
 
 
@@ -86,7 +87,8 @@ def _add(
     scores: Array, links: Array, first: int, stop: int, design: Array, row: int, amount: float
 ) -> None:
     for link in range(first, stop):
-        scores[links[link, 1]] += amount * design[row, links[link, 0]]
+        if links[link, 1] != KNOWN:
+            scores[links[link, 1]] += amount * design[row, links[link, 0]]
 
 
 @inner
@@ -254,7 +256,7 @@ def follow_cohorts(
                     for r in range(count):
                         target = edges[out + r, 1]
                         if born[cell, target] and new:
-                            within[j, target] = sums[r, slot] * shares[slot]
+                            within[j, target] += sums[r, slot] * shares[slot]
                         elif born[cell, target]:
                             inflow[target] += before[slot] * sums[r, slot] * shares[slot]
             _solve(within, work, inflow, True)

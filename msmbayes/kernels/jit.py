@@ -22,6 +22,8 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
+#: In a link, the place of a coefficient that is known to be one.
+KNOWN = -1
 #: An integer that numba does not treat as a literal, for each of which it compiles a callee again.
 whole: Any = np.int64
 

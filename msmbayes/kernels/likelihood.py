@@ -26,7 +26,7 @@ from msmbayes._types import Array
 from msmbayes.kernels.choices import choice_product, choice_shares, choice_slopes
 from msmbayes.kernels.dated import jump, jump_slopes, stay, stay_slopes
 from msmbayes.kernels.evidence import agreement, condition, refuse_raised, weigh
-from msmbayes.kernels.jit import entry, inner, whole
+from msmbayes.kernels.jit import KNOWN, entry, inner, whole
 from msmbayes.kernels.lanes import (
     LANES,
     blocks,
@@ -97,7 +97,9 @@ def _exponentials(coefficients: Any, wiring: Array, design: Array, out: Array) -
     fill(out, 0.0)
     for link in range(wiring.shape[0]):
         row, column, i = out[wiring[link, 0]], design[wiring[link, 1]], wiring[link, 2]
-        if places[i] < 0:
+        if i == KNOWN:
+            store(row, load(row) + load(column))
+        elif places[i] < 0:
             store(row, load(row) + common[i] * load(column))
         else:
             store(row, load(row) + load(own[places[i]]) * load(column))
@@ -109,8 +111,9 @@ def _exponentials(coefficients: Any, wiring: Array, design: Array, out: Array) -
 def _add_links(wiring: Array, design: Array, slope: Array, scores: Array) -> None:
     """Add a stage's share of the scores, given the derivatives by its predictors."""
     for link in range(wiring.shape[0]):
-        row, column = scores[wiring[link, 2]], design[wiring[link, 1]]
-        store(row, load(row) + load(slope[wiring[link, 0]]) * load(column))
+        if wiring[link, 2] != KNOWN:
+            row, column = scores[wiring[link, 2]], design[wiring[link, 1]]
+            store(row, load(row) + load(slope[wiring[link, 0]]) * load(column))
 
 
 @inner

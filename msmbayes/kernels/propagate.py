@@ -17,6 +17,8 @@ from msmbayes.kernels.piece import SERIES, advance, workspace
 
 # A draw extrapolated far enough can have any rate; past this, a move is instant either way.
 MAX_FLUX = 1e15
+#: In a link, the coefficient that makes its column that of a curve, with a value for each draw.
+CURVE = -2
 
 
 @entry
@@ -32,6 +34,7 @@ def propagate(
     lengths: Array,
     records: Array,
     weights: Array,
+    curves: Array,
     vectors: Array,
     out: Array,
 ) -> None:
@@ -39,7 +42,8 @@ def propagate(
 
     After a piece, the vectors times its weight are added to the entry of ``out`` that ``records``
     names. A lane stands still once the ``active`` states hold no more than ``floor``.
-    ``coefficients`` is (block, coefficient, lane); the rest is as for the likelihood.
+    ``coefficients`` is (block, coefficient, lane), and ``curves`` (piece, curve, block, lane) from
+    the first piece on. The rest is as for the likelihood.
     """
     n_cases, n_blocks, n_rows, n_states, _ = vectors.shape
     n_edges, slot, one = edges.shape[0], whole(0), whole(1)
@@ -57,9 +61,13 @@ def propagate(
                         fill(rates[node], 0.0)
                         for link in range(wiring.shape[0]):
                             total = rates[node, wiring[link, 0]]
-                            value = design[piece + node, wiring[link, 1]]
-                            coefficient = load(coefficients[block, wiring[link, 2]])
-                            store(total, load(total) + value * coefficient)
+                            column, i = wiring[link, 1], wiring[link, 2]
+                            if i == CURVE:
+                                own = curves[piece + node - offsets[0], column, block]
+                                store(total, load(total) + load(own))
+                            else:
+                                value = design[piece + node, column]
+                                store(total, load(total) + value * load(coefficients[block, i]))
                         highest = MAX_FLUX / max(lengths[piece], 1e-200)
                         for edge in range(n_edges):
                             exponentiate(rates[node, edge])

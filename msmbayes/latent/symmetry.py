@@ -53,7 +53,8 @@ def _products(latent: Latent, frame: pd.DataFrame, elapsed: Array) -> tuple[Arra
 def _swaps(latent: Latent, products: Array, means: Array, size: int) -> Iterator[Relabelling]:
     design, every = latent.design, np.arange(len(means))
     count = len(design.parameters.names)
-    links = design.weights(np.eye(count))  # (column, predictor, coefficient)
+    # (column, sum, coefficient), less any offsets
+    links = design.weights(np.eye(count)) - design.weights(np.zeros((1, count)))
 
     def gram(left: Array, right: Array) -> Array:
         between = products[left, :, right].sum(axis=0)
@@ -66,7 +67,9 @@ def _swaps(latent: Latent, products: Array, means: Array, size: int) -> Iterator
         codes, membership = latent.combinations[:, place], partition.membership
         assert membership.design is not None
         used = design.parameters_using(partition.name)
-        first = design.wiring[np.isin(design.wiring[:, 2], used), 0].min(initial=len(links[0]) - 1)
+        first = np.append(
+            np.flatnonzero(links[..., used].any(axis=(0, 2))), len(design.predictors) - 1
+        )[0]
         merit = np.pad(codes @ means @ links[:, first], (0, size - count))
         names = {*np.array(design.parameters.names)[used], *membership.design.parameters.names}
         for a, b in combinations(range(len(partition.barred)), 2):

@@ -7,6 +7,7 @@ from msmbayes._messages import listed, quoted
 from msmbayes.data.panel import Panel, data_of
 from msmbayes.data.panel_data import PanelData
 from msmbayes.errors import ModelError
+from msmbayes.specs.background import read_background
 from msmbayes.terms.covariates import read_formula
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph, Move, key_name, parse_key
@@ -24,7 +25,7 @@ def require_panel(panel: Any) -> PanelData:
 
 
 def read_hazards(
-    panel: PanelData, hazards: Any, shared: Any, extra: Sequence[str] = ()
+    panel: PanelData, hazards: Any, shared: Any, extra: Sequence[str] = (), background: Any = None
 ) -> tuple[Graph, list[Assignment], list[str]]:
     """Return the graph, each formula's transitions, and the columns or ``extra`` names they use."""
     own = _read_formulas(panel, extra, hazards, "hazards")
@@ -32,8 +33,8 @@ def read_hazards(
     if not own:
         raise ModelError("hazards must name at least one transition, as in {'well->dead': '1'}.")
     graph = Graph.from_moves([move for moves, _ in own for move in moves], panel.codes)
-    names = [name for _, syntax in own + common for name in syntax.variables]
-    return graph, _assign(graph, own, common), names
+    assignments = _assign(graph, own, common) + read_background(background, panel, graph)
+    return graph, assignments, [name for a in assignments for name in a.syntax.variables]
 
 
 def _read_formulas(

@@ -20,6 +20,7 @@ from msmbayes.specs import validation
 from msmbayes.terms.covariates import Variable, read_covariate
 from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph
+from msmbayes.terms.layout import Moves
 
 
 @dataclass(frozen=True)
@@ -125,11 +126,19 @@ class Intervals(Evidence):
         given = self.rows.known & (self.state >= 0) if self.models_entry else True
         return ~(self.rows.first & given)
 
-    def design(self, predictors: Sequence[str], assignments: Sequence[Assignment]) -> Design:
+    def design(
+        self, predictors: Sequence[str], assignments: Sequence[Assignment], moves: Moves
+    ) -> Design:
         """Lay out linear predictors on these rows."""
         advancing = [name for name in self.advancing if name in self.variables]
         described = self.frame, self.variables, advancing, self.ranges, self.rows.waits
-        return Design(predictors, assignments, *described)
+        return Design(predictors, assignments, *described, moves=moves)
+
+    def warn(self, messages: Sequence[str]) -> None:
+        """Give further warnings about these rows, and keep them."""
+        self.warnings.extend(messages)
+        for message in messages:
+            _warn(message, DataWarning)
 
     def moved(self, rows: Rows, source: Array) -> "Intervals":
         """Return other rows of the same subjects, each with the covariates of a real row."""

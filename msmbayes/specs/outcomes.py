@@ -96,10 +96,9 @@ def _learn(
     name: str, outcome: Outcome, panel: PanelData, data: Intervals, graph: Graph, offset: int
 ) -> Measure:
     family, states = FAMILIES[outcome.family], [as_text(state) for state in graph.transient]
-    own = read_formula(outcome.formula, panel.frame, panel.spellings)
-    shared = read_formula(
-        "1" if outcome.shared is None else outcome.shared, panel.frame, panel.spellings
-    )
+    own = read_formula(outcome.formula, panel.frame, panel.spellings, offsets=True)
+    shared = "1" if outcome.shared is None else outcome.shared
+    shared = read_formula(shared, panel.frame, panel.spellings, offsets=True)
     if not own.has_intercept:
         raise ModelError(f"The formula {quoted(own.text)} must keep its intercept.")
     used = list(dict.fromkeys([*own.variables, *shared.variables]))

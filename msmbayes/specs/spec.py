@@ -92,6 +92,8 @@ class Spec(ABC):
     design: Design
     observation: Observation
     latent: Latent | None = field(default=None, kw_only=True)
+    # Whether fully observed histories may skip the grid. Fits saved without this did not.
+    cumulative: bool = field(default=True, kw_only=True)
 
     kind: ClassVar[str]
     title: ClassVar[str]
@@ -121,6 +123,13 @@ class Spec(ABC):
     def time(self) -> str:
         """The name of the time column."""
         return self.schema.declaration.time
+
+    @property
+    def integrates_alone(self) -> bool:
+        """Whether fully observed histories need nothing but their cumulative hazards."""
+        wrapped = self.latent or self.observation.measures
+        seen = len(self.observation.errors.pairs) + len(self.observation.entry.pairs) == 0
+        return self.cumulative and self.design.smooth and seen and not wrapped
 
     @property
     def _own_parameters(self) -> Parameters:

@@ -41,7 +41,7 @@ class Study:
     """What a model is. One that was saved without its rows has only facts about them."""
 
     spec: Spec
-    facts: dict[str, int]
+    facts: dict[str, Any]
     warnings: list[str]
     cohort: Cohort | None = None
 
@@ -53,7 +53,9 @@ class Study:
         starts = np.append(starts, spec.observation.starts)
         pooled = np.append(pooled, spec.observation.prior_centres)
         problem = Problem(likelihood, spec.parameters, starts, pooled, data.subjects)
-        facts = {"Subjects": len(data.subjects), "Intervals": len(data.rows.starts)}
+        facts: dict[str, Any] = {"Subjects": len(data.subjects), "Intervals": len(data.rows.starts)}
+        if tables := [a.key for a in spec.design.assignments if a.background]:
+            facts["Excess over a life table"] = ", ".join(tables)
         if spec.observation.measures:
             problem = with_measures(problem, spec, data)
         if (latent := spec.latent) is not None:

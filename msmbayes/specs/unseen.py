@@ -19,6 +19,7 @@ from msmbayes.errors import DataError, ModelError
 from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.latent.structure import Grouping, Latent, Partition
 from msmbayes.specs.intervals import Intervals, Needs
+from msmbayes.specs.moves import SeenMoves
 from msmbayes.specs.observation import Observation, lay_out_choices
 from msmbayes.terms.covariates import Variable, read_covariate, read_formula
 from msmbayes.terms.design import Assignment, Design
@@ -138,6 +139,13 @@ class Unseen:
         for syntax, term in ((s, t) for s in syntaxes for t in s.terms):
             own = [f.expr for f in term if {*syntax.uses[f.expr]} & {*self.frailties}]
             grouped = [f for f in term if f.expr in syntax.calls and not syntax.uses[f.expr]]
+            latent = [f for f in term if {*syntax.uses[f.expr]} & {*self.names}]
+            timed = any(f.expr in syntax.parametric for f in term)
+            if (own and timed) or any(f.expr in syntax.offsets for f in latent):
+                raise ModelError(
+                    f"In {quoted(syntax.text)}, a frailty cannot stretch the time of a distribution, "
+                    "and no latent value can stand in an offset(). Add it as a term of its own."
+                )
             if own and (own[1:] or grouped or own[0] not in self.frailties):
                 raise ModelError(
                     f"In {quoted(syntax.text)}, a frailty must stand alone or multiply covariates, "
@@ -151,11 +159,12 @@ class Unseen:
                     f"fits as well. Take {quoted(b)} out of one transition, which loses nothing."
                 )
 
-    def design(self, data: Intervals, graph: Graph, assignments: Sequence[Assignment]) -> Design:
+    def design(self, moves: SeenMoves, assignments: Sequence[Assignment]) -> Design:
         """Lay out the linear predictors, with each latent value centred by taking both sides."""
         self._require_used(assignments)
+        data, graph = moves.data, moves.graph
         if not self.names:
-            return data.design(graph.names, assignments)
+            return data.design(graph.names, assignments, moves)
         count = len(self.frailties)
         sides: Any = (
             math.sqrt(count) * np.vstack([np.eye(count), -np.eye(count)]) if count else [()]
@@ -175,7 +184,7 @@ class Unseen:
         advancing = [name for name in data.advancing if name in data.variables]
         described = data.variables | variables, advancing, data.ranges
         waits = np.tile(data.rows.waits, len(copies))
-        return Design(graph.names, assignments, pd.concat(copies), *described, waits)
+        return Design(graph.names, assignments, pd.concat(copies), *described, waits, moves=moves)
 
     def learn(
         self, panel: PanelData, data: Intervals, graph: Graph, design: Design, seen: Observation

@@ -14,7 +14,7 @@ from msmbayes.terms.syntax import Syntax
 # Names may be added to these lists, but never removed: saved fits rely on them.
 _FUNCTIONS = {
     "I", "C", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "cs",
-    "abs", "log", "log2", "log10", "exp", "exp2", "exp10",
+    "abs", "log", "log2", "log10", "exp", "exp2", "exp10", "offset",
     "Treatment", "Sum", "Helmert", "Diff", "Poly",
 }  # fmt: skip
 _CONTRASTS = {"treatment", "SAS", "sum", "helmert", "diff", "poly"}

@@ -14,6 +14,7 @@ from msmbayes.terms.bases import BASES
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.design import Assignment, Design, Learned
 from msmbayes.terms.formula import Memory
+from msmbayes.terms.life_table import Background
 from msmbayes.terms.syntax import parse_formula
 
 _VARIABLE = Keys(
@@ -59,6 +60,7 @@ def record_design(design: Design | None) -> Record | None:
         "terms": [
             {"key": a.key, "predictors": a.predictors, "formula": a.syntax.text}
             | {"spellings": a.syntax.spellings, "verbatim": a.syntax.verbatim}
+            | ({"background": a.background.record()} if a.background else {})
             for a in design.assignments
         ],
         "formulas": [
@@ -94,7 +96,11 @@ def restore_design(record: Record | None) -> Any:
         )
     design = Design.recalled(
         record["predictors"],
-        [Assignment(t["key"], t["predictors"], syntaxes[t["formula"]]) for t in record["terms"]],
+        [
+            Assignment(t["key"], t["predictors"], syntaxes[t["formula"]], background=table)
+            for t in record["terms"]
+            for table in [Background(**t["background"]) if "background" in t else None]
+        ],
         variables,
         record["advancing"],
         Learned(memories, record["centres"], record["units"]),

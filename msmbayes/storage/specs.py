@@ -86,6 +86,7 @@ def record_spec(spec: Spec) -> Record:
         | latent
         | {
             "kind": spec.kind,
+            "cumulative": spec.cumulative,
             "panel": _DECLARATION.record(schema.declaration) | states,
             "needs": _NEEDS.record(schema.needs),
             "variables": record_variables(schema.variables),
@@ -118,8 +119,8 @@ def restore_spec(record: Record) -> Spec:
     _require_consistent(graph, design, observation)
     kind = KINDS[record["kind"]]
     latent = _restore_latent(record["latent"], design) if "latent" in record else None
-    own = kind.restore(record, design, panel["time"])
-    return kind(schema, graph, design, observation, **own, latent=latent)
+    own, cumulative = kind.restore(record, design, panel["time"]), record.get("cumulative", False)
+    return kind(schema, graph, design, observation, **own, latent=latent, cumulative=cumulative)
 
 
 def _record_choices(choices: Choices) -> Record:
@@ -157,6 +158,8 @@ def _require_consistent(graph: Graph, design: Any, observation: Observation) -> 
     n, offset = len(graph.states), len(design.parameters.names)
     sound = within(graph.edges, n) and graph.names == design.predictors
     sound &= within(design.wiring[:, 0], len(graph.edges)) and observation.reference in range(n)
+    served = [p for a in design.assignments for p in a.predictors]
+    sound &= all(p in range(len(graph.edges)) for p in served)
     for choices in observation.errors, observation.entry:
         sound &= within(choices.pairs, n) and choices.pairs.shape == (len(choices.fixed), 2)
         sound &= within(choices.wiring[:, 0], len(choices.pairs)) and choices.offset == offset

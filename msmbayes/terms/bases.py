@@ -1,28 +1,25 @@
-"""The terms that shape a hazard: P-splines, Weibull and steps. Each is linear in the log hazard.
+"""What a term that shapes a hazard must supply, and the simplest ones: Weibull and steps.
 
 Other code knows a term only as a `Basis`, so a new one is a class under `register`, in any file.
 """
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from math import inf
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.linalg import null_space
-from scipy.special import factorial
 
-from msmbayes._messages import is_number, listed, quoted, require_count
+from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_list, as_text
 from msmbayes.errors import ModelError
 from msmbayes.terms.parameters import EFFECT, GROUP, SHAPE
 
-_MAX_BASIS = 200
-_BLOCK = 100_000
+#: The points at which a curve is looked at as a whole.
+OUTLINE = 41
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,15 @@ class Basis:
         """Return (row, column) at start + elapsed, given apart to keep the digits near a pole."""
         raise NotImplementedError
 
+    @property
+    def margins(self) -> Sequence["Basis"]:
+        """If it has several variables, a basis in each, which says what grids need to know."""
+        return (self,)
+
+    def at(self, starts: Sequence[Array], elapsed: Sequence[Array | float]) -> Array:
+        """Return the same, given the start and the elapsed time of each margin."""
+        return self(starts[0], elapsed[0])
+
     @classmethod
     def learn(cls, variable: str, values: Array, *settings: Any, **named: Any) -> "Basis":
         """Make the term from a formula's settings and all the values of its variable."""
@@ -50,7 +56,7 @@ class Basis:
     @classmethod
     def settings(cls) -> list[str]:
         """Name what a formula may give it after the variable."""
-        own = list(inspect.signature(cls.learn).parameters)[2:]
+        own = [name for name in inspect.signature(cls.learn).parameters if name[0] != "_"][2:]
         return list(inspect.signature(cls).parameters)[1:] if own == ["settings", "named"] else own
 
     @property
@@ -79,6 +85,16 @@ class Basis:
         return inf
 
     @property
+    def breaks(self) -> Sequence[float]:
+        """If it changes much faster in some stretches, their bounds; grids are cut there."""
+        return ()
+
+    @property
+    def period(self) -> float:
+        """After how long it repeats; no step is ever long beside that."""
+        return inf
+
+    @property
     def pole(self) -> float | None:
         """The value, before all others, at which it is not finite; grids shrink towards it."""
         return None
@@ -87,6 +103,16 @@ class Basis:
     def roots(self) -> Sequence[Array]:
         """If it is penalised, the matrix D of each λ in ½ Σ λ‖Dα‖²."""
         return ()
+
+    @property
+    def sign(self) -> int:
+        """For a penalised one, 1 if each coefficient must exceed the one before, and −1 if not."""
+        return 0
+
+    def outline(self, low: float, high: float) -> tuple[Array, Array]:
+        """Return points that show its whole curve, given the data's range, and the columns."""
+        ends = self.knots or (low, high)
+        return (points := np.linspace(ends[0], ends[-1], OUTLINE)), self(points, 0.0)
 
     def null_space(self, curve: Array) -> dict[str, Array]:
         """Return rows that measure what no D sees, by their effect on the columns in ``curve``."""
@@ -112,94 +138,6 @@ def register(function: str) -> Callable[[Kind], Kind]:
     return add
 
 
-@register("pspline")
-class PSpline(Basis):
-    """B-splines on equidistant knots, centred, with the first coefficient held at zero.
-
-    Differences do not see a constant, so this has the penalty of the k plain coefficients.
-    """
-
-    k: int
-    degree: int
-    order: int
-    low: float
-    high: float
-    means: tuple[float, ...] = ()
-
-    @classmethod
-    def learn(
-        cls, variable: str, values: Array, k: Any = 10, degree: Any = 3, order: Any = 2
-    ) -> "PSpline":
-        """Place the knots over the range of these values."""
-        require_count(f"In pspline({variable}), degree", degree, 1)
-        require_count(f"In pspline({variable}), order", order, 1)
-        require_count(f"In pspline({variable}), k", k, max(degree, order) + 1)
-        if k > _MAX_BASIS:
-            raise ModelError(f"pspline({variable}) takes k up to {_MAX_BASIS}; 10 to 20 is usual.")
-        values = values[~np.isnan(values)]
-        if values.min() == values.max():
-            raise ModelError(f"pspline({variable}) needs a column that varies. Remove the term.")
-        plain = cls(variable, k, degree, order, float(values.min()), float(values.max()))
-        blocks = np.array_split(values, len(values) // _BLOCK + 1)
-        means = sum(plain(block, 0.0).sum(axis=0) for block in blocks) / np.float64(len(values))
-        return replace(plain, means=tuple(np.asarray(means).tolist()))
-
-    @property
-    def labels(self) -> list[str]:
-        """The name of each column."""
-        return [f"{self.name}[{i}]" for i in range(1, self.k)]
-
-    @property
-    def spacing(self) -> float:
-        """The distance between knots."""
-        return (self.high - self.low) / (self.k - self.degree)
-
-    @property
-    def knots(self) -> list[float]:
-        """The knots within the range."""
-        return np.linspace(self.low, self.high, self.k - self.degree + 1).tolist()
-
-    @cached_property
-    def roots(self) -> Sequence[Array]:
-        """The differences of neighbouring coefficients."""
-        return [np.diff(np.eye(self.k), self.order, axis=0)[:, 1:]]
-
-    def null_space(self, curve: Array) -> dict[str, Array]:
-        """Return rows that measure its polynomial trends."""
-        powers = np.vander(np.linspace(-1, 1, self.k), self.order, increasing=True)
-        shapes = np.linalg.qr(powers)[0][1:, 1:]
-        curves = curve @ (shapes + shapes.sum(axis=0))  # with the first coefficient at zero
-        rows = (shapes * np.ptp(curves, axis=0) * np.sign(shapes[-1])).T
-        higher = (f"its part of degree {degree}" for degree in range(2, self.order))
-        return dict(zip(["the rise over its range", *higher], rows, strict=False))
-
-    @cached_property
-    def _segments(self) -> Array:
-        """Return (spline, power): the polynomials of the splines that cover one gap of knots."""
-        degree = self.degree
-        splines = BSpline(np.arange(-degree, degree + 2), np.eye(degree + 1), degree)
-        return np.column_stack([splines(0, n) / factorial(n) for n in range(degree + 1)])
-
-    def __call__(self, start: Array, elapsed: Array | float) -> Array:
-        """Evaluate the columns, which continue as straight lines outside the range."""
-        # Calling BSpline here takes up to three times as long, and adds a tenth to a whole fit.
-        position, gaps = (start - self.low + elapsed) / self.spacing, self.k - self.degree
-        gap = np.fmin(np.fmax(position, 0), gaps - 1).astype(np.int64)
-        within = np.clip(position - gap, 0, 1)
-        powers = np.ones((self.degree + 1, len(gap)))
-        for power in range(1, self.degree + 1):
-            powers[power] = powers[power - 1] * within
-        if len(outside := np.flatnonzero(position - gap != within)):
-            slopes = np.arange(1, self.degree + 1)[:, None] * powers[:-1, outside]
-            powers[1:, outside] += slopes * (position - gap - within)[outside]
-        columns, place = np.zeros((self.k, len(gap))), gap * len(gap) + np.arange(len(gap))
-        for j, values in enumerate(self._segments @ powers):
-            columns[j:].reshape(-1)[place] = values
-        if self.means:
-            columns[1:] -= np.array(self.means)[:, None]
-        return columns[1:].T
-
-
 @register("re")
 class GroupEffect(Basis):
     """Stands for a normal effect of each group. A design gives it one column, and its SD."""
@@ -209,23 +147,23 @@ class GroupEffect(Basis):
     columns: tuple[str, ...]  # whose combinations are the groups
 
 
-@register("weibull")
-class Weibull(Basis):
-    """The column log(t − origin), whose coefficient is the shape less one."""
+@dataclass(frozen=True)
+class SinceOrigin(Basis):
+    """The column log(t − origin)."""
 
-    kind = SHAPE
     of_time = True
 
     origin: float
 
     @classmethod
-    def learn(cls, variable: str, values: Array, origin: Any = 0) -> "Weibull":
+    def learn(cls, variable: str, values: Array, origin: Any = 0) -> "SinceOrigin":
         """Check that no value lies before the origin."""
+        name = f"{cls.function}({variable})"
         if not is_number(origin):
-            raise ModelError(f"In weibull({variable}), origin must be a number: {quoted(origin)}.")
+            raise ModelError(f"In {name}, origin must be a number: {quoted(origin)}.")
         if np.nanmin(values) < origin:
             raise ModelError(
-                f"weibull({variable}) starts at its origin, {origin:g}, but {quoted(variable)} "
+                f"{name} starts at its origin, {origin:g}, but {quoted(variable)} "
                 f"goes down to {np.nanmin(values):g}. Give an origin= no later than that."
             )
         return cls(variable, float(origin))
@@ -235,15 +173,22 @@ class Weibull(Basis):
         """The origin."""
         return self.origin
 
-    @property
-    def labels(self) -> list[str]:
-        """The name of each column."""
-        return ["log_shape"]
-
     def __call__(self, start: Array, elapsed: Array | float) -> Array:
         """Evaluate the column, which is NaN at the origin and before it."""
         age = start - self.origin + elapsed
         return np.log(np.where(age > 0, age, np.nan))[:, None]
+
+
+@register("weibull")
+class Weibull(SinceOrigin):
+    """The coefficient of its column is the shape less one."""
+
+    kind = SHAPE
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each column."""
+        return ["log_shape"]
 
 
 @register("piecewise")

@@ -36,16 +36,26 @@ def _is_text(column: pd.Series) -> bool:
 
 
 def read_formula(
-    text: Any, frame: pd.DataFrame, spellings: Mapping[str, str] | None = None, extra: Any = None
+    text: Any,
+    frame: pd.DataFrame,
+    spellings: Mapping[str, str] | None = None,
+    extra: Any = None,
+    offsets: bool = False,
 ) -> Syntax:
     """Parse a formula about a frame, and warn of text in it that may be meant as numbers.
 
-    A formula for moves comes with ``extra``, the names that it may use beside the columns.
+    A formula for moves comes with ``extra``, the names that it may use beside the columns. Any
+    other may hold ``offsets`` only if that is said.
     """
     syntax = parse_formula(text, [*frame.columns, *(extra or ())], spellings)
     if extra is None and any(call.function == "re" for call in syntax.calls.values()):
         raise ModelError(
             f"re() belongs in the formulas of the transitions, so remove it from {quoted(text)}."
+        )
+    if extra is None and (unsuited := syntax.parametric + syntax.offsets * (not offsets)):
+        raise ModelError(
+            f"{unsuited[0]} belongs in the formulas of the transitions, so remove it from "
+            f"{quoted(text)}."
         )
     bare = (syntax.columns[expr] for expr in syntax.uses if expr in syntax.columns)
     for name in (name for name in bare if name in frame):

@@ -2,9 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,59 +16,36 @@ from msmbayes._messages import listed, quoted
 from msmbayes._threads import spread
 from msmbayes._types import Array
 from msmbayes.errors import DataError, ModelError
+from msmbayes.kernels.jit import KNOWN
 from msmbayes.terms.bases import Basis, GroupEffect
 from msmbayes.terms.covariates import Variable
-from msmbayes.terms.formula import Formula, Group, Memory, Points
+from msmbayes.terms.formula import Memory, Points
+from msmbayes.terms.layout import Assignment as Assignment
+from msmbayes.terms.layout import Layout, Moves, Slot
 from msmbayes.terms.moments import Moments, require_full_rank, units
-from msmbayes.terms.parameters import EFFECT, GROUP, HAZARDS, INTERCEPT, SHAPE, SPLINE, Parameters
+from msmbayes.terms.parameters import (
+    EFFECT,
+    FORM,
+    GROUP,
+    HAZARDS,
+    INTERCEPT,
+    PACE,
+    SHAPE,
+    Parameters,
+)
 from msmbayes.terms.penalties import Block
 from msmbayes.terms.sizes import least_widths
-from msmbayes.terms.syntax import Syntax, parse_formula
+from msmbayes.terms.syntax import parse_formula
 
 # Numbers in the part of a matrix that is built at once.
 _BLOCK = 600_000
-_CURVE_POINTS = 41
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """A formula whose coefficients are named after ``key`` and serve these predictors together."""
-
-    key: str
-    predictors: tuple[int, ...]
-    syntax: Syntax
-    given: frozenset[str] = frozenset()  # terms that only set how the others are coded
-
-
-@dataclass(frozen=True)
-class _Slot:
-    """One parameter."""
-
-    key: str
-    label: str
-    predictors: tuple[int, ...]
-    column: int
-    group: Group | None  # none for an intercept
-
-    @property
-    def kind(self) -> str:
-        if self.group is None:
-            return INTERCEPT
-        basis = self.group.basis
-        return EFFECT if basis is None else SPLINE if basis.roots else basis.kind
-
-    @property
-    def spline(self) -> Basis | None:
-        """The penalised basis whose first parameter this is."""
-        opens = self.group and self.kind == SPLINE and self.label == self.group.labels[0]
-        return self.group.basis if self.group and opens else None
 
 
 @dataclass(frozen=True)
 class Learned:
     """What a design takes from its data."""
 
-    formulas: dict[str, Memory]  # by their text
+    formulas: dict[str, Memory]  # by the identity of their assignments
     centres: Array  # of each column
     units: Array  # of each parameter
 
@@ -87,13 +66,19 @@ def _require_few_parameters(
 class Design:
     """Each linear predictor (a log hazard, say) is a sum of centred columns times coefficients.
 
-    Column 0 is ones. A column that several predictors use is computed once. That of a group effect
-    is multiplied by the frame's column that is named after its parameter, if there is one.
+    The column of a group effect is multiplied by the frame's column that is named after its
+    parameter, if there is one.
 
     Attributes
     ----------
     wiring : array
         Rows of (predictor, column, coefficient).
+    links : array
+        Those, and the ones whose coefficient is `KNOWN` to be one. Kernels take these.
+    parallel : list of int
+        For each background, the predictor to whose hazard it is added. Theirs follow the others.
+    curves : list of Curve
+        The parametric hazards, whose columns mean nothing to a kernel until they are rewritten.
     advancing : list of str
         The time column and the clocks that the formulas use.
     grouped : dict
@@ -110,32 +95,35 @@ class Design:
         ranges: Mapping[str, Array] | None = None,
         lengths: Array | None = None,
         learned: Learned | None = None,
+        moves: Moves | None = None,
     ) -> None:
         self.predictors, self.variables = list(predictors), dict(variables)
         for own, name in (pair for a in assignments for pair in a.syntax.spellings.items()):
             self.variables[name] = replace(variables[name], spelling=own)
         self.advancing, self.assignments = list(advancing), list(assignments)
-        self._formulas: dict[str, Formula] = {}
-        self._sources: dict[tuple[str, Basis | None], tuple[Formula, Group, int]] = {}
-        self.labels = ["Intercept"]
         syntaxes = {a.syntax.text: a.syntax for a in assignments}
         widths = {text: least_widths(syntax, frame) for text, syntax in syntaxes.items()}
         sizes = {
             (a.key, term): width
             for a in assignments
             for term, width in widths[a.syntax.text].items()
-            if term not in a.given
+            if term not in a.given and a.background is None
         }
         _require_few_parameters(len(predictors), sizes, "at least ")
-        slots = self._lay_out(frame, ranges, learned.formulas if learned else {})
+        given = self.advancing, ranges, learned.formulas if learned else {}, moves
+        self._layout = layout = Layout(predictors, assignments, frame, *given)
+        slots, self.labels, self.parallel = layout.slots, layout.labels, layout.parallel
         _require_few_parameters(
             len(predictors), Counter((s.key, s.group.term) for s in slots if s.group)
         )
-        self.wiring = np.array(
-            [(p, slot.column, i) for i, slot in enumerate(slots) for p in slot.predictors],
-            dtype=np.int64,
-        )
-        self._uses = [frozenset() if s.group is None else s.group.variables for s in slots]
+        links = [(p, c, i) for i, slot in enumerate(slots) for p, c in slot.columns.items()]
+        self.links = np.array(links + [(*own, KNOWN) for own in layout.known], dtype=np.int64)
+        self.wiring, self.curves = self.links[: len(links)], layout.curves
+        self._sums, first = self.links.copy(), len(predictors) + len(self.parallel)
+        for curve in self.curves:
+            for column, argument in zip(curve.columns, curve.argument, strict=True):
+                self._sums[self.links[:, 1] == column, 0] = first + argument
+            first += 2 + len(curve.basis.shapes)
         self.grouped = {
             i: s.group.basis.columns
             for i, s in enumerate(slots)
@@ -146,10 +134,9 @@ class Design:
             self.parameters = self._describe(slots, learned.units)
             return
         moments = self._measure(frame, lengths)
-        self._centres = np.append(0.0, moments.means[1:])
-        self._centres[[slots[i].column for i in self.grouped]] = 0.0
+        self._centres = np.where(self._centred(slots), moments.means, 0.0)
         self.parameters = self._describe(slots, self._units(slots, moments, frame))
-        require_full_rank(self.parameters, self.wiring, moments)
+        require_full_rank(self.parameters, self._sums[: len(links)], moments)
 
     @classmethod
     def recalled(
@@ -182,59 +169,38 @@ class Design:
     @property
     def learned(self) -> Learned:
         """What `recalled` needs."""
-        memories = {text: formula.memory for text, formula in self._formulas.items()}
+        memories = {text: formula.memory for text, formula in self._layout.formulas.items()}
         return Learned(memories, self._centres, self.parameters.units)
 
-    def _lay_out(
-        self, frame: pd.DataFrame, ranges: Mapping[str, Array] | None, memories: dict[str, Memory]
-    ) -> list[_Slot]:
-        """List the parameters: each predictor's own in turn, then the shared ones."""
-        slots = {
-            (name, "Intercept"): _Slot(name, "Intercept", (i,), 0, None)
-            for i, name in enumerate(self.predictors)
-        }
-        for assignment in self.assignments:
-            syntax = assignment.syntax
-            if not syntax.terms:
-                continue
-            if syntax.text not in self._formulas:
-                self._formulas[syntax.text] = Formula(
-                    syntax, frame, self.advancing, ranges, memories.get(syntax.text)
-                )
-            formula = self._formulas[syntax.text]
-            for group in (group for group in formula.groups if group.term not in assignment.given):
-                own = isinstance(group.basis, GroupEffect)  # to each key
-                source = (
-                    f"{assignment.key}: {group.labels[0]}" if own else group.name,
-                    group.basis,
-                )
-                if source not in self._sources:
-                    self._sources[source] = (formula, group, len(self.labels))
-                    self.labels += group.labels
-                for column, label in enumerate(group.labels, self._sources[source][2]):
-                    slot = _Slot(assignment.key, label, assignment.predictors, column, group)
-                    if slots.setdefault((slot.key, label), slot).column != column:
-                        raise ModelError(
-                            f"Two different terms would both be called '{slot.key}: {label}'. "
-                            "Keep one of them, or rename the column."
-                        )
-        rank = {key: i for i, key in enumerate(dict.fromkeys(key for key, _ in slots))}
-        return sorted(slots.values(), key=lambda slot: rank[slot.key])
+    def _centred(self, slots: list[Slot]) -> Array:
+        """Mark the columns whose means can pass into an intercept."""
+        centred = np.zeros(len(self.labels), dtype=bool)
+        for slot in slots:
+            bent = slot.group and slot.group.basis and slot.group.basis.sign
+            centred[[*slot.columns.values()]] = (
+                slot.kind not in (INTERCEPT, GROUP, FORM) and not bent
+            )
+        centred[[s.first for s in self._layout.sources if s.group and s.group.known]] = True
+        return centred
 
     def _measure(self, frame: pd.DataFrame, lengths: Array | None) -> Moments:
         """Gather the columns' moments at the rows, and at a time within each one's interval."""
         moments, size = Moments(len(self.labels)), max(_BLOCK // len(self.labels), 1000)
         poles = np.zeros(len(self.labels), dtype=bool)  # a row may lie on one
-        for _, group, column in self._sources.values():
-            if group.basis and group.basis.pole is not None:
-                poles[column : column + len(group.labels)] = True
+        every = range(len(self.labels))
+        for source in self._layout.sources:
+            if source.group and (basis := source.group.basis):
+                own = any(margin.pole is not None for margin in basis.margins)
+                poles[source.first : source.first + len(source.group.labels)] = own
 
         def matrices(i: int) -> list[Array]:
             part, found = slice(i * size, (i + 1) * size), []
-            matrix = self._evaluate(Points(block := frame.iloc[part]))
+            matrix = self._layout.evaluate(Points(block := frame.iloc[part]), every)
             if lengths is not None and self.smooth:
                 elapsed = lengths[part] / 2
-                within = self._evaluate(Points(block, self.advancing, elapsed, elapsed))
+                within = self._layout.evaluate(
+                    Points(block, self.advancing, elapsed, elapsed), every
+                )
                 np.copyto(matrix, within, where=poles & ~np.isfinite(matrix))
                 usable = (elapsed > 0) & np.isfinite(within).all(axis=1)
                 found.append(within.T.compress(usable, axis=1).T)
@@ -251,14 +217,16 @@ class Design:
             moments.add(matrix)
         return moments
 
-    def _units(self, slots: list[_Slot], moments: Moments, frame: pd.DataFrame) -> Array:
+    def _units(self, slots: list[Slot], moments: Moments, frame: pd.DataFrame) -> Array:
         """Return what each parameter is multiplied by, to be on a common scale."""
         scale, kinds = np.ones(len(slots)), [slot.kind for slot in slots]
         for i, slot in enumerate(slots):
             group = slot.group
             if group is None:
                 continue
-            if kinds[i] == EFFECT:
+            if kinds[i] == PACE:
+                scale[i] = units(moments, slot.column, [])
+            elif kinds[i] == EFFECT:
                 related = {
                     other.column
                     for other, kind in zip(slots, kinds, strict=True)
@@ -266,65 +234,46 @@ class Design:
                     and other.group is not None
                     and other.group.term != group.term
                     and other.group.variables & group.variables
-                    and set(other.predictors) & set(slot.predictors)
+                    and set(other.columns) & set(slot.columns)
                 }
                 scale[i] = units(moments, slot.column, sorted(related - {slot.column}))
             elif (basis := group.basis if kinds[i] == GROUP else slot.spline) and (
                 group.name != basis.name
             ):  # by what multiplies it
-                formula, source, _ = next(s for s in self._sources.values() if s[2] == slot.column)
-                factor = formula.coded(Points(frame))[:, source.source]
+                source: Any = next(s for s in self._layout.sources if s.first == slot.column)
+                factor = source.formula.coded(Points(frame))[:, source.group.source]
                 typical = np.sqrt(np.mean(factor[factor != 0] ** 2)) if factor.any() else 1
                 scale[i : i + len(group.labels)] = typical
         return scale
 
-    def _describe(self, slots: list[_Slot], scale: Array) -> Parameters:
+    def _describe(self, slots: list[Slot], scale: Array) -> Parameters:
         size, kinds = len(slots), np.array([slot.kind for slot in slots])
-        intercepts = np.flatnonzero(kinds == INTERCEPT)
-        centres, shapes, splines = np.zeros((size, size)), np.zeros((size, size)), []
-        predictor, column, i = self.wiring.T
-        centres[intercepts[predictor], i] = self._centres[column]
-        shapes[intercepts[predictor], i] = kinds[i] == SHAPE
+        centres, shapes, splines = np.zeros((size + 1, size + 1)), np.zeros((size + 1, size)), []
+        # The intercept of each sum. Terms that multiply a parametric hazard have none.
+        (sums, column, i), owner = self._sums.T, np.full(self._sums[:, 0].max() + 1, size)
+        own = np.isin(i, np.flatnonzero(kinds == INTERCEPT))
+        owner[sums[own]] = i[own]
+        np.add.at(centres, (owner[sums], i), self._centres[column])
+        shapes[owner[sums[i != KNOWN]], i[i != KNOWN]] = kinds[i[i != KNOWN]] == SHAPE
         for first, slot in enumerate(slots):
             if slot.group and (basis := slot.spline):
                 term, index = slot.group.name, first + np.arange(len(basis.labels))
-                variable = self.variables[basis.variable]
-                ends = basis.knots or (variable.low, variable.high)
-                points = np.linspace(ends[0], ends[-1], _CURVE_POINTS)
-                name, curve = f"{slot.key}: {term}", basis(points, 0.0)
-                null = basis.null_space(curve)
-                splines.append(
-                    Block(name, term, index, basis.roots, null, curve, basis.variable, points)
-                )
+                variable = self.variables[basis.margins[0].variable]
+                points, curve = basis.outline(variable.low, variable.high)
+                shown = basis.null_space(curve), curve, basis.variable, points, basis.sign
+                splines.append(Block(f"{slot.key}: {term}", term, index, basis.roots, *shown))
         names = [f"{slot.key}: {slot.label}" for slot in slots]
         labels, parts = [slot.label for slot in slots], np.full(size, HAZARDS)
-        return Parameters(names, labels, kinds, scale, centres, shapes, splines, parts)
+        given = names, labels, kinds, scale, centres[:-1, :-1], shapes[:-1], splines, parts
+        return Parameters(*given, offsets=centres[:-1, KNOWN])
 
-    def _columns(self, only: str | None) -> list[int]:
-        """List the columns that read a variable, or all."""
-        if only is None:
-            return list(range(len(self.labels)))
-        return sorted(set(self.wiring[np.isin(self.wiring[:, 2], self.parameters_using(only)), 1]))
+    def columns_using(self, *variables: str) -> list[int]:
+        """List the columns that read any of these variables."""
+        return [i for i, names in enumerate(self._layout.uses) if names & {*variables}]
 
-    def _evaluate(self, points: Points, only: str | None = None) -> Array:
-        places = {column: place for place, column in enumerate(self._columns(only))}
-        matrix = np.empty((len(points.frame), len(places)), order="F")
-        matrix[:, :1] = 1.0
-        coded: dict[str, Array] = {}
-        for (name, _), (formula, group, first) in self._sources.items():
-            if (column := places.get(first)) is None:
-                continue
-            if formula.text not in coded:
-                coded[formula.text] = formula.coded(points)
-            values = coded[formula.text][:, group.source, None]
-            if group.basis is None:
-                matrix[:, column, None] = values
-            elif isinstance(group.basis, GroupEffect):
-                matrix[:, column] = values[:, 0] * np.asarray(points.frame.get(name, 1.0))
-            else:
-                place = matrix[:, column : column + len(group.labels)]
-                np.multiply(values, points.basis(group.basis), out=place)
-        return matrix
+    def variables_of(self, columns: Iterable[int]) -> set[str]:
+        """Return what these columns read."""
+        return {name for column in columns for name in self._layout.uses[column]}
 
     def matrix(
         self,
@@ -332,42 +281,111 @@ class Design:
         rows: Array | None,
         elapsed: Array | float,
         inside: Array | float,
-        only: str | None = None,
+        only: Sequence[int] | None = None,
     ) -> Array:
         """Return the centred columns for these rows, or all, with time moved on as in `Points`.
 
-        They may be ``only`` those that read one variable.
+        They may be ``only`` some columns, in order, with all of each one's term.
         """
         frame = frame if rows is None else frame.take(rows)
-        matrix = self._evaluate(Points(frame, self.advancing, elapsed, inside), only)
-        matrix -= self._centres[self._columns(only)]
+        columns = list(range(len(self.labels)) if only is None else only)
+        matrix = self._layout.evaluate(Points(frame, self.advancing, elapsed, inside), columns)
+        matrix -= self._centres[columns]
         return matrix
 
-    def undefined(self, matrix: Array) -> str | None:
-        """Name the first column that is not finite throughout, if there is one."""
+    def undefined(self, matrix: Array, columns: Any = slice(None)) -> str | None:
+        """Name the first of these columns that is not finite throughout, if there is one."""
         finite = np.isfinite(matrix).all(axis=0)
-        return None if finite.all() else self.labels[finite.argmin()]
+        return None if finite.all() else str(np.array(self.labels)[columns][finite.argmin()])
+
+    def pole_of(self, label: str) -> str | None:
+        """If a column is the log of the time since an origin, return its term's name."""
+        own = [curve.basis.name for curve in self.curves]
+        return "weibull()" if label == "log_shape" else label if label in own else None
 
     def weights(self, coefficients: Array) -> Array:
-        """Arrange draws of the coefficients as (column, predictor, draw), to multiply a matrix."""
-        weights = np.zeros((len(self.labels), len(self.predictors), len(coefficients)))
-        predictor, column, coefficient = self.wiring.T
-        np.add.at(weights, (column, predictor), coefficients.T[coefficient])
+        """Arrange draws of the coefficients as (column, sum, draw), to multiply a matrix.
+
+        The sums are the linear predictors, and then the arguments of any parametric hazards.
+        """
+        sums, column, coefficient = self._sums.T
+        weights = np.zeros((len(self.labels), len(self.sums), len(coefficients)))
+        own = np.where(coefficient[:, None] == KNOWN, 1.0, coefficients.T[coefficient])
+        np.add.at(weights, (column, sums), own)
         return weights
+
+    def log_rates(self, matrix: Array, coefficients: Array) -> Array:
+        """Return (row, predictor, draw): the modelled log hazards, and then any backgrounds'."""
+        count = len(self.predictors) + len(self.parallel)
+        logs = np.tensordot(matrix, self.weights(coefficients)[:, :count], 1)
+        for curve in self.curves:
+            logs[:, curve.transition] += curve.values(matrix[:, curve.columns], coefficients)
+        return logs
+
+    def tangent(
+        self,
+        matrix: Array,
+        coefficients: Array,
+        columns: Array | None = None,
+        width: Array | None = None,
+        slopes: bool = True,
+    ) -> Array:
+        """Rewrite parametric hazards' columns as the linear predictors that touch them here.
+
+        A kernel then finds the true value and gradient, and need know no distribution. The matrix
+        may hold only some ``columns``, and its rows may stand for spans of this relative ``width``.
+        """
+        matrix = matrix.copy() if self.curves else matrix
+        for curve in self.curves:
+            own = curve.columns if columns is None else pd.Index(columns).get_indexer(curve.columns)
+            if own[0] >= 0:
+                matrix[:, own] = curve.tangent(matrix[:, own], coefficients, width, slopes)
+        return matrix
+
+    @property
+    def owners(self) -> Array:
+        """The transition that each of those log rates belongs to."""
+        return np.array([*range(len(self.predictors)), *self.parallel])
+
+    def folded(self, amounts: Array) -> Array:
+        """Add each background's rates, or moves, to its transition's, along the last axis."""
+        own, others = np.split(amounts, [len(self.predictors)], axis=-1)
+        own = own.copy() if self.parallel else own
+        own[..., self.parallel] += others
+        return own
+
+    @cached_property
+    def sums(self) -> list[str]:
+        """Name the sums of `weights`, such that equal names have one meaning in any model."""
+        names = list(self.predictors)
+        tables = [(a.background, p) for a in self.assignments if a.background for p in a.predictors]
+        names += [f"{self.predictors[p]}: {hash(table.signature)}" for table, p in tables]
+        for curve in self.curves:
+            own = f"{self.predictors[curve.transition]}: {curve.basis}"
+            names += [f"{own} {i}" for i in range(2 + len(curve.basis.shapes))]
+        return names
 
     @property
     def terms(self) -> frozenset[str]:
         """The terms of all the formulas."""
-        return frozenset(group.term for f in self._formulas.values() for group in f.groups)
+        formulas = self._layout.formulas.values()
+        return frozenset(group.term for formula in formulas for group in formula.groups)
+
+    @property
+    def shapes(self) -> list[tuple[Slot, Basis]]:
+        """The penalised bases, each with its first parameter."""
+        return [(slot, basis) for slot in self._layout.slots if (basis := slot.spline)]
 
     def parameters_using(self, variable: str) -> list[int]:
         """List the parameters whose terms read this variable."""
-        return [i for i, names in enumerate(self._uses) if variable in names]
+        uses = self._layout.uses
+        return [i for i, slot in enumerate(self._layout.slots) if variable in uses[slot.column]]
 
-    @property
+    @cached_property
     def bases(self) -> list[Basis]:
-        """The bases that move with time."""
-        bases = dict.fromkeys(basis for _, basis in self._sources if basis is not None)
+        """The bases, in one variable each, that move with time."""
+        owners = (s.background or (s.group and s.group.basis) for s in self._layout.sources)
+        bases = dict.fromkeys(margin for owner in owners if owner for margin in owner.margins)
         return [basis for basis in bases if basis.variable in self.advancing]
 
     @property
@@ -383,5 +401,5 @@ class Design:
     @property
     def plain_in_time(self) -> bool:
         """Whether a formula reads the time or a clock other than through a basis."""
-        plain = (name for formula in self._formulas.values() for name in formula.plain_variables)
-        return any(name in self.advancing for name in plain)
+        formulas = self._layout.formulas.values()
+        return any(name in self.advancing for own in formulas for name in own.plain_variables)

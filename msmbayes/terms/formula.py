@@ -22,12 +22,15 @@ from msmbayes._types import Array
 from msmbayes.errors import ModelError, MsmBayesError, PredictionError
 from msmbayes.terms.bases import BASES, Basis, GroupEffect
 from msmbayes.terms.parameters import GROUP, SHAPE
+from msmbayes.terms.surfaces import Surface, margin_settings
 from msmbayes.terms.syntax import Call, Syntax
 
 # Warning filters belong to the whole process, so one thread at a time changes them.
 _FILTERS = threading.Lock()
 # formulaic's own exp10 is the tenth power.
-FUNCTIONS = {"exp10": lambda x: 10.0**x}
+FUNCTIONS = {"exp10": lambda x: 10.0**x, "offset": lambda x: x * 1.0}
+#: Given a variable, its values where moves were seen.
+Events = Callable[[str], Array]
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Group:
     variables: frozenset[str]
     basis: Basis | None
     source: int  # its place among formulaic's columns
+    known: bool = False  # whether it is an offset
 
     @property
     def labels(self) -> list[str]:
@@ -62,10 +66,13 @@ class Points:
 
     def basis(self, basis: Basis) -> Array:
         """Evaluate a basis."""
-        moved = self.inside if basis.steps else self.elapsed
-        start = self.frame[basis.variable].to_numpy()
-        columns = basis(start, moved if basis.variable in self.advancing else 0.0)
-        if columns.shape != (wanted := (len(start), len(basis.labels))):  # which would broadcast
+        starts = [self.frame[margin.variable].to_numpy() for margin in basis.margins]
+        moved = [
+            0.0 if m.variable not in self.advancing else self.inside if m.steps else self.elapsed
+            for m in basis.margins
+        ]
+        columns = basis.at(starts, moved)
+        if columns.shape != (wanted := (len(self.frame), len(basis.labels))):  # it would broadcast
             raise ModelError(f"{basis.name} gave the shape {columns.shape}, and not {wanted}.")
         return columns
 
@@ -96,6 +103,7 @@ class Formula:
         advancing: Collection[str] = (),
         ranges: Mapping[str, Array] | None = None,
         memory: Memory | None = None,
+        events: Events | None = None,
     ) -> None:
         """Learn levels and transforms from ``frame``, and knots from ``ranges`` if it is given.
 
@@ -105,9 +113,7 @@ class Formula:
         self._verbatim = syntax.verbatim
 
         def basis_of(call: Call) -> Basis:
-            if memory is None:
-                return _learn_basis(call, frame, ranges)
-            return memory.bases[f"{call.function}({call.variable})"]
+            return memory.bases[call.name] if memory else _learn_basis(call, frame, ranges, events)
 
         self._bases = bases = dict[str, Basis]()
         terms = {Term([Factor("1", eval_method="literal")]): frozenset[str]()}
@@ -117,9 +123,15 @@ class Formula:
             if len(special) > 1 or (len(factors) > 1 and any(b.kind == SHAPE for b in special)):
                 raise ModelError(
                     f"In {quoted(self.text)}, weibull() must stand alone, and a term can hold only "
-                    "one pspline(), piecewise() or re(). For a Weibull shape that depends on x, "
-                    "write weibull(t) + np.log(t):x."
+                    "one pspline(), piecewise(), re() or other shape. For a Weibull shape that "
+                    "depends on x, write weibull(t) + np.log(t):x."
                 )
+            for own in (f for f in factors if f.expr in syntax.parametric):
+                if (own,) not in syntax.terms:
+                    raise ModelError(
+                        f"In {quoted(self.text)}, a term crossed with {own.expr} stretches its "
+                        f"time, and needs it in the same formula: {own.expr} + {own.expr}:x."
+                    )
             terms[Term(replaced)] = frozenset(n for f in factors for n in syntax.uses[f.expr])
         formula = formulaic.SimpleFormula(list(terms), _ordering="degree")
         every = [factor for term in terms if term.degree for factor in term.factors]
@@ -138,13 +150,16 @@ class Formula:
             self._learn(formula, frame, memory, any(f.eval_method.value == "python" for f in every))
             names, places = self._spec.column_names, self._spec.term_indices
         self.groups = [
-            Group(label, self._written(str(term)), variables, basis, source)
+            Group(label, written, variables, basis, source, written in syntax.offsets)
             for term, variables in terms.items()
             if term.degree
+            for written in [self._written(str(term))]
             for basis in [next((bases[f.expr] for f in term.factors if f.expr in bases), None)]
             for source in places[term]
             for label in [re.sub(r"(?<=\d)\.0(?=\])", "", self._written(names[source]))]
         ]
+        if levelled := [g.term for g in self.groups if g.known and g.name != g.term]:
+            raise ModelError(f"{levelled[0]} needs numbers, and not levels.")
         if empty := [self._written(str(term)) for term in terms if not places[term]]:
             raise ModelError(
                 f"{listed(empty)} in {quoted(self.text)} takes one value only, or repeats another "
@@ -270,20 +285,27 @@ def _levels(spec: Any) -> dict[str, list[Any]]:
     return {name: list(s["categories"]) for name, s in states.items() if "categories" in s}
 
 
-def _learn_basis(call: Call, frame: pd.DataFrame, ranges: Mapping[str, Array] | None) -> Basis:
+def _learn_basis(
+    call: Call, frame: pd.DataFrame, ranges: Mapping[str, Array] | None, events: Events | None
+) -> Basis:
     if call.function == "re":
         return GroupEffect(call.variable, call.arguments)
-    column = frame[call.variable]
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        raise ModelError(
-            f"{call.function}() needs numbers, but {quoted(call.variable)} has levels."
-        )
-    values = column.to_numpy() if ranges is None else ranges[call.variable]
-    kind = BASES[call.function]
-    try:
-        return kind.learn(call.variable, values, *call.arguments, **call.keywords)
-    except TypeError as error:
-        raise ModelError(
-            f"{call.function}({call.variable}) takes only these settings: "
-            f"{', '.join(kind.settings()) or 'none'}."
-        ) from error
+    kind, margins = BASES[call.function], []
+    each = margin_settings(call.name, call.keywords) if call.second else [call.keywords]
+    for (name, transform), keywords in zip(call.margins, each, strict=True):
+        if isinstance(frame[name].dtype, pd.CategoricalDtype):
+            raise ModelError(f"{call.function}() needs numbers, but {quoted(name)} has levels.")
+        values = frame[name].to_numpy() if ranges is None else ranges[name]
+        hidden: dict[str, Any] = {}
+        if call.function == "pspline":
+            seen = events(name) if events and call.follows_moves else None
+            hidden = {"_transform": transform, "_events": seen}
+        try:
+            margins.append(kind.learn(name, values, *call.arguments, **keywords, **hidden))
+        except TypeError as error:
+            raise ModelError(
+                f"{call.name} takes only these settings: {', '.join(kind.settings()) or 'none'}."
+            ) from error
+    if not call.second:
+        return margins[0]
+    return Surface.of(margins, [frame[name].to_numpy() for name, _ in call.margins])

@@ -80,6 +80,13 @@ class Spans:
                 spans = spans.cut(frame[basis.variable].to_numpy(), basis.steps)
         return spans
 
+    def halved(self, marked: Array) -> "Spans":
+        """Split the marked ones in two."""
+        span, rank = ranks(1 + marked)
+        low = np.where(rank == 1, self.middle[span], self.low[span])
+        high = np.where(marked[span] & (rank == 0), self.middle[span], self.high[span])
+        return Spans(self.row[span], low, high)
+
     @property
     def middle(self) -> Array:
         """The middle of each span."""
@@ -115,18 +122,45 @@ def coarsest_step(design: Design, time: str) -> float:
     return min([whole / _STEPS, *(basis.spacing / 2 for basis in design.bases)])
 
 
-def smooth_steps(design: Design, frame: pd.DataFrame, spans: Spans, step: Any, level: int) -> Spans:
-    """Divide spans into steps no longer than ``step``, then halve each ``level`` times."""
-    length = spans.high - spans.low
+def _since_pole(design: Design, frame: pd.DataFrame, spans: Spans) -> Array | None:
+    """Return how long after the nearest pole each span begins, if any term has one."""
     ages = [
         frame[basis.variable].to_numpy()[spans.row] - basis.pole + spans.low
         for basis in design.bases
         if basis.pole is not None
     ]
-    needed = length / step
-    if ages:
+    return np.maximum(np.min(ages, axis=0), 0.0) if ages else None
+
+
+def gauss_nodes(
+    design: Design, frame: pd.DataFrame, steps: Spans, count: int
+) -> tuple[Array, Array]:
+    """Return the nodes and weights of a Gauss rule in each step, as (step, node)."""
+    shares, weights = np.polynomial.legendre.leggauss(count)
+    shares, length = (shares + 1) / 2, (steps.high - steps.low)[:, None]
+    done, slopes = length * shares, length * np.ones(count)
+    if count > 1 and (age := _since_pole(design, frame, steps)) is not None:
+        # In this root of the age, a power of it is smooth even at the origin.
+        own = length[:, 0] > 0.1 * age
+        near, far = (ends[own, None] ** (1 / _GRADING) for ends in (age, age + length[:, 0]))
+        roots = near + (far - near) * shares
+        done[own] = roots**_GRADING - age[own, None]
+        slopes[own] = _GRADING * roots ** (_GRADING - 1) * (far - near)
+    return steps.low[:, None] + done, slopes * weights / 2
+
+
+def smooth_steps(design: Design, frame: pd.DataFrame, spans: Spans, step: Any, level: int) -> Spans:
+    """Cut spans at any breaks, and into steps no longer than ``step``; halve ``level`` times."""
+    for basis in (basis for basis in design.bases if basis.breaks):
+        numbered = Spans(np.arange(len(spans.row)), spans.low, spans.high)
+        parts = numbered.cut(frame[basis.variable].to_numpy()[spans.row], basis.breaks)
+        spans = Spans(spans.row[parts.row], parts.low, parts.high)
+        step = step[parts.row] if np.ndim(step) else step
+    step = np.minimum(step, min((basis.period for basis in design.bases), default=np.inf) / 4)
+    length = spans.high - spans.low
+    age, needed = _since_pole(design, frame, spans), length / step
+    if age is not None:
         # Equal steps in this root of the age are short near the origin, and even far from it.
-        age = np.maximum(np.min(ages, axis=0), 0.0)
         near, far = age ** (1 / _GRADING), (age + length) ** (1 / _GRADING)
         bent = length > 1e-3 * age
         with np.errstate(invalid="ignore"):
@@ -136,7 +170,7 @@ def smooth_steps(design: Design, frame: pd.DataFrame, spans: Spans, step: Any, l
     span, rank = ranks(counts)
     share = (rank + 1) / counts[span]
     done = length[span] * share
-    if ages:
+    if age is not None:
         graded = (near[span] + (far - near)[span] * share) ** _GRADING - age[span]
         done = np.where(bent[span], graded, done)
     high = np.where(share == 1, spans.high[span], spans.low[span] + done)
@@ -193,7 +227,9 @@ class Grid:
     def size(self, lengths: Array) -> Array:
         """Guess how many pieces intervals of these lengths will have."""
         if self.kind == "auto":
-            return np.ceil(lengths / coarsest_step(self.design, self.time)) * 2 ** (self.level + 1)
+            steps = np.ceil(lengths / coarsest_step(self.design, self.time))
+            breaks = sum(len(basis.breaks) for basis in self.design.bases) // 2
+            return (steps + breaks * (lengths > 0)) * 2 ** (self.level + 1)
         if self.points is not None:
             return 1 + lengths * len(self.points) / np.ptp(self.points)
         return np.ones(len(lengths))

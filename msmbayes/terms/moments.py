@@ -7,13 +7,13 @@ import numpy as np
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
-from msmbayes.terms.parameters import GROUP, INTERCEPT, Parameters
+from msmbayes.terms.parameters import FORM, GROUP, INTERCEPT, Parameters
 
 # Correlation matrices have eigenvalues of about 1e-15 from rounding alone.
 _SINGULAR = 1e-12
 # More advice on collinear terms, by a pattern in their names.
 _HINTS = {
-    r"pspline\(": " A pspline(x) already holds the straight line in x.",
+    r"pspline\(": " A pspline(x) already holds the straight line in x, and a pspline(x, y) all of pspline(x).",
     r"\bc[rc]\(": " Give cr() or cc() constraints='center'.",
     r"\S:\S.*\]|\]:\S": (
         " An interaction has a column for every level unless its main effects are in the same "
@@ -90,7 +90,7 @@ def require_full_rank(parameters: Parameters, wiring: Array, moments: Moments) -
     for predictor in np.unique(wiring[:, 0]):
         _, columns, index = wiring[wiring[:, 0] == predictor].T
         gram[np.ix_(index, index)] += covariance[np.ix_(columns, columns)]
-    apart = np.isin(parameters.kinds, [INTERCEPT, GROUP])
+    apart = np.isin(parameters.kinds, [INTERCEPT, GROUP, FORM])
     gram = gram * np.outer(~apart, ~apart) + np.diag(apart)
     names = np.array(parameters.names, dtype=object)
     for spline in parameters.splines:

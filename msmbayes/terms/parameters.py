@@ -6,7 +6,7 @@ of the data and each effect in the unit of its covariate, so they do not depend 
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,11 +16,14 @@ from scipy.linalg import block_diag
 from msmbayes._messages import is_number, listed, quoted, suggestion
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
+from msmbayes.terms.monotone import Monotone
 from msmbayes.terms.penalties import Block
 
 INTERCEPT, EFFECT, SHAPE, SPLINE = "intercept", "effect", "shape", "spline"
 #: The SD of a term's group effects.
 GROUP = "group"
+#: A shape of a parametric hazard, and an effect that speeds up its time.
+FORM, PACE = "form", "pace"
 HAZARDS, ERRORS, AT_ENTRY, MEMBERSHIP = "hazards", "misclassification", "entry", "membership"
 OUTCOMES = "outcomes"
 #: Sets of parameters that are one. The first of each has the coordinate.
@@ -39,6 +42,8 @@ class Parameters:
     shapes: Array  # (intercept, other): one where the other is a Weibull's log shape there
     splines: list[Block]  # and any other penalised blocks
     parts: Array  # what each one describes: hazards, errors, the state at entry or a class
+    #: For an intercept, the mean of the offsets in its linear predictor; or nothing, if none has any.
+    offsets: Any = field(default=0.0, kw_only=True)
 
     #: What the first part's parameters are called, and the exponential of an effect among them.
     heading = "Parameters of the log hazards"
@@ -80,6 +85,7 @@ class Parameters:
             shapes=block_diag(self.shapes, other.shapes),
             splines=self.splines + shifted,
             parts=np.append(self.parts, [part] * len(other.names)),
+            offsets=np.append(*(np.broadcast_to(t.offsets, len(t.names)) for t in (self, other))),
         )
 
     def place(self, name: Any, keyword: str) -> int:
@@ -226,18 +232,26 @@ class Coordinates:
         lift = (parameters.centres * ~shape + parameters.shapes).T
         curved_lift = parameters.centres.T[shape]
 
-        reported = identity - lift * self._centred, -curved_lift * self._centred
+        reported = (
+            identity - lift * self._centred,
+            -curved_lift * self._centred,
+            -parameters.offsets * self._centred,
+        )
         copied = [part @ (ties * intercept) for part in reported]
 
-        def build(linear: Array, curved: Array) -> Map:
+        def build(linear: Array, curved: Array, known: Array) -> Map:
             linear, curved = linear + copied[0], curved + copied[1]
-            shift = self._held @ linear - curved.sum(axis=0)
+            shift = self._held @ linear - curved.sum(axis=0) + known + copied[2]
             return Map(spread @ linear, spread[:, shape], self._held[shape], curved, shift)
 
         raw = ~self._centred
         self.coefficients: Transform = build(
-            identity * ~shape + lift * raw, identity[shape] + curved_lift * raw
+            identity * ~shape + lift * raw,
+            identity[shape] + curved_lift * raw,
+            parameters.offsets * raw,
         )
+        if any(spline.sign for spline in parameters.splines):
+            self.coefficients = Monotone.of(self.coefficients, parameters.splines, parameters.units)
         self.parameters: Transform = build(*reported)
 
     def __len__(self) -> int:

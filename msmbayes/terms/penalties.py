@@ -20,9 +20,10 @@ class Block:
     index: Array  # where α lies in a vector
     roots: Sequence[Array]  # each Dⱼ
     null_space: dict[str, Array]  # rows that measure what no Dⱼ sees, by what each is in words
-    curve: Array  # its columns at evenly spaced points of the range
+    curve: Array  # its columns at points that are spread over the range
     variable: str
-    points: Array
+    points: Array  # for a surface, pairs
+    sign: int = 0  # 1 if the curve must rise, and −1 if it must fall
 
     @property
     def suffixes(self) -> list[str]:

@@ -18,6 +18,8 @@ from msmbayes._limits import MAX_FORMULA_LENGTH, MAX_TERMS
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes.errors import ModelError
 from msmbayes.terms.bases import BASES
+from msmbayes.terms.parameters import FORM
+from msmbayes.terms.transforms import written
 
 # A quoted column, or else a string, which is passed over since it may hold a backtick.
 _QUOTED = re.compile(r"""`([^`]+)`|\bQ\((['"])(.+?)\2\)|'[^']*'|"[^"]*\"""")
@@ -32,6 +34,24 @@ class Call:
     variable: str
     arguments: tuple[Any, ...]
     keywords: dict[str, Any]
+    transform: str = ""  # of the variable, for a spline
+    second: tuple[str, str] | None = None  # the other variable of a surface, and its transform
+
+    @property
+    def margins(self) -> list[tuple[str, str]]:
+        """Each variable, with its transform."""
+        return [(self.variable, self.transform), *([self.second] if self.second else [])]
+
+    @property
+    def name(self) -> str:
+        """The name of its basis."""
+        return f"{self.function}({', '.join(written(how, name) for name, how in self.margins)})"
+
+    @property
+    def follows_moves(self) -> bool:
+        """Whether its knots go where the moves are, and so differ between transitions."""
+        knots = self.keywords.get("knots", self.arguments[3:4])
+        return self.function == "pspline" and "quantile" in repr(knots)
 
 
 @dataclass(frozen=True)
@@ -52,6 +72,17 @@ class Syntax:
     def variables(self) -> list[str]:
         """The columns that the formula reads."""
         return list(dict.fromkeys(name for names in self.uses.values() for name in names))
+
+    @property
+    def offsets(self) -> list[str]:
+        """The factors whose coefficient is one."""
+        return [expr for expr in self.code if re.match(r"offset\s*\(", expr)]
+
+    @property
+    def parametric(self) -> list[str]:
+        """The factors that are a distribution's hazard."""
+        calls = self.calls.items()
+        return [e for e, c in calls if c.function in BASES and BASES[c.function].kind == FORM]
 
 
 def parse_formula(
@@ -99,8 +130,9 @@ def parse_formula(
                 syntax.calls[expr], syntax.uses[expr] = tree, ()
                 continue
             if isinstance(tree, Call):
-                syntax.calls[expr] = replace(tree, variable=column(tree.variable))
-                syntax.uses[expr] = (column(tree.variable),)
+                second = tree.second and (column(tree.second[0]), tree.second[1])
+                call = replace(tree, variable=column(tree.variable), second=second)
+                syntax.calls[expr], syntax.uses[expr] = call, tuple(dict(call.margins))
                 continue
             for place, node in enumerate(nodes):
                 names.append(column(node.id))
@@ -108,6 +140,12 @@ def parse_formula(
                 syntax.columns[node.id] = names[-1]
             syntax.code[expr] = expr if verbatim else ast.unparse(tree)
         syntax.uses[expr] = tuple(dict.fromkeys(names))
+    for term in terms:
+        if any(f.expr in syntax.offsets and (term[1:] or not syntax.uses[f.expr]) for f in term):
+            raise ModelError(
+                f"In {quoted(text)}, offset() must stand alone, and hold a column. Put any product "
+                "inside it, as in offset(0.5 * x)."
+            )
     return syntax
 
 
@@ -228,11 +266,13 @@ def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | ast.ex
                 raise ModelError(f"In the term {quoted(text)}, write a power with ** and not ^.")
     functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     called = [node for node in functions if isinstance(node, ast.Name)]
-    special = [*BASES, "gompertz"]
+    special = [*filter(str.isidentifier, BASES), "gompertz", "offset"]
     for node in called:
         if node.id in special:
             if not isinstance(tree, ast.Call) or node is not tree.func:
                 raise ModelError(f"{node.id}() cannot stand inside an expression: {quoted(text)}.")
+            if node.id == "offset":
+                continue
             return _read_call(text, node.id, tree, aliases), []
         if node.id == "factor":
             raise ModelError(f"Write the term {quoted(text)} with C() in place of R's factor().")
@@ -249,12 +289,40 @@ def _read_expression(text: str, columns: Collection[Any]) -> tuple[Call | ast.ex
     return tree, [node for node in names if node.id in columns or node.id not in provided]
 
 
+def _read_margin(node: ast.expr, aliases: dict[str, str]) -> tuple[str, str] | None:
+    """Return the column that an expression reads and its transform; None if it reads none."""
+    functions = [part.func for part in ast.walk(node) if isinstance(part, ast.Call)]
+    called = [part for function in functions for part in ast.walk(function)]
+    names = [part for part in ast.walk(node) if isinstance(part, ast.Name) and part not in called]
+    if not (columns := list(dict.fromkeys(aliases.get(name.id, name.id) for name in names))):
+        return None
+    if columns[1:] or isinstance(node, ast.Attribute):
+        raise ModelError(
+            f"Each variable of pspline() must be one column or a function of one, unlike that of "
+            f"{listed(columns)}. Add it to the data. Put backticks around a name with dots or signs."
+        )
+    for name in names:
+        name.id = "{}"
+    return columns[0], "" if isinstance(node, ast.Name) else ast.unparse(node)
+
+
 def _read_call(text: str, function: str, tree: ast.Call, aliases: dict[str, str]) -> Call:
-    if not tree.args or not isinstance(tree.args[0], ast.Name):
+    given, margins = list(tree.args), list[tuple[str, str]]()
+    if function == "pspline":
+        while given and len(margins) < 2 and (margin := _read_margin(given[0], aliases)):
+            given, margins = given[1:], [*margins, margin]
+    elif given and isinstance(given[0], ast.Name):
+        given, margins = given[1:], [(aliases.get(given[0].id, given[0].id), "")]
+    if not margins:
         raise ModelError(
             f"The first argument of {quoted(text)} must be the name of a column. To use a "
             "transformed variable, add it to the data. Put backticks around a name with dots or "
             "spaces."
+        )
+    if len(dict(margins)) < len(margins) or (margins[1:] and given):
+        raise ModelError(
+            f"{quoted(text)} must name two different columns for a surface, and give any settings "
+            "by name, as in pspline(age, year, k=6)."
         )
     if function == "re":
         names = tuple(aliases.get(n.id, n.id) for n in tree.args if isinstance(n, ast.Name))
@@ -265,11 +333,11 @@ def _read_call(text: str, function: str, tree: ast.Call, aliases: dict[str, str]
             )
         return Call(function, ", ".join(names), names, {})
     try:
-        arguments = tuple(ast.literal_eval(node) for node in tree.args[1:])
+        arguments = tuple(ast.literal_eval(node) for node in given)
         keywords = {str(item.arg): ast.literal_eval(item.value) for item in tree.keywords}
     except (ValueError, TypeError) as error:
         raise ModelError(
             f"The settings in {quoted(text)} must be written out as numbers. To use a Python "
             "variable, build the formula with an f-string."
         ) from error
-    return Call(function, aliases.get(tree.args[0].id, tree.args[0].id), arguments, keywords)
+    return Call(function, margins[0][0], arguments, keywords, margins[0][1], *margins[1:])

@@ -16,9 +16,9 @@ from msmbayes.inference.prior_draws import prior_draws
 from msmbayes.inference.priors import build_priors, half_normal_sd
 from msmbayes.inference.protocol import Compiled, Evaluation, Problem
 from msmbayes.inference.pymc_model import Posterior
-from msmbayes.terms.bases import PSpline
 from msmbayes.terms.parameters import EFFECT, HAZARDS, SPLINE, Parameters
 from msmbayes.terms.penalties import Block
+from msmbayes.terms.splines import PSpline
 
 
 def steps(size, order):

@@ -104,7 +104,7 @@ class MarkovLikelihood:
 
         def part(packed: Packed) -> Evaluation:
             chunk, detail = self._weighted(packed, True), SCORES if information else GRADIENT
-            total, slope, _, scores, *_ = self._structure.kernel(coefficients, detail, *chunk)
+            total, slope, _, scores, *_ = self._structure.run(coefficients, detail, chunk)
             if not information or not math.isfinite(total):
                 products = np.zeros((self._size,) * 2) if information else None
                 return Evaluation(total, slope, products)
@@ -118,8 +118,8 @@ class MarkovLikelihood:
         """Return the gradient at each row of coefficients, in one pass through the data."""
 
         def part(packed: Packed) -> Array:
-            kernel, chunk = self._structure.kernel, self._weighted(packed, True)
-            return np.array([kernel(row, GRADIENT, *chunk)[1] for row in coefficients])
+            run, chunk = self._structure.run, self._weighted(packed, True)
+            return np.array([run(row, GRADIENT, chunk)[1] for row in coefficients])
 
         return reduce(np.add, self._totals.map(part, len(coefficients)))
 
@@ -129,6 +129,7 @@ class MarkovLikelihood:
         data, structure = self._data, self._structure
         return bool(
             structure.steady
+            and len(self.grid.design.links) == len(self.grid.design.wiring)
             and self._size >= 2 * len(structure.edges)
             and not len(structure.observation.errors.pairs) + len(structure.observation.entry.pairs)
             and (data.state[data.rows.starts] >= 0).all()
@@ -148,7 +149,7 @@ class MarkovLikelihood:
         def part(packed: Packed) -> Array:
             chunk = self._weighted(packed, False)
             real, subject = chunk.weights.ravel() > 0, self._data.rows.subject
-            by_chain = self._structure.kernel(coefficients, VALUES, *chunk)[2].ravel()[real]
+            by_chain = self._structure.run(coefficients, VALUES, chunk)[2].ravel()[real]
             first, last = subject[packed.rows[[0, -1]]]
             weighted = by_chain * chunk.weights.ravel()[real]
             return np.bincount(subject[packed.opener[real]] - first, weighted, last + 1 - first)
@@ -161,7 +162,7 @@ class MarkovLikelihood:
         def part(packed: Packed) -> Array:
             chunk, real = self._weighted(packed, False), packed.opener >= 0
             subject = self._data.rows.subject[packed.opener[real]]
-            scores = self._structure.kernel(coefficients, SCORES, *chunk)[3]
+            scores = self._structure.run(coefficients, SCORES, chunk)[3]
             by_chain = (scores * chunk.weights).reshape(self._size, -1)[:, real]
             return np.column_stack([np.bincount(subject - subject.min(), row) for row in by_chain])
 
@@ -172,7 +173,7 @@ class MarkovLikelihood:
 
         def part(packed: Packed) -> Array:
             chunk = self._own(packed, (varying, shifts))
-            return self._structure.kernel(coefficients, GRADIENT, *chunk)[5]
+            return self._structure.run(coefficients, GRADIENT, chunk)[5]
 
         parts = list(self._all.map(part, shifts.shape[1]))
         return np.concatenate(parts, axis=2) if parts[1:] else parts[0]
@@ -199,7 +200,7 @@ class MarkovLikelihood:
 
         def part(packed: Packed) -> Array:
             chunk = self._own(packed, self._shifts)
-            states, terms = self._structure.kernel(coefficients, STATES, *chunk)[4:]
+            states, terms = self._structure.run(coefficients, STATES, chunk)[4:]
             found[:, packed.rows] = [packed.by_row(own)[:, : found.shape[2]] for own in states]
             return terms[0]
 
@@ -217,13 +218,15 @@ class MarkovLikelihood:
             for slots, state in product(self._all.groups, range(n)):
                 packed = pack(data, self._structure, data.weights, slots, restart=state)
                 chunk = self._own(packed, self._shifts)
-                values, _, states = self._structure.kernel(coefficients, STATES, *chunk)[2:5]
+                values, _, states = self._structure.run(coefficients, STATES, chunk)[2:5]
                 reached = packed.by_row(states[0])[:, :n]
                 logs[slots, state] = np.log(reached) + values.ravel()[packed.place, None]
         return logs
 
     def compiled(self) -> Compiled:
         """Return the kernel and its arguments, as one call, so that any data share one graph."""
+        if self.grid.design.curves:  # whose columns Python writes
+            return Compiled(self.evaluate, [()])
         chunks = list(self._totals.map(lambda packed: self._weighted(packed, True)))
         return Compiled(self._structure.kernel, [(GRADIENT, *merge(chunks))])
 
@@ -262,10 +265,10 @@ class MarkovLikelihood:
         """
         if self.grid.kind != "auto":
             return 0.0
-        groups, weights = self._all.groups, self.grid.design.weights(coefficients[None])[..., 0]
-        return float(sum(spread(lambda i: self._spikes(weights, groups[i]), len(groups))))
+        groups = self._all.groups
+        return float(sum(spread(lambda i: self._spikes(coefficients, groups[i]), len(groups))))
 
-    def _spikes(self, weights: Array, slots: Array) -> float:
+    def _spikes(self, coefficients: Array, slots: Array) -> float:
         data, design, (source, target) = self._data, self.grid.design, self._structure.graph.edges.T
         starts = slots[~data.rows.first[slots]] - 1
         frame = data.frame.take(starts)
@@ -277,7 +280,9 @@ class MarkovLikelihood:
         matrix = design.matrix(
             frame, np.tile(rows, 4), np.append(nodes, ends), np.tile(pieces.inside[outer], 2)
         )
-        at_nodes, at_ends = np.split(matrix @ weights, 2)
+        at_nodes, at_ends = np.split(
+            design.log_rates(matrix, coefficients[None])[:, : len(source), 0], 2
+        )
         before, after = (data.members[data.rows.code[row]] for row in (starts, starts + 1))
         entered = after[:, target] & data.rows.dated[starts + 1, None]
         felt = np.vstack([before[:, source], after[:, source] | entered])
@@ -297,7 +302,8 @@ class MarkovLikelihood:
         some = np.linspace(0, len(rows.starts) - 1, 200).astype(int)
         middle, frame = rows.lengths[some] / 2, self._data.frame.take(rows.starts[some])
         matrix = design.matrix(frame, np.arange(len(some)), middle, middle)
-        moves = matrix @ design.weights(coefficients[None])[..., 0] + np.log(2 * middle)[:, None]
+        logs = design.log_rates(matrix, coefficients[None])[:, : len(source), 0]
+        moves = logs + np.log(2 * middle)[:, None]
         timed = self._data.possible[rows.dated].sum(axis=0) > 0  # dates can measure any short stay
         fast = ((moves > np.log(_COUNTLESS)).mean(axis=0) > _SHARE) & ~timed[source]
         returns = np.isfinite(Graph(graph.states, graph.edges[fast]).distances)[target, source]

@@ -11,14 +11,17 @@ from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.base import Model
 from msmbayes.models.markov.spec import MarkovSpec
 from msmbayes.outcomes.declaration import Outcome
+from msmbayes.specs.background import check_background
 from msmbayes.specs.hazards import read_hazards, require_panel
 from msmbayes.specs.intervals import build_intervals
+from msmbayes.specs.moves import SeenMoves
 from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.specs.outcomes import with_outcomes
 from msmbayes.specs.spec import Schema
 from msmbayes.specs.study import Study
 from msmbayes.specs.unseen import Unseen, require_first_state
 from msmbayes.terms.grid import Grid
+from msmbayes.terms.life_table import LifeTable
 
 
 class MarkovModel(Model, spec=MarkovSpec):
@@ -31,9 +34,11 @@ class MarkovModel(Model, spec=MarkovSpec):
         From keys such as ``"well->ill"`` or ``"1->3, 2->3"`` to formulas for the log hazard, such
         as ``"pspline(age) + sex"``. Each transition gets its own intercept and coefficients. One
         may stand in several keys, and its terms add up. Besides formulaic's terms there are
-        ``gompertz(t)``, ``weibull(t, origin=0)``, ``piecewise(t, cuts=[...])``,
-        ``pspline(x, k=10, degree=3, order=2)``, and ``re(group)`` or ``re(group, by=x)`` for a
-        normal effect or slope of each group.
+        ``gompertz(t)``, ``piecewise(t, cuts=[...])``; ``weibull``, ``loglogistic``, ``lognormal``,
+        ``gamma`` and ``gengamma``, each of ``(t, origin=0)``; ``pspline(x, k=10, degree=3,
+        order=2, knots=None, period=None, monotone=None)`` and the surface ``pspline(x, y)``;
+        ``offset(x)``; and ``re(group)`` or ``re(group, by=x)`` for a normal effect or slope of
+        each group.
     shared : mapping, optional
         The same, but the transitions of a key get one set of coefficients together.
     grid : "auto", "visits", float or list of float
@@ -61,6 +66,9 @@ class MarkovModel(Model, spec=MarkovSpec):
         The latent values have their distribution among subjects at entry. Under delayed entry,
         give instead an earlier value of the time column, or of a clock as in ``{"age": 50}``, at
         which everyone was in the first state. Each subject's state at entry is conditioned on.
+    background : mapping, optional
+        From keys to `LifeTable`: a known hazard that is added to each of those transitions', in
+        fitting and in every prediction. Their formulas then describe the excess over it.
 
     Attributes
     ----------
@@ -76,7 +84,8 @@ class MarkovModel(Model, spec=MarkovSpec):
     Warns
     -----
     DataWarning
-        If rows are left out for missing values, or a covariate looks like an undeclared clock.
+        If rows are left out for missing values, or a covariate looks like an undeclared clock, or
+        a spline's knots cannot follow the moves, or a life table seems not to suit the data.
     """
 
     def __init__(
@@ -93,16 +102,19 @@ class MarkovModel(Model, spec=MarkovSpec):
         outcomes: Mapping[str, Outcome] | None = None,
         latent: Mapping[str, Frailty | Classes] | None = None,
         latent_at: float | Mapping[str, float] | None = None,
+        background: Mapping[Any, LifeTable] | None = None,
     ) -> None:
         require_choice("kernel", kernel, METHODS)
         held = require_panel(panel)
         unseen = Unseen.read(held, latent, latent_at, misclassification, entry)
-        graph, assignments, names = read_hazards(held, hazards, shared, unseen.names)
+        graph, assignments, names = read_hazards(held, hazards, shared, unseen.names, background)
         if unseen.since:
             require_first_state(held, graph, "latent_at")
         needs, errors, entering = read_observation(held, graph, names, misclassification, entry)
         data = build_intervals(held, graph, needs := unseen.needs(needs))
-        design = unseen.design(data, graph, assignments)
+        doubts = check_background(assignments, data, graph)
+        design = unseen.design(moves := SeenMoves(data, graph), assignments)
+        data.warn(doubts + moves.describe_knots(design))
         chosen = Grid.choose(design, panel.time, grid, evaluate)
         chosen.require_affordable(data.rows.lengths)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))

@@ -6,7 +6,7 @@ beside each other in a block share a *cell*, which has as many stages of each ki
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from msmbayes.kernels.likelihood import (
     JUMP,
     REPORT,
     STAY,
+    VALUES,
     Chunk,
     forward_backward,
 )
@@ -48,19 +49,29 @@ class Structure:
 
     @property
     def edges(self) -> Array:
-        """The transitions, as the kernel wants them."""
-        return self.graph.edges
+        """The transitions, as the kernel wants them: one with a background comes twice."""
+        return self.graph.edges[self.grid.design.owners]
 
     @property
     def wiring(self) -> Array:
         """The links from the design's columns to the kernel's predictors."""
-        return self.grid.design.wiring
+        return self.grid.design.links
 
     @property
     def steady(self) -> bool:
         """Whether each transition has one log rate from a row to the next."""
         cut = any(basis.steps for basis in self.grid.design.bases)
         return self.kernel is forward_backward and self.grid.kind in ("exact", "visits") and not cut
+
+    def run(self, coefficients: Array, detail: int, chunk: Chunk) -> Any:
+        """Call the kernel, with the tangent of any parametric hazard in its place."""
+        if (design := self.grid.design).curves:
+            stage, lane = np.nonzero((chunk.lengths > 0) & (chunk.kinds < REPORT)[:, None])
+            own = np.concatenate([curve.columns for curve in design.curves])
+            at, rewritten = (stage[:, None], own, lane[:, None]), chunk.design.copy()
+            rewritten[at] = design.tangent(rewritten[at], coefficients, own, None, detail > VALUES)
+            chunk = chunk._replace(design=rewritten)
+        return self.kernel(coefficients, detail, *chunk)
 
     def before_jumps(self, lengths: Array, last: Array) -> Array:
         """Return the pieces' lengths, when those listed in ``last`` end with a dated move."""
@@ -155,7 +166,7 @@ def pack(
         np.append(pieces.at, at_jump),
         np.append(pieces.inside, pieces.inside[last_piece]),
     )
-    _require_finite(hazards, grid)
+    require_finite(hazards, grid)
     at_pieces, at_jumps = np.split(hazards, [len(rank)])
     parts = [
         (piece_stage, piece_slot, at_pieces, structure.before_jumps(pieces.length, last_piece))
@@ -221,14 +232,14 @@ def merge(chunks: Sequence[Chunk]) -> Chunk:
     return chunks[0]._replace(offsets=np.concatenate(offsets), design=design, **joined)  # type: ignore[arg-type]
 
 
-def _require_finite(matrix: Array, grid: Grid) -> None:
-    if (label := grid.design.undefined(matrix)) is None:
+def require_finite(matrix: Array, grid: Grid, columns: Any = slice(None)) -> None:
+    """Refuse these columns of the design if they cannot be evaluated."""
+    if (label := grid.design.undefined(matrix, columns)) is None:
         return
-    if label == "log_shape":
+    if name := grid.design.pole_of(label):
         raise ModelError(
-            "This grid evaluates weibull() at its origin, where the hazard is zero or infinite, "
-            "or before it. Use grid='auto' or evaluate='midpoint', or give weibull() an earlier "
-            "origin=."
+            f"This grid evaluates {name} at its origin, where the hazard is zero or infinite, or "
+            "before it. Use grid='auto' or evaluate='midpoint', or give it an earlier origin=."
         )
     raise ModelError(
         f"The term {quoted(label)} is not a finite number at some times of the grid. Change the "

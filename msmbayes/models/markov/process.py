@@ -19,11 +19,20 @@ from msmbayes.terms.grid import Spans, coarsest_step, smooth_steps
 
 # A cubic through these points of a step is exact for Gompertz hazards and for cubic splines.
 _NODES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(4) + 0.5) / 4)
-_TO_BEZIER = np.linalg.inv(
-    [[(1 - u) ** 3, 3 * u * (1 - u) ** 2, 3 * u**2 * (1 - u), u**3] for u in _NODES]
-)
+_CHECKS = np.array([0.15, 0.5, 0.999])
+# What a cubic may miss of the expected moves in one step of a parametric hazard.
+_MISSED, _MAX_HALVINGS = 1e-4, 30
 # Numbers that a batch of cases may hold at once.
 _BATCH_SIZE = 4_000_000
+
+
+def _bernstein(shares: Array) -> Array:
+    return np.array(
+        [[(1 - u) ** 3, 3 * u * (1 - u) ** 2, 3 * u**2 * (1 - u), u**3] for u in shares]
+    )
+
+
+_TO_BEZIER = np.linalg.inv(_bernstein(_NODES))
 
 
 def require_simulable(pieces: Array) -> None:
@@ -67,9 +76,9 @@ class MarkovProcess:
     def hazards(self, coefficients: Array, cases: Cases, times: Array) -> Array:
         """Return hazards as (draw, case, time, transition)."""
         matrix = matrix_at(self.design, self.time, cases, times)
-        logs = np.tensordot(matrix, self.design.weights(coefficients), 1)
         with np.errstate(over="ignore"):
-            return np.exp(np.moveaxis(logs, -1, 0)).reshape(len(coefficients), *times.shape, -1)
+            rates = np.exp(np.moveaxis(self.design.log_rates(matrix, coefficients), -1, 0))
+        return self.design.folded(rates).reshape(len(coefficients), *times.shape, -1)
 
     def follow(
         self, coefficients: Array, cases: Cases, query: Query, ends: Array | None
@@ -88,7 +97,8 @@ class MarkovProcess:
         )
         span = self.design.variables[self.time]
         longest = 4 * (span.high - span.low) if ends is None else ends.max()
-        pieces = 500 + 8 * legs if query.step is None else 4 * longest / query.step
+        breaks = 16 * sum(len(basis.breaks) for basis in self.design.bases)
+        pieces = 500 + 8 * legs + breaks if query.step is None else 4 * longest / query.step
         size = lanes[:, 0].size * legs * len(query.origins) * len(system.active)
         batch = max(int(_BATCH_SIZE / max(size, pieces * (len(self.design.labels) + 8))), 1)
         stretch = max(_BATCH_SIZE // (size // legs), 1)  # of the ends, where one case is too large
@@ -110,7 +120,7 @@ class MarkovProcess:
     def simulate(self, coefficients: Array, spells: Spells, rng: np.random.Generator) -> Paths:
         """Simulate subjects through their spells."""
         frame, subject, lengths, first = spells
-        weights, moves = self.design.weights(coefficients[None])[..., 0], []
+        moves = []
         step = coarsest_step(self.design, self.time) / 4 if self.design.smooth else np.inf
         counts = np.bincount(subject, 1 + lengths / step, len(first))
         require_simulable(counts)
@@ -118,12 +128,11 @@ class MarkovProcess:
             base, states = who[0], first[who].astype(np.int64)
             rows = slice(*np.searchsorted(subject, [base, base + len(states)]))
             part = frame.iloc[rows]
-            steps = self._cubic_steps(part, lengths[rows], step)
-            controls = self._controls(part, steps, weights)
+            steps, controls = self._cubics(coefficients, part, lengths[rows], step)
             offsets = np.searchsorted(subject[rows][steps.row], base + np.arange(len(states) + 1))
             starts = part[self.time].to_numpy()[steps.row]
             found, count = simulate_paths(
-                self.graph.edges,
+                self.graph.edges[self.design.owners],
                 offsets,
                 starts + steps.low,
                 starts + steps.high,
@@ -142,18 +151,37 @@ class MarkovProcess:
         who, when, state = np.concatenate(moves).T
         return Paths(who.astype(np.int64), when, state.astype(np.int64))
 
-    def _cubic_steps(self, frame: pd.DataFrame, lengths: Array, step: float) -> Spans:
-        spans = Spans(np.arange(len(lengths)), np.zeros(len(lengths)), lengths)
-        spans = spans.cut_at_steps(self.design, frame)
-        if not self.design.smooth:
-            return spans
-        for basis in self.design.bases:
-            if basis.knots:
-                spans = spans.cut(frame[basis.variable].to_numpy(), basis.knots)
-        return smooth_steps(self.design, frame, spans, step, 0)
+    def _cubics(
+        self, coefficients: Array, frame: pd.DataFrame, lengths: Array, step: float
+    ) -> tuple[Spans, Array]:
+        """Return steps, and the Bézier controls of each log hazard in each."""
+        design, steps = self.design, Spans(np.arange(len(lengths)), np.zeros(len(lengths)), lengths)
+        steps = steps.cut_at_steps(design, frame)
+        if design.smooth:
+            for basis in (basis for basis in design.bases if basis.knots):
+                steps = steps.cut(frame[basis.variable].to_numpy(), basis.knots)
+            steps = smooth_steps(design, frame, steps, step, 0)
 
-    def _controls(self, frame: pd.DataFrame, steps: Spans, weights: Array) -> Array:
-        at = steps.low[:, None] + (steps.high - steps.low)[:, None] * _NODES
-        matrix = self.design.matrix(frame, steps.row.repeat(4), at.ravel(), steps.middle.repeat(4))
-        require_defined(self.design, matrix)
-        return np.ascontiguousarray(_TO_BEZIER @ (matrix @ weights).reshape(len(at), 4, -1))
+        def logs(steps: Spans, shares: Array) -> Array:
+            at, count = steps.low[:, None] + (steps.high - steps.low)[:, None] * shares, len(shares)
+            matrix = design.matrix(
+                frame, steps.row.repeat(count), at.ravel(), steps.middle.repeat(count)
+            )
+            require_defined(design, matrix)
+            return design.log_rates(matrix, coefficients[None]).reshape(len(at), count, -1)
+
+        controls = _TO_BEZIER @ logs(steps, _NODES)
+        # A distribution's log hazard can be as sharp as its parameters make it.
+        doubtful = np.flatnonzero(np.full(len(controls), bool(design.curves)))
+        for _ in range(_MAX_HALVINGS * bool(design.curves)):
+            own = Spans(steps.row[doubtful], steps.low[doubtful], steps.high[doubtful])
+            both = np.minimum([logs(own, _CHECKS), _bernstein(_CHECKS) @ controls[doubtful]], 200)
+            missed = np.abs(np.subtract(*np.exp(both))).max(axis=(1, 2)) * (own.high - own.low)
+            halved = np.isin(np.arange(len(controls)), doubtful[missed > _MISSED])
+            if not halved.any():
+                break
+            steps, doubtful = steps.halved(halved), np.flatnonzero(halved.repeat(1 + halved))
+            controls = controls.repeat(1 + halved, axis=0)
+            own = Spans(steps.row[doubtful], steps.low[doubtful], steps.high[doubtful])
+            controls[doubtful] = _TO_BEZIER @ logs(own, _NODES)
+        return steps, np.ascontiguousarray(controls)

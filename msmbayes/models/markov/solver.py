@@ -12,7 +12,7 @@ from msmbayes._runs import opens_run
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.kernels.lanes import LANES
-from msmbayes.kernels.propagate import MAX_FLUX, propagate
+from msmbayes.kernels.propagate import CURVE, MAX_FLUX, propagate
 from msmbayes.models.markov.systems import System
 from msmbayes.prediction.protocol import ENTRY_TIMES, NOTHING, TIME, Cases, Query
 from msmbayes.terms.design import Design
@@ -124,7 +124,7 @@ class Solver:
         # Python sees Ctrl-C only between calls. Stiff pieces cost a hundred times more than others,
         # so the number in a call follows the clock; the results do not depend on it.
         work = vectors[0].size * system.edges.shape[0] // system.active.size
-        most = max(_WORK_AT_ONCE // (2 * work), 1)
+        most = max(_WORK_AT_ONCE // (2 * work * (1 + 8 * len(self.design.curves))), 1)
         first, pairs = 0, max(most // 64, 1)
         while first < len(plan.lengths):
             stop, began = first + 2 * pairs, time.monotonic()
@@ -136,12 +136,22 @@ class Solver:
                 system.active,
                 system.floor,
                 *plan._replace(offsets=np.clip(plan.offsets[low - 1 : high + 1], first, stop)),
+                self._curves(plan.design[first:stop], vectors.shape[1]),
                 vectors[low - 1 : high],
                 out,
             )
             quick = time.monotonic() - began < _SECONDS_AT_ONCE
             first, pairs = stop, min(2 * pairs, most) if quick else max(pairs // 2, 1)
         return out.reshape(len(self.cases), legs, *out.shape[1:])
+
+    def _curves(self, matrix: Array, blocks: int) -> Array:
+        """Return the parametric log hazards, as (piece, curve, block, lane)."""
+        found = np.empty((len(matrix), len(self.design.curves), blocks, LANES))
+        draws = self.lanes[:blocks].transpose(0, 2, 1).reshape(blocks * LANES, -1)
+        for j, curve in enumerate(self.design.curves):  # people often share their values
+            own, place = np.unique(matrix[:, curve.columns], axis=0, return_inverse=True)
+            found[:, j] = curve.values(own, draws)[place.ravel()].reshape(-1, blocks, LANES)
+        return found
 
     def _to_tolerance(self, spans: Spans, legs: int) -> _Plan:
         """Halve fourth-order steps until the first block of draws stops changing."""
@@ -173,6 +183,8 @@ class Solver:
         """Mark (case, lane) that begin with a hazard beyond the kernel, which no halving cures."""
         first, (edge, column, coefficient) = plan.offsets[:-1], self.system.wiring.T
         terms = plan.design[first][:, column, None] * self.lanes[0, coefficient]
+        bent = coefficient == CURVE
+        terms[:, bent] = self._curves(plan.design[first], 1)[:, column[bent], 0]
         logs = np.add.reduceat(terms, np.flatnonzero(opens_run(edge)), axis=1).max(axis=1)
         return logs + np.log(plan.lengths[first, None] + 1e-300) > np.log(MAX_FLUX)
 
@@ -224,9 +236,10 @@ def require_defined(design: Design, matrix: Array) -> None:
     """Refuse a design matrix that is not finite."""
     if (label := design.undefined(matrix)) is None:
         return
+    name = design.pole_of(label)
     raise PredictionError(
-        "weibull() is defined only after its origin, where its hazard is zero or infinite. Begin "
+        f"{name} is defined only after its origin, where its hazard is zero or infinite. Begin "
         "a little later; rule='step' also evaluates hazards at the start."
-        if label == "log_shape"
+        if name
         else f"The term {label!r} is not a finite number for these times and covariates."
     )

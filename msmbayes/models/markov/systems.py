@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from msmbayes._types import Array
+from msmbayes.kernels.jit import KNOWN
 from msmbayes.kernels.lanes import LANES
+from msmbayes.kernels.propagate import CURVE
 from msmbayes.prediction.protocol import ENTRIES, ENTRY_TIMES, PROBABILITY, TIME, Query
 from msmbayes.terms.design import Design
 from msmbayes.terms.graph import Graph
@@ -47,10 +49,17 @@ class System:
 
         links: list[tuple[int, int, list[tuple[int, int]]]] = []
         feeding = set() if query.measure in (ENTRIES, ENTRY_TIMES) else set(query.states)
-        for transition, (source, target) in enumerate(graph.edges):
+        known = {KNOWN: elapsed[1]}
+        bent = {int(column) for curve in design.curves for column in curve.columns}
+        for transition, (source, target) in enumerate(graph.edges[design.owners]):
             if source == query.stop_at:
                 continue
-            own = [(c, i) for t, c, i in design.wiring if t == transition]
+            own = [
+                (c, known.get(i, i))
+                for t, c, i in design.links
+                if t == transition and c not in bent
+            ]
+            own += [(j, CURVE) for j, c in enumerate(design.curves) if c.transition == transition]
             links.append((source, sink if query.one_move else target, own))
             if query.measure in (ENTRIES, ENTRY_TIMES) and target in meters:
                 timed = [elapsed] * (query.measure == ENTRY_TIMES)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from msmbayes._messages import is_number, listed, quoted, require_choice
 from msmbayes.data.panel import Panel
-from msmbayes.errors import DataWarning, ModelError, _warn
+from msmbayes.errors import ModelError
 from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.base import Model
 from msmbayes.models.ordinal.screening import screen
@@ -16,6 +16,7 @@ from msmbayes.models.ordinal.spec import OrdinalSpec
 from msmbayes.outcomes.declaration import Outcome
 from msmbayes.specs.hazards import require_panel
 from msmbayes.specs.intervals import build_intervals
+from msmbayes.specs.moves import SeenMoves
 from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.specs.outcomes import with_outcomes
 from msmbayes.specs.spec import Schema
@@ -98,7 +99,7 @@ class OrdinalModel(Model, spec=OrdinalSpec):
         names = [name for assignment in assignments for name in assignment.syntax.variables]
         needs, errors, entering = read_observation(held, graph, names, misclassification, entry)
         data = build_intervals(held, graph, needs := unseen.needs(needs))
-        design = unseen.design(data, graph, assignments)
+        design = unseen.design(SeenMoves(data, graph), assignments)
         if unseen.since and grid == "visits" and design.timed:
             raise ModelError("That grid does not reach back to latent_at. Use grid='auto'.")
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
@@ -107,11 +108,8 @@ class OrdinalModel(Model, spec=OrdinalSpec):
         parts = Schema.of(held, needs, data), graph, design, observation
         spec = OrdinalSpec(*parts, *settings, latent=unseen.learn(held, data, *parts[1:]))
         spec.check(held, data)
-        rounding = describe_rounding(data.rows.lengths, float(step))
-        data.warnings.extend(rounding)
+        data.warn(describe_rounding(data.rows.lengths, float(step)))
         super().__init__(Study.of(spec, panel, spec.completed(held, data)))
-        for message in rounding:
-            _warn(message, DataWarning)
 
     def screen(self, candidates: Sequence[str] | str, *, progressbar: bool = True) -> pd.DataFrame:
         """Test each candidate alone, with a slope for each state and with a common slope.

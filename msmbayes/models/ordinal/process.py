@@ -9,7 +9,7 @@ from msmbayes._types import Array
 from msmbayes.errors import ModelError, PredictionError
 from msmbayes.models.markov.process import matrix_at, require_simulable
 from msmbayes.models.markov.solver import require_defined
-from msmbayes.models.ordinal.steps import Steps, slope_wiring
+from msmbayes.models.ordinal.steps import Steps
 from msmbayes.prediction.protocol import (
     ENTRY_TIMES,
     NOTHING,
@@ -50,9 +50,9 @@ class OrdinalProcess:
     def one_step(self, coefficients: Array, matrix: Array) -> Array:
         """Return (draw, row, from, to) for draws of the coefficients and rows of the design."""
         graph, n = self.graph, len(self.graph.states)
-        state, column, coefficient = slope_wiring(graph, self.design).T
+        states, firsts = np.unique(graph.edges[:, 0], return_index=True)
         slopes = np.zeros((matrix.shape[1], n, len(coefficients)))
-        np.add.at(slopes, (column, state), coefficients.T[coefficient])
+        slopes[1:, states] = self.design.weights(coefficients)[1:, firsts]
         ratios = np.exp(np.clip(matrix @ slopes.transpose(2, 0, 1), -300, 300))[..., None]
         centre = np.tile(np.eye(n), (len(coefficients), 1, 1, 1))
         odds = np.exp(np.clip(coefficients[:, None, : len(graph.edges)], -300, 300))

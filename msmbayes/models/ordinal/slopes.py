@@ -29,8 +29,11 @@ def read_slopes(
         if text is None:
             continue
         syntax = read_formula(text, panel.frame, panel.spellings, extra)
-        if any(call.function == "weibull" for call in syntax.calls.values()):
-            raise ModelError("weibull() is a hazard, which an ordinal model lacks. Use np.log().")
+        for expr, call in syntax.calls.items():
+            if call.function == "weibull" or expr in syntax.parametric:
+                raise ModelError(
+                    f"{call.function}() is a hazard, which an ordinal model lacks. Use np.log()."
+                )
         if not syntax.has_intercept:
             raise ModelError(
                 f"The formula {quoted(text)} removes the intercept, whose place the thresholds "

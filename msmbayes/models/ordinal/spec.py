@@ -14,6 +14,7 @@ from msmbayes.models.ordinal.steps import Steps, StepStructure
 from msmbayes.models.ordinal.thresholds import OrdinalParameters
 from msmbayes.models.ordinal.validation import require_enough_steps
 from msmbayes.specs.intervals import Intervals
+from msmbayes.specs.moves import SeenMoves
 from msmbayes.specs.spec import Spec
 from msmbayes.terms.design import Assignment, Design
 
@@ -55,7 +56,8 @@ class OrdinalSpec(Spec):
 
     def extended(self, data: Intervals, more: list[Assignment]) -> Self:
         """Return the spec with more terms, all learned afresh from these rows."""
-        design = data.design(self.graph.names, self.design.assignments + more)
+        moves = SeenMoves(data, self.graph)
+        design = data.design(self.graph.names, self.design.assignments + more, moves)
         observation = self.observation.rebuilt(data, self.graph, len(design.parameters.names))
         return replace(self, design=design, observation=observation)
 

@@ -22,7 +22,7 @@ def cells_of(graph: Graph) -> Array:
 
 def slope_wiring(graph: Graph, design: Design) -> Array:
     """Return rows of (state, column, coefficient), from those of each state's first move."""
-    move, column, coefficient = design.wiring.T
+    move, column, coefficient = design.links.T
     source = graph.edges[move, 0]
     own = (column > 0) & (move == np.searchsorted(graph.edges[:, 0], source))
     return np.column_stack([source, column, coefficient])[own]

@@ -21,6 +21,7 @@ from msmbayes._types import Array
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import ModelError
 from msmbayes.terms.graph import Graph
+from msmbayes.terms.monotone import softplus
 from msmbayes.terms.parameters import INTERCEPT, Coordinates, Parameters, Ties
 
 # A reduced θ, α or 1 − α this small is on its bound.
@@ -103,6 +104,7 @@ class OrdinalParameters(Parameters):
             [replace(spline, index=spline.index - lost) for spline in design.splines],
             design.parts[kept],
             rows,
+            offsets=design.offsets[kept],
         )
 
     def coordinates(
@@ -148,14 +150,8 @@ class OrdinalParameters(Parameters):
         )
 
 
-def _softplus(x: Any, xp: Any) -> Any:
-    """Return log(1 + exp(x)) without overflow, for complex numbers too."""
-    sign = xp.where(x > 0, 1.0, -1.0)
-    return (1 + sign) / 2 * x + xp.log1p(xp.exp(-sign * x))
-
-
 def _log_sum(logs: list[Any], xp: Any) -> Any:
-    return reduce(lambda a, b: a + _softplus(b - a, xp), logs)
+    return reduce(lambda a, b: a + softplus(b - a, xp), logs)
 
 
 @dataclass(frozen=True)
@@ -188,6 +184,7 @@ class OrdinalCoordinates(Coordinates):
         # To the linear maps, the rows' parameters are plain numbers that pass through unchanged.
         plain = {field.name: getattr(table, field.name) for field in fields(Parameters)}
         plain["centres"] = table.centres * (np.arange(len(table.names)) >= count)[:, None]
+        plain["offsets"] = table.offsets * (np.arange(len(table.names)) >= count)
         super().__init__(Parameters(**plain), fixed, uncentred, equal)
         self.table, self._given = table, {*fixed, *uncentred}
         self._raw, self._linear = self.parameters, self.coefficients
@@ -217,9 +214,9 @@ class OrdinalCoordinates(Coordinates):
             # σ(high) − σ(low) as a product, which keeps its digits in the tails.
             mass, has_low, has_high = 0.0, run.start > 0, run.stop < len(row.reached)
             if has_low:
-                mass = mass - _softplus(own[run.start - 1] - centre, xp)
+                mass = mass - softplus(own[run.start - 1] - centre, xp)
             if has_high:
-                mass = mass - _softplus(centre - own[run.stop - 1], xp)
+                mass = mass - softplus(centre - own[run.stop - 1], xp)
             if has_low and has_high:
                 mass = mass + xp.log(-xp.expm1(own[run.start - 1] - own[run.stop - 1]))
             odds = [0 * centre if j == reference else own[j - (j > reference)] for j in run]
@@ -228,7 +225,10 @@ class OrdinalCoordinates(Coordinates):
 
     def _rows(self, z: Any, xp: Any, wrap: Any) -> tuple[Any, list[tuple[Row, Any, list[Any]]]]:
         raw = self._raw(z, xp, wrap)
-        centres = [raw @ wrap(self.table.centres[row.slot]) for row in self.table.rows]
+        centres = [
+            raw @ wrap(self.table.centres[row.slot]) + self.table.offsets[row.slot]
+            for row in self.table.rows
+        ]
         return raw, [
             (row, centre, self.cells(row, raw, centre, xp))
             for row, centre in zip(self.table.rows, centres, strict=True)
@@ -274,7 +274,8 @@ class OrdinalCoordinates(Coordinates):
                 raw[row.slots] = np.log(own[0]), logit(own[1])
                 continue
             held = table.coordinates(dict(enumerate(values)))
-            logs = held.cells(row, values, values @ table.centres[row.slot], np)
+            centre = values @ table.centres[row.slot] + table.offsets[row.slot]
+            logs = held.cells(row, values, centre, np)
             for run, reference in self._segments(row):
                 for j in set(run) - {reference}:
                     raw[row.slot + j - (j > reference)] = logs[j] - logs[reference]

@@ -31,7 +31,8 @@ def has_pole(assignments: Sequence[Assignment]) -> bool:
     factors = (
         expr for a in assignments for expr, names in a.syntax.uses.items() if DURATION in names
     )
-    return any(re.search(r"weibull\(|log\w*\(", expr) for expr in factors)
+    curves = {expr for a in assignments for expr in a.syntax.parametric}
+    return any(expr in curves or re.search(r"weibull\(|log\w*\(", expr) for expr in factors)
 
 
 class Cells(NamedTuple):
@@ -64,12 +65,12 @@ class Plan:
     @cached_property
     def _timed(self) -> Array:
         """Marks the links whose columns read the duration."""
-        return np.isin(self.design.wiring[:, 2], self.design.parameters_using(DURATION))
+        return np.isin(self.design.links[:, 1], self.design.columns_using(DURATION))
 
     @cached_property
     def transitions(self) -> Array:
         """Those whose hazards depend on the duration."""
-        return np.unique(self.design.wiring[self._timed, 0])
+        return np.unique(self.design.links[self._timed, 0])
 
     @cached_property
     def remembers(self) -> Array:
@@ -78,7 +79,28 @@ class Plan:
 
     @cached_property
     def _columns(self) -> Array:
-        return np.unique(self.design.wiring[self._timed, 1])
+        return np.unique(self.design.links[self._timed, 1])
+
+    @cached_property
+    def order(self) -> Array:
+        """The design's predictors as the kernel wants them: by their source, backgrounds too."""
+        return np.argsort(self.design.owners, kind="stable")
+
+    @cached_property
+    def _breaks(self) -> Array:
+        """The durations between which a hazard changes much faster than between others."""
+        own = (basis.breaks for basis in self.design.bases if basis.variable == DURATION)
+        return np.unique(np.concatenate([np.empty(0), *own]))
+
+    def tangent(self, lattice: Lattice, coefficients: Array, slopes: bool = True) -> Lattice:
+        """Put the tangents of any parametric hazards in their place, integrated over each slot."""
+        if not (design := self.design).curves:
+            return lattice
+        by_cell, by_point, widths = lattice.by_cell, lattice.by_point, lattice.spans[:, 1]
+        if any(curve.basis.variable != DURATION for curve in design.curves):
+            by_cell = design.tangent(by_cell, coefficients, None, None, slopes)
+        by_point = design.tangent(by_point, coefficients, self._columns, widths, slopes)
+        return lattice._replace(by_cell=by_cell, by_point=by_point)
 
     @property
     def step(self) -> float:
@@ -93,8 +115,10 @@ class Plan:
     def closed_form(self) -> bool:
         """Whether one cell integrates every hazard exactly: each is steps, or a Weibull's power."""
         bases = self.design.bases
-        powers = all(b.steps or (b.variable == DURATION and b.pole == 0) for b in bases)
-        return powers and not self.design.plain_in_time
+        powers = all(
+            b.steps or (b.variable == DURATION and b.pole == 0 and not b.knots) for b in bases
+        )
+        return powers and not self.design.plain_in_time and not self.design.curves
 
     def cells(self, course: Course, level: int, probe: bool = False) -> Cells:
         """Cut each interval into cells, each of which is halved ``level`` times."""
@@ -115,6 +139,10 @@ class Plan:
             (course.dated | (first & (course.spent < step / 4)))[rows - 1] & busy & self._has_pole
         )
         spans = spans.cut(np.where(predicted, starts, np.where(fresh, 0, never)), step * _GRADES)
+        if len(self._breaks):  # where the time of entry is known
+            began = np.maximum.accumulate(np.arange(len(first)) * (first | course.dated))[rows - 1]
+            spent = starts - course.time[began] + course.spent[began] * first[began]
+            spans = spans.cut(spent, self._breaks)
         ending = (course.dated | probed)[rows] & (arrives[rows] @ self.remembers) & self._has_pole
         spans = spans.cut(np.where(ending, -lengths, never), -step * _GRADES[::-1])
         nearest = np.minimum(*(np.abs(starts[spans.row] + end) for end in (spans.low, spans.high)))
@@ -201,6 +229,9 @@ class Plan:
         for basis in self.design.bases:
             if basis.variable == DURATION and basis.steps:
                 points = points.cut(lowest, basis.steps)
+        if count := len(self._breaks):  # halved with the cells, or their error would go unseen
+            places = np.linspace(0, count - 1, ((count - 1) << level) + 1)
+            points = points.cut(lowest, np.interp(places, np.arange(count), self._breaks))
         slot, lengths = points.row, points.high - points.low
         middles = lowest[slot] + points.middle
         shares = np.divide(lengths, ranges[slot], out=np.ones(len(slot)), where=ranges[slot] > 0)
@@ -209,13 +240,17 @@ class Plan:
             course, cells, cell[slot], middles, spans[:, 0] > 0
         )
 
-        wiring, count = self.design.wiring, len(self.graph.edges)
+        wiring, count = self.design.links.copy(), len(self.order)
+        wiring[:, 0], edges = (
+            np.argsort(self.order)[wiring[:, 0]],
+            self.graph.edges[self.design.owners[self.order]],
+        )
         columns = np.where(self._timed, np.searchsorted(self._columns, wiring[:, 1]), wiring[:, 1])
         keys = 2 * wiring[:, 0] + self._timed
         poled = wiring[self._timed, 0][powers[:, columns[self._timed]].any(axis=0)]
         return Lattice(
-            edges=self.graph.edges,
-            exits=np.searchsorted(self.graph.edges[:, 0], np.arange(len(self.remembers) + 1)),
+            edges=edges,
+            exits=np.searchsorted(edges[:, 0], np.arange(len(self.remembers) + 1)),
             links=np.column_stack([columns, wiring[:, 2]])[np.argsort(keys, kind="stable")],
             bounds=np.searchsorted(np.sort(keys), np.arange(2 * count + 1)),
             poles=np.isin(np.arange(count), poled),
@@ -244,7 +279,7 @@ class Plan:
         # A dated move that falls on a step has the hazard from before it.
         just = -1e-12 * (self.step + np.abs(frame[self.time].to_numpy())) * (cells.kind == JUMP)
 
-        def matrix(at: Array, duration: Array | float, only: str | None = DURATION) -> Array:
+        def matrix(at: Array, duration: Array | float, only: Any = self._columns) -> Array:
             own = frame.iloc[at].assign(**{DURATION: duration})
             with np.errstate(all="ignore"):
                 return design.matrix(own, None, 0.0, just[at], only)
@@ -256,6 +291,8 @@ class Plan:
         if self._has_pole:
             powers = (matrix(every, _TINY) - matrix(every, _TINY**2)) / -np.log(_TINY)
             powers[start[:, None] | (np.abs(powers) < 1e-12)] = 0.0
+            for curve in design.curves:  # which `tangent` integrates
+                powers[:, np.isin(self._columns, curve.columns)] = 0.0
         labels = np.array(design.labels)
         for names, found in (
             (labels, by_cell),
@@ -265,7 +302,7 @@ class Plan:
             if not (finite := np.isfinite(found).all(axis=0)).all():
                 raise ModelError(
                     f"The term {quoted(names[finite.argmin()])} is not finite at some times or "
-                    "durations that are needed. A weibull() has no hazard at its origin, which "
-                    "must come no later than healthy_at."
+                    "durations that are needed. The origin of a weibull() or its kin, and the "
+                    "first age of a life table, must come no later than healthy_at."
                 )
         return tuple(map(np.ascontiguousarray, (by_cell, powers, by_point)))  # type: ignore[return-value]

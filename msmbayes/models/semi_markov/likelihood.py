@@ -114,9 +114,10 @@ class SemiMarkovLikelihood:
                 shifts[1][piece.subjects] if len(shifts[0]) else shifts[1][:1], order="C"
             )
             given = coefficients, shifts[0], own, seen[:, piece.rows].copy(), wanted[piece.subjects]
-            found = [
-                follow_cohorts(*given, detail, 0.0, *lattice)[:2] for lattice in piece.lattices
-            ]
+            lattices = (
+                self._plan.tangent(own, coefficients, detail == SCORES) for own in piece.lattices
+            )
+            found = [follow_cohorts(*given, detail, 0.0, *lattice)[:2] for lattice in lattices]
             return list(extrapolated_terms(found, course.subject[piece.rows]))
 
         terms, states = zip(*self._chunks.map(part, shifts[1].shape[1]), strict=True)

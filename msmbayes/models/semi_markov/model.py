@@ -8,7 +8,7 @@ import numpy as np
 from msmbayes._messages import is_number, listed, quoted, require_choice
 from msmbayes._types import Array
 from msmbayes.data.panel import Panel
-from msmbayes.errors import DataWarning, ModelError, _warn
+from msmbayes.errors import ModelError
 from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.base import Model
 from msmbayes.models.semi_markov.course import Course, HealthyAt
@@ -25,8 +25,10 @@ from msmbayes.models.semi_markov.lattice import has_pole
 from msmbayes.models.semi_markov.spec import SemiMarkovSpec
 from msmbayes.outcomes.declaration import Outcome
 from msmbayes.prediction.protocol import DURATION
+from msmbayes.specs.background import check_background
 from msmbayes.specs.hazards import read_hazards, require_panel
 from msmbayes.specs.intervals import Intervals, build_intervals
+from msmbayes.specs.moves import SeenMoves
 from msmbayes.specs.observation import Observation, read_observation
 from msmbayes.specs.outcomes import with_outcomes
 from msmbayes.specs.spec import Schema
@@ -34,6 +36,7 @@ from msmbayes.specs.study import Study
 from msmbayes.specs.unseen import Unseen, read_clock_value, require_first_state
 from msmbayes.terms.design import Assignment
 from msmbayes.terms.graph import Graph
+from msmbayes.terms.life_table import LifeTable
 
 
 class SemiMarkovModel(Model, spec=SemiMarkovSpec):
@@ -51,7 +54,7 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         In its place, the value of the time column at which everyone is taken to have entered the
         first state, or that of a clock, as in ``{"age": 40}``. The unseen past is integrated out.
         One of the two is needed if anyone enters in a state whose hazards use ``duration``.
-    misclassification, entry, outcomes, latent, latent_at : optional
+    misclassification, entry, outcomes, latent, latent_at, background : optional
         As for `MarkovModel`. ``latent_at`` serves as ``healthy_at`` too.
     left_censoring : {"integrate", "impute"}
         For illness–death as published: whether an onset before entry is integrated out, or
@@ -95,12 +98,14 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         outcomes: Mapping[str, Outcome] | None = None,
         latent: Mapping[str, Frailty | Classes] | None = None,
         latent_at: float | Mapping[str, float] | None = None,
+        background: Mapping[Any, LifeTable] | None = None,
     ) -> None:
         require_choice("left_censoring", left_censoring, ["integrate", "impute"])
         rule, impute = _read_rule(grid, quadrature_step), left_censoring == "impute"
         held = require_panel(panel)
         unseen = Unseen.read(held, latent, latent_at)
-        graph, assignments, names = read_hazards(held, hazards, shared, [DURATION, *unseen.names])
+        extra = [DURATION, *unseen.names]
+        graph, assignments, names = read_hazards(held, hazards, shared, extra, background)
         if (timed := DURATION in names) and DURATION in held.frame:
             raise ModelError(
                 "In a formula, duration is the time since the state was entered. Rename the column "
@@ -124,7 +129,7 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
         dated = with_entry_durations(held, data, graph, remembers, spent, past)
         course = Course.of(dated).with_past(graph, remembers, data.advancing, past)
         hindrance, roles = _not_illness_death(data, graph, remembers, spent), Roles.of(graph)
-        hindrance = hindrance or "there are outcomes" * bool(outcomes)
+        hindrance = hindrance or "there are outcomes" * bool(outcomes) or _beyond_onset(assignments)
         if (rule.imposed or impute) and hindrance:
             raise ModelError(
                 "left_censoring='impute', grid= and quadrature_step= are for the published "
@@ -138,7 +143,11 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
             learning = with_plausible_durations(data, Histories.of(data, roles, past).durations)
         elif timed:
             learning = with_plausible_durations(data, plausible_durations(course, graph, remembers))
-        design = unseen.design(learning, graph, assignments)
+        doubts = check_background(assignments, data, graph)
+        stays = (
+            course.longest_stays(graph)[course.source >= 0][data.rows.starts + 1] if timed else None
+        )
+        design = unseen.design(moves := SeenMoves(learning, graph, stays), assignments)
         observation = Observation.build(data, graph, errors, entering, len(design.parameters.names))
         observation = with_outcomes(observation, outcomes, held, data, graph)
         parts = Schema.of(held, needs, data), graph, design, observation
@@ -152,11 +161,9 @@ class SemiMarkovModel(Model, spec=SemiMarkovSpec):
                 "An imputed onset cannot follow latent values or group effects. Use "
                 "left_censoring='integrate'."
             )
-        doubts = describe_unseen_returns(course, graph, remembers)
-        data.warnings.extend(doubts)
+        doubts += moves.describe_knots(design) + describe_unseen_returns(course, graph, remembers)
+        data.warn(doubts)
         super().__init__(Study.of(spec, panel, spec.completed(held, data)))
-        for message in doubts:
-            _warn(message, DataWarning)
 
 
 def _read_rule(grid: Any, step: Any) -> Quadrature:
@@ -171,6 +178,28 @@ def _remembering(graph: Graph, assignments: Sequence[Assignment]) -> Array:
     """Mark the states whose hazards use the duration."""
     moves = [move for a in assignments if DURATION in a.syntax.variables for move in a.predictors]
     return np.isin(np.arange(len(graph.states)), graph.edges[moves, 0])
+
+
+def _beyond_onset(assignments: Sequence[Assignment]) -> str:
+    """Name a term that the integral over onset does not take, if there is one."""
+    for a in assignments:
+        calls = a.syntax.calls.items()
+        splines = [
+            (e, c) for e, c in calls if c.function == "pspline" and DURATION in a.syntax.uses[e]
+        ]
+        uneven = [
+            e
+            for e, c in splines
+            if c.transform or c.second or c.arguments[3:] or "knots" in c.keywords
+        ]
+        if (
+            own := ["background"] * bool(a.background)
+            + a.syntax.parametric
+            + a.syntax.offsets
+            + uneven
+        ):
+            return f"the model has {own[0]}"
+    return ""
 
 
 def _not_illness_death(data: Intervals, graph: Graph, remembers: Array, spent: Any) -> str:

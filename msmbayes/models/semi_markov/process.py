@@ -99,14 +99,14 @@ class SemiMarkovProcess(MarkovProcess):
         """Describe a model's rows, and any unseen past."""
         return self._with_past(Course.of(data))
 
-    def clocked(self, data: Intervals) -> Intervals | None:
+    def clocked(self, data: Intervals, poles: bool = False) -> Intervals | None:
         """Return the rows with the duration as one more clock, if it is always known.
 
-        The Markov likelihood then serves, and is quicker. Only cohorts integrate a pole exactly.
+        The Markov likelihood then serves, and is quicker. Its grid is slow to converge at ``poles``.
         """
         course = self.course(data)
         unseen = course.passable(self.graph)[1] @ self.plan.remembers | (course.source < 0)
-        if unseen.any() or has_pole(self.design.assignments):
+        if unseen.any() or (has_pole(self.design.assignments) and not poles):
             return None
         first = opens_run(course.subject)
         since = np.maximum.accumulate(np.arange(len(first)) * (first | course.dated))
@@ -204,6 +204,7 @@ class SemiMarkovProcess(MarkovProcess):
         batch = max(
             min(_BATCH_SIZE // len(lattice.onward), _BATCH_SIZE // (8 * n * len(course.time))), 1
         )
+        batch = 1 if self.design.curves else batch  # each draw has a tangent of its own
         real, first = course.source >= 0, np.flatnonzero(opens_run(course.subject))
 
         def part(i: int) -> Array:
@@ -214,10 +215,10 @@ class SemiMarkovProcess(MarkovProcess):
                 ]
                 seen = np.ascontiguousarray(np.where(real[:, None], reports, seen))
             shifts = np.zeros(size), np.arange(size), np.array(draws[None, :, :size], order="C")
-            found = follow_cohorts(*shifts, seen, wanted, METERS, float(query.discount), *lattice)[
-                1
-            ]
-            states, times, moves, timing = np.split(found, [n, 2 * n, 2 * n + len(target)], axis=2)
+            own = self.plan.tangent(lattice, draws[0], slopes=False)
+            found = follow_cohorts(*shifts, seen, wanted, METERS, float(query.discount), *own)[1]
+            states, times, *flows = np.split(found, [n, 2 * n, 2 * n + len(lattice.edges)], axis=2)
+            moves, timing = (self.design.folded(f[..., np.argsort(self.plan.order)]) for f in flows)
             if query.measure in (PROBABILITY, OUTFLOW):
                 return states if query.measure == PROBABILITY else moves
             own = (
@@ -336,6 +337,7 @@ class SemiMarkovProcess(MarkovProcess):
             lattice, cells = self.plan.lay_out(course, 3), self.plan.cells(course, 3)
             given = coefficients[:size], np.empty(0, np.int64), np.empty((1, 1, 0))
             seen, wanted = course.possible[None] * 1.0, np.ones(len(own), dtype=bool)
+            lattice = self.plan.tangent(lattice, coefficients, slopes=False)
             masses = follow_cohorts(*given, seen, wanted, METERS, 0.0, *lattice)[2]
             cell, _, _, born, within = self.plan.births(
                 course, cells, self.plan.cohorts(course, cells)

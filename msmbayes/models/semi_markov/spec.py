@@ -10,6 +10,7 @@ from msmbayes._types import Record
 from msmbayes.data.panel_data import PanelData
 from msmbayes.errors import DataError
 from msmbayes.kernels.piece import AUTO
+from msmbayes.models.markov.histories import HistoryLikelihood, fully_observed
 from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.packing import Structure
 from msmbayes.models.semi_markov.course import HealthyAt
@@ -62,13 +63,18 @@ class SemiMarkovSpec(Spec):
         return replace(self._general, past=past)
 
     def _by_cohorts(self, data: Intervals, level: int) -> Any:
+        alone = self.integrates_alone and fully_observed(data)
         if self.process.reads_duration:
-            clocked = None if self.latent and self.healthy_at else self._general.clocked(data)
+            poles = alone and not self._general.plan.closed_form
+            clocked = (
+                None if self.latent and self.healthy_at else self._general.clocked(data, poles)
+            )
             if clocked is None:
                 return SemiMarkovLikelihood(data, self._general, self.observation, level)
-            data, level = clocked, max(level, 1)  # stays are short beside the time range
+            data, level = clocked, max(level, not alone)  # stays are short beside the time range
         grid = replace(Grid.choose(self.design, self.time, "auto", None), level=level)
-        return MarkovLikelihood(data, Structure(self.graph, grid, self.observation, AUTO))
+        kind = HistoryLikelihood if alone else MarkovLikelihood
+        return kind(data, Structure(self.graph, grid, self.observation, AUTO))
 
     def _likelihood(self, data: Intervals, level: int) -> ModelLikelihood:
         process = self.process
