@@ -12,6 +12,7 @@ from msmbayes._types import Array
 from msmbayes.inference.objective import RIDGE
 from msmbayes.inference.protocol import groups_of
 from msmbayes.inference.scoring import FLAT, Mode
+from msmbayes.inference.unknown_smoothing import smoothing_excess
 
 KINDS = ("auto", "observed", "scoring", "sandwich")
 # A curve that one standard error moves by less than this anywhere, on the log scale, is bounded.
@@ -156,8 +157,13 @@ def _probes(mode: Mode, flat: Array) -> Array:
     return np.array(probes)
 
 
-def estimate_covariance(mode: Mode, kind: str) -> tuple[Covariance, list[str]]:
-    """Return the covariance that was asked for or, with a warning, the scoring one."""
+def estimate_covariance(
+    mode: Mode, kind: str, chosen: bool = False
+) -> tuple[Covariance, list[str]]:
+    """Return the covariance that was asked for or, with a warning, the scoring one.
+
+    By default it allows for not knowing any λ that was ``chosen`` from the data.
+    """
     values, vectors = mode.curvature
     flat, penalty, warnings = _flat_directions(mode), mode.penalty.matrix, []
     probes, survey = _probes(mode, flat), mode.objective.likelihood.survey
@@ -166,6 +172,7 @@ def estimate_covariance(mode: Mode, kind: str) -> tuple[Covariance, list[str]]:
             f"covariance={kind!r} ignores the survey design, so the standard errors are not valid. "
             "Use the default, which is the sandwich."
         )
+    widen = chosen and kind == "auto" and mode.converged and len(mode.smoothing)
     kind = kind if kind != "auto" else "sandwich" if survey.columns else "observed"
     if kind != "scoring" and values.min(initial=1.0) <= -FLAT:
         kind = "scoring"
@@ -181,4 +188,5 @@ def estimate_covariance(mode: Mode, kind: str) -> tuple[Covariance, list[str]]:
         filling, doubts = _cluster_variance(mode) if survey.grouped else (score_variance(mode), [])
         # J joins the filling so that, as with the other two, intervals allow for smoothing bias.
         matrix = matrix @ (filling + penalty) @ matrix
+    matrix = matrix + smoothing_excess(mode) if widen else matrix
     return Covariance(kind, (matrix + matrix.T) / 2, flat, probes, tuple(doubts)), warnings + doubts

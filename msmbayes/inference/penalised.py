@@ -12,6 +12,7 @@ from msmbayes._types import Array, Seed
 from msmbayes.errors import ModelError
 from msmbayes.inference.covariance import KINDS, estimate_covariance, score_variance
 from msmbayes.inference.labels import Labels
+from msmbayes.inference.monotone_draws import with_monotone_draws
 from msmbayes.inference.objective import Objective, Penalty
 from msmbayes.inference.protocol import (
     MAX_ADAPTATIONS,
@@ -179,7 +180,7 @@ def fit_by_scoring(
     count = starts or default_starts(problem, coordinates, init)
     mode, warnings, modes = climb(search, problem.likelihood, count, random_seed, tabulated)
 
-    spread, covariance_warnings = estimate_covariance(mode, covariance)
+    spread, covariance_warnings = estimate_covariance(mode, covariance, isinstance(rule, str))
     vague, faint = weak_parameters(coordinates, mode.z, spread), labels.faint(coordinates, mode.z)
     weak = [name for name in vague if name not in faint]
     remedies = [_remedy(min(own)) for _, own in by_block(coordinates.splines, mode.smoothing)]
@@ -208,11 +209,12 @@ def fit_by_scoring(
     loglik, penalised = float(mode.at.value + lacking), float(mode.value + lacking)
     shares = {spline.name: mode.edf[spline.index].sum() for spline in coordinates.splines}
     strengths = pd.Index(smoothing_names(coordinates.splines), name="spline")
+    normal = Uncertainty(mode.z, spread.root, spread.probes, df=df)
     result = ScoringResult(
         coordinates,
         grid_of(likelihood).level,
         Maximum.of(mode),
-        Uncertainty(mode.z, spread.root, spread.probes, df=df),
+        with_monotone_draws(normal, mode, covariance, isinstance(rule, str)),
         *label(coordinates, coordinates.parameters(mode.z), matrix, spread.unbounded(jacobian)),
         converged=mode.converged,
         warnings=list(warnings),

@@ -5,6 +5,7 @@ import numpy as np
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.inference.covariance import Covariance
+from msmbayes.terms.monotone import straightened
 from msmbayes.terms.parameters import (
     AT_ENTRY,
     ERRORS,
@@ -24,6 +25,8 @@ _WEAK = 3.0
 _WILD = 7.0
 # Every spline is uncertain at its ends, so it takes a larger standard error to be worth a warning.
 _UNKNOWN = 5.0
+# A monotone curve that moves less than this has been stopped by its constraint.
+_LEVEL = 0.01
 _ADVICE = {
     ERRORS: (
         "an error may never occur, at least in some group",
@@ -71,6 +74,9 @@ def describe_weak(table: Parameters, names: list[str]) -> list[str]:
 
 
 def _where(spline: Block, marked: Array) -> str:
+    if spline.points.ndim > 1:
+        ends = np.quantile(spline.points[marked], [0, 1], axis=0).T
+        return f"({spline.variable}) is " + " by ".join(f"{a:.4g} to {b:.4g}" for a, b in ends)
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
     runs = [(spline.points[first], spline.points[stop - 1]) for first, stop in edges]
     texts = [f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}" for low, high in runs]
@@ -83,12 +89,26 @@ def describe_splines(
     """Warn of each spline whose curve is wild, or hardly known, somewhere in its range."""
     warnings = []
     for spline, remedy in zip(coordinates.splines, remedies, strict=True):
-        curve = spline.curve @ z[spline.index]
+        own, columns = z[spline.index], spline.curve
+        curve = columns @ own
+        if spline.sign:
+            own, slopes = straightened(own, spline.sign)
+            curve, columns = columns @ own, columns @ slopes
         block = covariance[np.ix_(spline.index, spline.index)]
-        variance = np.einsum("ij,jk,ik->i", spline.curve, block, spline.curve)
-        even = np.linspace(-1, 1, len(curve))
-        bend = curve - np.polyval(np.polyfit(even, curve, 1), even)
-        if (doubtful := (variance > _UNKNOWN**2) | (np.abs(bend) > _WILD)).any():
+        variance = np.einsum("ij,jk,ik->i", columns, block, columns)
+        even = spline.points if spline.points.ndim > 1 else np.linspace(-1, 1, len(curve))
+        trends = np.column_stack([np.ones(len(curve)), even - even.mean(axis=0)])
+        bend = curve - trends @ np.linalg.lstsq(trends, curve)[0]
+        doubtful = (variance > _UNKNOWN**2) | (np.abs(bend) > _WILD)
+        if spline.uneven:  # made for peaks, beside which a hazard may well be next to nothing
+            highest = curve + 2 * np.sqrt(variance)
+            doubtful = (variance > _UNKNOWN**2) & (highest > curve.max() - _WILD)
+        if spline.sign and np.ptp(curve) < _LEVEL:
+            warnings.append(
+                f"The spline {spline.name!r} is flat: the data go against its direction. Check "
+                "monotone=, or drop the term."
+            )
+        elif doubtful.any():
             warnings.append(
                 f"The spline {spline.name!r} is poorly determined where "
                 f"{_where(spline, doubtful)}: its hazard spans {np.ptp(curve) / np.log(10):.0f} "

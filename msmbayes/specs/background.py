@@ -1,19 +1,24 @@
 """Reading a model's ``background``, and checking its life tables against the rows."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from msmbayes._messages import listed, quoted, suggestion
+from msmbayes._types import Array
 from msmbayes.data.panel_data import PanelData
 from msmbayes.errors import DataError, ModelError
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.starts import seen_pairs
-from msmbayes.terms.design import Assignment
+from msmbayes.terms.design import Assignment, Design
 from msmbayes.terms.graph import Graph, key_name, parse_key
 from msmbayes.terms.life_table import Background, LifeTable, rates_of
+from msmbayes.terms.parameters import Parameters
 from msmbayes.terms.syntax import parse_formula
+
+# An excess below this share of the background is none.
+_NOTHING = 1e-4
 
 
 def read_background(given: Any, panel: PanelData, graph: Graph) -> list[Assignment]:
@@ -88,3 +93,30 @@ def check_background(assignments: list[Assignment], data: Intervals, graph: Grap
                 "and cannot be negative."
             )
     return warnings
+
+
+def describe_excess(
+    design: Design, table: Parameters, data: Intervals, params: Array, free: Collection[str]
+) -> list[str]:
+    """Warn of a modelled hazard that has fallen to nothing beside its life table."""
+    some = data.rows.starts[:: len(data.rows.starts) // 2000 + 1]
+    absent = {
+        n: 1.0 if v.levels is None else v.coded([0] * len(some))
+        for n, v in design.variables.items()
+        if n not in data.frame
+    }
+    frame, middle = data.frame.take(some).assign(**absent), data.rows.waits[some] / 2
+    matrix = design.matrix(frame, None, middle, middle)
+    logs = design.log_rates(matrix, table.coefficients(params)[None])[..., 0]
+    totals = np.nanmean(np.exp(np.minimum(logs, 100)), axis=0)
+    names = [
+        name
+        for place, p in enumerate(design.parallel, len(design.predictors))
+        if totals[p] < _NOTHING * totals[place]
+        and (name := f"{design.predictors[p]}: Intercept") in free
+    ]
+    return [
+        f"The life table accounts for every move of {listed(n.rpartition(':')[0] for n in names)}, so "
+        "the excess is estimated as zero, and predictions may have no interval. To use the table "
+        f"alone, give the formula '1' and fixed={dict.fromkeys(names, -30)}; or use method='nuts'."
+    ] * bool(names)

@@ -12,6 +12,7 @@ from msmbayes.data.panel import Panel, data_of
 from msmbayes.data.rows import require_column
 from msmbayes.errors import DataError
 from msmbayes.inference.protocol import Problem
+from msmbayes.specs.background import describe_excess
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.mixing import draw, with_latent
 from msmbayes.specs.simulator import Simulator
@@ -56,6 +57,8 @@ class Study:
         facts: dict[str, Any] = {"Subjects": len(data.subjects), "Intervals": len(data.rows.starts)}
         if tables := [a.key for a in spec.design.assignments if a.background]:
             facts["Excess over a life table"] = ", ".join(tables)
+            doubt = partial(describe_excess, spec.design, spec.parameters, data)
+            problem = replace(problem, doubts=[doubt])
         if spec.observation.measures:
             problem = with_measures(problem, spec, data)
         if (latent := spec.latent) is not None:

@@ -109,6 +109,11 @@ class Basis:
         """For a penalised one, 1 if each coefficient must exceed the one before, and −1 if not."""
         return 0
 
+    @property
+    def centred(self) -> bool:
+        """Whether it has chosen where its curve is zero, which a design must then leave alone."""
+        return False
+
     def outline(self, low: float, high: float) -> tuple[Array, Array]:
         """Return points that show its whole curve, given the data's range, and the columns."""
         ends = self.knots or (low, high)

@@ -176,7 +176,7 @@ class Design:
         """Mark the columns whose means can pass into an intercept."""
         centred = np.zeros(len(self.labels), dtype=bool)
         for slot in slots:
-            bent = slot.group and slot.group.basis and slot.group.basis.sign
+            bent = slot.group and slot.group.basis and slot.group.basis.centred
             centred[[*slot.columns.values()]] = (
                 slot.kind not in (INTERCEPT, GROUP, FORM) and not bent
             )
@@ -261,6 +261,7 @@ class Design:
                 variable = self.variables[basis.margins[0].variable]
                 points, curve = basis.outline(variable.low, variable.high)
                 shown = basis.null_space(curve), curve, basis.variable, points, basis.sign
+                shown += (any(margin.breaks for margin in basis.margins),)
                 splines.append(Block(f"{slot.key}: {term}", term, index, basis.roots, *shown))
         names = [f"{slot.key}: {slot.label}" for slot in slots]
         labels, parts = [slot.label for slot in slots], np.full(size, HAZARDS)

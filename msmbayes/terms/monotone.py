@@ -47,6 +47,19 @@ class Monotone:
         return slopes - (slopes @ self.steps * expit(-self.inner(z) @ self.steps)) @ self.sums
 
 
+def straightened(z: Array, sign: int) -> tuple[Array, Array]:
+    """Do the same to one block's coordinates; also return the derivatives, a row for each result."""
+    steps = np.diff(np.eye(len(z)), axis=0, prepend=0)
+    own = sign * steps @ z / _ROUNDING
+    return sign * _ROUNDING * softplus(own, np).cumsum(), (expit(own)[:, None] * steps).cumsum(0)
+
+
+def parameters_of(curves: Array, sign: int) -> Array:
+    """Undo that for rows of coefficients, taking a step of zero as a very small one."""
+    steps = np.maximum(sign * np.diff(curves, prepend=0) / _ROUNDING, 1e-6)
+    return sign * _ROUNDING * (steps + np.log(-np.expm1(-steps))).cumsum(axis=-1)
+
+
 def softplus(x: Any, xp: Any) -> Any:
     """Return log(1 + exp(x)) without overflow, for complex numbers too."""
     sign = xp.where(x > 0, 1.0, -1.0)

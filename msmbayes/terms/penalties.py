@@ -24,6 +24,7 @@ class Block:
     variable: str
     points: Array  # for a surface, pairs
     sign: int = 0  # 1 if the curve must rise, and −1 if it must fall
+    uneven: bool = False  # whether its knots are
 
     @property
     def suffixes(self) -> list[str]:
@@ -54,6 +55,13 @@ class Block:
     def parts(self) -> list[Array]:
         """Each Dⱼ as it applies to Rα."""
         return [root @ np.linalg.pinv(self.differences) for root in self.roots]
+
+    @cached_property
+    def typical_scale(self) -> float:
+        """The 1 / √λ at which the curve typically lies one away from its trend."""
+        trends = list(self.null_space.values())
+        walks = np.linalg.inv(np.vstack([*trends, self.differences]))[:, len(trends) :]
+        return 1 / float(np.sqrt((self.curve @ walks).var(axis=0).sum()))
 
     def factorise(self, smoothing: Array) -> tuple[Array, Array]:
         """Return the QR factors of the penalty's root on Rα, whose square would lose digits."""

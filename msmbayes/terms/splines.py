@@ -102,6 +102,8 @@ class PSpline(Basis):
             monotone=monotone or "",
         )
         marks = plain.on_own_scale(values) if _transform else plain.uneven
+        # Far from the moves a hazard may be unknown, and must not make the intercept so.
+        values = _events if _events is not None and knots == "quantile" else values
         values = values if origin is None else values[values > origin]
         blocks = np.array_split(values, len(values) // _BLOCK + 1)
         means = sum(plain(block, 0.0).sum(axis=0) for block in blocks) / np.float64(len(values))
@@ -166,6 +168,11 @@ class PSpline(Basis):
     def sign(self) -> int:
         """Whether it must rise or fall."""
         return _SIGNS[self.monotone]
+
+    @property
+    def centred(self) -> bool:
+        """Whether its own centring must stand."""
+        return bool(self.monotone or self.uneven)
 
     def _between(self, count: int) -> Array:
         knots = self.knots
@@ -301,9 +308,12 @@ def _finite_part(where: str, values: Array, scaled: Array) -> tuple[float | None
 
 
 def _quantiles(events: Array, low: float, high: float, gaps: int) -> Array:
-    """Return knots with as many events between each two; or distinct values, if many are tied."""
+    """Return quantiles of the events; or of their distinct values, if many are tied.
+
+    The tails get more than their share, since that is where a hazard has far to rise or fall.
+    """
     events = np.append(events[(events > low) & (events < high)], [low, high])
-    knots = np.quantile(events, shares := np.linspace(0, 1, gaps + 1))
+    knots = np.quantile(events, shares := np.sin(np.linspace(0, np.pi / 2, gaps + 1)) ** 2)
     if np.diff(knots).min() > 1e-7 * (high - low):
         return knots
     places = np.unique(np.round((events - low) / (high - low), 7))

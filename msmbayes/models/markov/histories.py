@@ -24,7 +24,7 @@ from msmbayes.specs.intervals import Intervals
 from msmbayes.terms.design import Design
 from msmbayes.terms.grid import Grid, Spans, coarsest_step, gauss_nodes, smooth_steps
 
-_NODES = 3
+_MANY = 300
 
 
 def fully_observed(data: Intervals) -> bool:
@@ -112,7 +112,9 @@ def _hazard(
     if clocks:
         steps, step = steps.cut_at_steps(design, own), coarsest_step(design, grid.time)
         steps = smooth_steps(design, own, steps, step, grid.level)
-    at, weights = gauss_nodes(design, own, steps, _NODES if clocks else 1)
+    # Where stays' own ends cut time finely, fewer nodes serve.
+    fine = clocks and len(steps.row) > _MANY * len(np.unique(spans.row))
+    at, weights = gauss_nodes(design, own, steps, 2 if fine else 3 if clocks else 1)
     low, high = (at.shape[1] * np.searchsorted(steps.row, ends) for ends in (low, high))
 
     def part(
