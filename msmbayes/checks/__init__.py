@@ -4,6 +4,7 @@ from msmbayes.checks.base import Check
 from msmbayes.checks.counts import transitions
 from msmbayes.checks.curves import prevalence, survival
 from msmbayes.checks.markov import markov_assumption
+from msmbayes.checks.occupancy import aalen_johansen
 from msmbayes.checks.outcomes import residuals
 from msmbayes.checks.predictive import posterior_predictive, prior_predictive
 from msmbayes.checks.semi_markov import microsimulation
@@ -12,6 +13,7 @@ from msmbayes.checks.study import recovery
 
 __all__ = [
     "Check",
+    "aalen_johansen",
     "grid",
     "influence",
     "loglik",

@@ -86,7 +86,7 @@ def _kaplan_meier(
     return table
 
 
-def _from_entry(fitted: Fitted[Any], who: Array, query: Query, times: Array) -> Array:
+def from_entry(fitted: Fitted[Any], who: Array, query: Query, times: Array) -> Array:
     """Return (subject, time, origin, state), in their own groups and over any latent values."""
     data, process, latent = fitted.data, fitted.spec.process, fitted.latent
     frame, coefficients = data.frame[data.rows.first], fitted.result.coefficients[None]
@@ -168,7 +168,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
                 f"From {name}, the model's curve is the mean of {len(who):,} random subjects."
             )
         origins = np.flatnonzero(at_entry[who].any(axis=0))
-        found = _from_entry(fitted, who, Query(PROBABILITY, tuple(origins.tolist()), living), at)
+        found = from_entry(fitted, who, Query(PROBABILITY, tuple(origins.tolist()), living), at)
         own = np.einsum("ctos,co->ct", found, at_entry[who][:, origins])
         table.insert(0, "model", np.average(own, axis=0, weights=weights[who]))
         tables[name], curves[name] = table, (steps, own, count)

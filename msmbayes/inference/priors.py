@@ -22,9 +22,11 @@ from msmbayes.terms.parameters import (
     AT_ENTRY,
     EFFECT,
     ERRORS,
+    FORM,
     GROUP,
     INTERCEPT,
     MEMBERSHIP,
+    PACE,
     SHAPE,
     SPLINE,
     Coordinates,
@@ -33,7 +35,7 @@ from msmbayes.terms.parameters import (
 from msmbayes.terms.penalties import Block
 
 # Standard deviations in coordinates, that is, on the log scale for a typical contrast.
-_DEFAULT_SD = {INTERCEPT: 2.5, EFFECT: 2.5, SHAPE: 1.5, GROUP: 1.0}
+_DEFAULT_SD = {INTERCEPT: 2.5, EFFECT: 2.5, SHAPE: 1.5, GROUP: 1.0, FORM: 1.5, PACE: 2.5}
 # Log odds are bounded in effect; and an error that was likely would swap the states' meanings.
 _INTERCEPT_SD = {ERRORS: 1.25, AT_ENTRY: 2.0, MEMBERSHIP: 1.5}
 _TREND_SD = 5.0

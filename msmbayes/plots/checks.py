@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 
 from msmbayes.plots import style
+from msmbayes.plots.hazards import plot_occupancy
 from msmbayes.plots.outcomes import plot_residuals
 from msmbayes.plots.style import arrow, colour, label, legend, panels, text
 
@@ -125,6 +126,7 @@ def _markov(table: pd.DataFrame, ax: Any) -> Any:
 _PLOTS: dict[str, Callable[..., Any]] = {
     "survival": _survival,
     "prevalence": _prevalence,
+    "occupancy": plot_occupancy,
     "transitions": _transitions,
     "influence": _influence,
     "grid": _grid,

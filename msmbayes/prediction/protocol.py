@@ -93,8 +93,8 @@ def clocks_of(process: "Process") -> list[str]:
 
 def remembering(process: "Process") -> Array:
     """Mark the transitions whose hazards depend on the time spent in the state that they leave."""
-    wiring = process.design.wiring
-    timed = np.isin(wiring[:, 2], process.design.parameters_using(DURATION))
+    wiring = process.design.links
+    timed = np.isin(wiring[:, 1], process.design.columns_using(DURATION))
     return np.isin(np.arange(len(process.graph.edges)), wiring[timed, 0]) & bool(
         process.reads_duration
     )

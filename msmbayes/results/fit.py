@@ -18,6 +18,7 @@ from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.request import Options
 from msmbayes.prediction.start_states import StateDistribution, distribution_of
 from msmbayes.results.outcomes import Outcomes
+from msmbayes.results.surfaces import hazard_surfaces
 from msmbayes.specs.fitted import Fitted
 from msmbayes.storage.fits import save
 from msmbayes.summary import Summary
@@ -31,6 +32,7 @@ from msmbayes.terms.parameters import (
     HAZARDS,
     MEMBERSHIP,
     OUTCOMES,
+    PACE,
     SPLINE,
 )
 
@@ -292,6 +294,26 @@ class Fit(Outcomes):
             coefficients = result.coordinates.coefficients(result.draws(1, rng)[0])
         return simulator.to_panel(simulator.study(result.marginal(coefficients), visits, rng))
 
+    def plot_surface(self, covariates: Any = None, ax: Any = None) -> Any:
+        """Draw the hazard over both variables of each surface, such as ``pspline(age, year)``.
+
+        It is veiled where there were no data.
+
+        Parameters
+        ----------
+        covariates : mapping, optional
+            A value for each of the model's other covariates, clocks and latent values.
+        ax : matplotlib.axes.Axes or array of them, optional
+            One for each transition that has a surface.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or array of them
+        """
+        from msmbayes.plots.hazards import plot_surfaces
+
+        return plot_surfaces(hazard_surfaces(self._fitted, covariates), ax)
+
     def summary(self, level: float = 0.95) -> Summary:
         """Describe the fit: its warnings, its parameters, its hazard ratios and its splines.
 
@@ -310,6 +332,7 @@ class Fit(Outcomes):
         effects = parameters[(kinds == EFFECT) & (parts == HAZARDS)]
         with np.errstate(over="ignore"):
             ratios = np.exp(effects[["estimate", "lower", "upper"]])
+            paces = np.exp(-parameters.loc[kinds == PACE, ["estimate", "upper", "lower"]])
         shown = {
             part: parameters[(kinds != SPLINE) & (kinds != GROUP) & (parts == part)]
             for part in (HAZARDS, ERRORS, AT_ENTRY, MEMBERSHIP, OUTCOMES)
@@ -317,6 +340,7 @@ class Fit(Outcomes):
         tables = {
             f"{table.heading}, with {100 * level:g}% intervals": shown[HAZARDS],
             f"{table.ratio.capitalize()}s": ratios,
+            "Time ratios": paces.set_axis(ratios.columns, axis=1),
             "Standard deviations of the group effects": parameters[kinds == GROUP],
             "Log odds of each latent class, against the first": shown[MEMBERSHIP],
             **table.implied(self.params.to_numpy()),

@@ -12,6 +12,7 @@ import heterogeneity
 import kernels
 import sampling
 import scale
+import smooths
 import time_in_state
 from threadpoolctl import threadpool_limits
 
@@ -25,6 +26,7 @@ PARTS = {
     "cohorts": scale.cohorts,
     "heterogeneity": heterogeneity.against_plain,
     "duration": time_in_state.fits,
+    "smooths": smooths.fits,
 }
 
 if __name__ == "__main__":

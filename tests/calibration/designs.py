@@ -127,12 +127,19 @@ def _without(*names):
     return {name: value for name, value in TRUTH.items() if name not in names}
 
 
-def _spline(smoothing):
+def _plateau(age, x):
+    """The same, but onset rises threefold around 72, and is level before and after."""
+    rates = gompertz(TRUTH)(age, x)
+    rates[..., 0] = np.exp(-2.8 + 1.1 * expit((age - 72) / 2.5) + 0.5 * x)
+    return rates
+
+
+def _spline(smoothing, term="pspline(age)", rates=_hump):
     return Design(
         3,
-        _hump,
+        rates,
         _without("well->ill: Intercept", "well->ill: age"),
-        GOMPERTZ | {"hazards": GOMPERTZ["hazards"] | {"well->ill": "pspline(age) + x"}},
+        GOMPERTZ | {"hazards": GOMPERTZ["hazards"] | {"well->ill": f"{term} + x"}},
         {"smoothing": smoothing},
     )
 
@@ -150,6 +157,8 @@ DESIGNS = {
     ),
     "spline-aic": _spline("aic"),
     "spline-reml": _spline("reml"),
+    "spline-quantile": _spline("reml", "pspline(age, knots='quantile')"),
+    "spline-monotone": _spline("reml", "pspline(age, monotone='increasing')", _plateau),
     "misclassification": Design(
         4,
         _progressive,
