@@ -13,6 +13,7 @@ from msmbayes.data.diagnostics import only_bounds
 from msmbayes.errors import DataWarning, FitWarning, ModelError, _warn
 from msmbayes.models.base import Model, study_of
 from msmbayes.results.fit import Fit, fitted_of
+from msmbayes.results.pooled_fit import PooledFit
 from msmbayes.specs.fitted import Fitted
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.study import Study
@@ -85,6 +86,11 @@ def require_fit(fit: Any) -> Fitted[Any]:
     """Return what a fit holds; refuse anything else, and warn if it did not converge."""
     if not isinstance(fit, Fit):
         raise ModelError(f"This takes a fit, from model.fit(), not {type(fit).__name__}.")
+    if isinstance(fit, PooledFit):
+        raise ModelError(
+            "A check, or a likelihood, is of one data set. Apply this to the fits that were "
+            "pooled; to test a term, use the pooled fit's term_tests()."
+        )
     if not fit.converged:
         _warn("The fit did not converge, so this result must not be used.", FitWarning)
     return fitted_of(fit)

@@ -112,7 +112,7 @@ def _from_entry(fitted: Fitted[Any], who: Array, query: Query, times: Array) -> 
     return population.mean(measure, slice(None), np.arange(len(who)))[0]
 
 
-def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
+def survival(fit: Fit, times: Any = None, *, by: str | None = None, level: float = 0.95) -> Check:
     """Compare the model's survival with Kaplan–Meier, by the state at entry.
 
     The model's curve is the mean of the subjects' own, from their time and covariates at entry.
@@ -123,6 +123,8 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     fit : Fit
     times : list of float, optional
         Times since entry.
+    by : str, optional
+        A column whose value at entry divides subjects into groups.
     level : float
         The probability of Kaplan–Meier's pointwise (log–log) interval.
 
@@ -153,10 +155,11 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
     at_entry = data.possible[rows.first] * 1.0
     if data.models_entry:
         at_entry = decodable(fitted.read(None)[1]).state_probabilities(coefficients)[0, rows.first]
-    tables, curves = {}, {}
-    for code in np.unique(first[weights > 0]):
-        who = np.flatnonzero((first == code) & (weights > 0))
-        name = data_of(fitted.study.panel).codes.labels[code]
+    tables, curves, (group, values) = {}, {}, _groups(fitted, by)
+    for number, code in np.unique(np.column_stack([group, first])[weights > 0], axis=0):
+        who = np.flatnonzero((first == code) & (group == number) & (weights > 0))
+        key = values[number], data_of(fitted.study.panel).codes.labels[code]
+        name = f"{key[1]}" + f" with {by} = {key[0]}" * (by is not None)
         steps, count = _kaplan_meier(data.survey, who, follow_up, died, at, level), len(who)
         table = steps.loc[at].set_axis(labels)
         table["at_risk"] = count - np.searchsorted(np.sort(follow_up[who]), at)
@@ -171,7 +174,7 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
         found = _from_entry(fitted, who, Query(PROBABILITY, tuple(origins.tolist()), living), at)
         own = np.einsum("ctos,co->ct", found, at_entry[who][:, origins])
         table.insert(0, "model", np.average(own, axis=0, weights=weights[who]))
-        tables[name], curves[name] = table, (steps, own, count)
+        tables[key], curves[key] = table, (table["model"], steps, own, count)
     if not rows.dated[rows.last][died].all():
         notes.append(
             "Undated deaths count from the visit that found them, so Kaplan–Meier is too high "
@@ -180,8 +183,19 @@ def survival(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check:
         _warn(notes[-1], DataWarning)
     if any(variable.varies for variable in data.variables.values()):
         notes.append("Covariates that varied within subjects are held at their values at entry.")
-    table = pd.concat(tables, names=["from_state", "time"])
-    return Check("survival", "Survival by state at entry", table, notes=notes, curves=curves)
+    keys = [key[1] if by is None else key for key in tables]
+    names = [*["group"] * (by is not None), "from_state", "time"]
+    table = pd.concat(list(tables.values()), keys=keys, names=names)
+    return Check("survival", "Survival by state at entry", table, notes=notes, curves=curves, by=by)
+
+
+def _groups(fitted: Fitted[Any], by: str | None) -> tuple[Array, list[Any]]:
+    group, labels = fitted.study.groups(by, "by=")
+    if len(labels) > 20:
+        raise ModelError(
+            f"by={by!r} would make {len(labels):,} groups. Cut it into a few classes first."
+        )
+    return group, labels
 
 
 def _prevalence(
@@ -255,11 +269,7 @@ def prevalence(
     normal_quantile(level)
     data, graph = fitted.data, fitted.spec.graph
     times = read_times_since_entry(times, data.rows, 21)
-    group, labels = fitted.study.groups(by, "by=")
-    if len(labels) > 20:
-        raise ModelError(
-            f"by={by!r} would make {len(labels):,} groups. Cut it into a few classes first."
-        )
+    group, labels = _groups(fitted, by)
 
     def shares(rows: Rows) -> Array:
         found = _prevalence(

@@ -1,22 +1,33 @@
 """The tables of a panel's summary."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from msmbayes._messages import quoted
 from msmbayes._types import Array
+from msmbayes.data.baseline import groups
 from msmbayes.data.panel_data import PanelData
 from msmbayes.summary import Summary
 
 
-def state_table(panel: PanelData) -> pd.DataFrame:
+def state_table(panel: PanelData, by: Any = None) -> pd.DataFrame:
     """Count successive pairs of codes, leaving out rows and censored codes that never occur."""
     rows, codes = panel.described, panel.codes
-    size = len(codes.labels)
+    size, owner = len(codes.labels), (np.cumsum(rows.first) - 1)[rows.starts]
     pairs = rows.code[rows.starts] * size + rows.code[rows.starts + 1]
     counts = np.bincount(pairs, minlength=size * size).reshape(size, size)
-    table = pd.DataFrame(counts, *(pd.Index(codes.labels, name=side) for side in ("from", "to")))
-    return table.loc[counts.any(axis=1), counts.any(axis=0) | (np.arange(size) < len(codes.states))]
+    shown = counts.any(axis=1), counts.any(axis=0) | (np.arange(size) < len(codes.states))
+
+    def table(own: Array) -> pd.DataFrame:
+        axes = (pd.Index(codes.labels, name=side) for side in ("from", "to"))
+        return pd.DataFrame(np.bincount(own, minlength=size**2).reshape(size, -1), *axes).loc[shown]
+
+    if by is None:
+        return table(pairs)
+    parts = {level: table(pairs[own[owner]]) for level, own in groups(panel, by).items()}
+    return pd.concat(parts, names=[by])
 
 
 def distributions(panel: PanelData) -> dict[str, Array]:
@@ -33,7 +44,7 @@ def distributions(panel: PanelData) -> dict[str, Array]:
     return spreads
 
 
-def describe(panel: PanelData) -> Summary:
+def describe(panel: PanelData, by: Any = None) -> Summary:
     """Summarise a panel."""
     rows, codes = panel.described, panel.codes
     unit = panel.unit or "the data's own unit"
@@ -67,6 +78,6 @@ def describe(panel: PanelData) -> Summary:
     tables = {
         "Distributions": spread,
         "Subjects and person-time by observed state": by_state,
-        "State table": state_table(panel),
+        "State table": state_table(panel, by),
     }
     return Summary("Panel", facts, tables, panel.warnings, panel.notes)

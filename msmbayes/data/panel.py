@@ -11,10 +11,11 @@ from msmbayes._messages import counted, listed, require_choice, require_count
 from msmbayes._runs import opens_run
 from msmbayes._types import Array, Seed
 from msmbayes.data import diagnostics, timescale
+from msmbayes.data.baseline import baseline_table
 from msmbayes.data.dates import Calendar
 from msmbayes.data.describe import describe, distributions, state_table
 from msmbayes.data.labels import NOT_SEEN, StateCodes, encode_states, read_blanks
-from msmbayes.data.layouts import onset_bounds, visits, wide
+from msmbayes.data.layouts import events, intervals, onset_bounds, visits, wide
 from msmbayes.data.panel_data import ROLES, Declaration, PanelData
 from msmbayes.data.rows import Rows, encode_subjects, require_column
 from msmbayes.data.schemes import read_flag, read_scheme, resolve_schemes
@@ -211,6 +212,8 @@ class Panel:
     from_visits = _constructor(visits.from_visits)
     from_wide = _constructor(wide.from_wide)
     from_onset_bounds = _constructor(onset_bounds.from_onset_bounds)
+    from_intervals = _constructor(intervals.from_intervals)
+    from_events = _constructor(events.from_events)
 
     @property
     def states(self) -> tuple[Any, ...]:
@@ -236,18 +239,60 @@ class Panel:
         """Return a copy of the data, with the rows as they were given and time as a number."""
         return self._data.frame.copy()
 
-    def state_table(self) -> pd.DataFrame:
+    def state_table(self, by: str | None = None) -> pd.DataFrame:
         """Count the pairs of states seen in successive rows of a subject.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column whose value at entry divides subjects into groups.
 
         Returns
         -------
         pandas.DataFrame
-            The earlier state in rows and the later one in columns.
+            The earlier state in rows, under any group, and the later one in columns.
         """
-        return state_table(self._data)
+        return state_table(self._data, by)
 
-    def summary(self) -> Summary:
+    def baseline_table(
+        self,
+        covariates: Sequence[str] | Mapping[str, str] | None = None,
+        *,
+        by: str | None = None,
+        medians: Sequence[str] | None = None,
+        digits: int = 1,
+    ) -> pd.DataFrame:
+        """Describe the subjects at entry, and their follow-up, as the first table of a paper.
+
+        Parameters
+        ----------
+        covariates : list of str or mapping, optional
+            Columns, or a mapping from them to your labels. Numbers get their mean and SD. Text,
+            categories and numbers with only two values get counts and percentages.
+        by : str, optional
+            A column whose value at entry divides subjects into groups.
+        medians : list of str, optional
+            The covariates that get their median and quartiles instead.
+        digits : int
+            After the decimal point.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Of text, which `write_table` saves. Survey weights apply to all but the counts and the
+            person-time.
+        """
+        return baseline_table(self._data, covariates, by, medians, digits)
+
+    def summary(
+        self, covariates: Sequence[str] | Mapping[str, str] | None = None, *, by: str | None = None
+    ) -> Summary:
         """Describe subjects, visits, intervals, ages, person-time and how follow-up ends.
+
+        Parameters
+        ----------
+        covariates, by : optional
+            Either adds the `baseline_table`, and ``by`` divides the state table too.
 
         Returns
         -------
@@ -257,7 +302,10 @@ class Panel:
         data = self._data
         for message in data.warnings:
             _warn(message, DataWarning)
-        return describe(data)
+        found = describe(data, by)
+        if covariates is not None or by is not None:
+            found.tables["Baseline"] = self.baseline_table(covariates, by=by)
+        return found
 
     def plot(
         self,

@@ -17,10 +17,10 @@ _MODEL, _DATA = colour(0), colour(1)
 _FAINT: dict[str, Any] = {"color": "#CCCCCC", "linewidth": 0.4, "alpha": 0.6, "zorder": 0}
 
 
-def _survival(table: pd.DataFrame, ax: Any, curves: dict[Any, Any]) -> Any:
+def _survival(table: pd.DataFrame, ax: Any, curves: dict[Any, Any], by: str | None) -> Any:
     axes = panels(ax, len(curves), sharex=True, sharey=True)
-    for axis, (state, (steps, own, _)) in zip(axes, curves.items(), strict=True):
-        mean, seen = table.xs(state)["model"], steps["kaplan_meier"]
+    for axis, (mean, steps, own, _) in zip(axes, curves.values(), strict=True):
+        seen = steps["kaplan_meier"]
         lines = [np.column_stack([mean.index, c]) for c in own[:: len(own) // _MOST_CURVES + 1]]
         axis.add_collection(LineCollection(lines, label="model, each subject", **_FAINT))
         style.band(axis, steps.index, steps["lower"], steps["upper"], _DATA, step="post", alpha=0.2)
@@ -28,7 +28,10 @@ def _survival(table: pd.DataFrame, ax: Any, curves: dict[Any, Any]) -> Any:
         axis.plot(mean, "--", color=_MODEL, linewidth=1.8, label="model, mean")
         axis.set(xlim=(0, mean.index.max() or 1), ylim=(0, 1.02))
     legend(axes[0])
-    titles = (f"from {text(state)} (n = {count:,})" for state, (*_, count) in curves.items())
+    titles = (
+        f"{text(by)} = {text(group)}, " * (by is not None) + f"from {text(state)} (n = {count:,})"
+        for (group, state), (*_, count) in curves.items()
+    )
     return label(axes, "Time since entry", "Survival", titles)
 
 

@@ -1,68 +1,53 @@
 """Plots of an `Estimate`."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
-from matplotlib.ticker import LogFormatter
 
-from msmbayes._messages import listed, require_choice
+from msmbayes._messages import quoted, require_choice
 from msmbayes.errors import PredictionError
 from msmbayes.plots import style
+from msmbayes.plots.facets import MOST_PANELS, Facets
 from msmbayes.plots.style import arrow, colour, label, legend, panels, remark, text
 
-_MOST_PANELS, _MOST_SERIES, _MOST_ROWS, _MOST_NAMED = 36, 24, 120, 40
-_PREFIXES = {"from_state": "from", "start": "at", "end": "to", "time": "at", "person": "person"}
+_MOST_SERIES, _MOST_ROWS, _MOST_NAMED = 24, 120, 40
 _SEAM = {"edgecolor": "white", "linewidth": 0.6}  # between the layers of a stack
 
 
 def plot_estimate(
     estimate: Any,
-    tabulate: Callable[[float], pd.DataFrame],
     time: str | None,
     ax: Any,
     kind: str | None,
     level: float,
     label: str | None,
+    layout: Facets,
 ) -> Any:
     """Draw an estimate in the way that suits its dimensions."""
     sizes, name = estimate.point.sizes, text(label) if label else None
-    along = next((dim for dim in ("time", "end", "start") if sizes.get(dim, 0) > 1), None)
-    kind = kind or ("caterpillar" if "group" in sizes else "curves" if along else None)
+    times = [dim for dim in ("time", "end", "start", "threshold") if sizes.get(dim, 0) > 1]
+    taken = layout.hue, *layout.panelled
+    along = layout.x or next((dim for dim in times if dim not in taken), None)
+    ranked = "group" in sizes and "group" not in layout.grid
+    kind = kind or ("caterpillar" if ranked else "curves" if along else None)
     kind = kind or ("forest" if estimate.point.ndim else "draws")
     kinds = ["curves", "stacked", "forest", "draws", "caterpillar"]
     require_choice("kind", kind, kinds, PredictionError)
+    if (layout.x and kind not in kinds[:2]) or (any(taken) and kind not in kinds[:3]):
+        raise PredictionError(f"x= is for curves, and hue=, col= and row= not for kind={kind!r}.")
     if kind == "caterpillar":
-        return _caterpillar(estimate, ax, level)
+        return _caterpillar(estimate, ax, level, layout)
     if kind == "forest":
-        return _forest(estimate, tabulate(level), ax, level, name)
+        return _forest(estimate, ax, level, name, layout)
     if kind == "draws":
-        return _draws(estimate, ax, level, name)
+        return _draws(estimate, ax, level, name, layout)
     if along is None:
         raise PredictionError(f"kind={kind!r} needs an estimate at several times.")
-    return _curves(estimate, time or along, ax, along, kind == "stacked", level, name)
-
-
-def _cells(
-    array: xr.DataArray, dims: Sequence[Hashable], most: int
-) -> Iterator[tuple[dict[Hashable, int], str]]:
-    """Yield each combination of these dimensions, with its name."""
-    shape = [array.sizes[dim] for dim in dims]
-    if np.prod(shape) > most:
-        raise PredictionError(
-            f"{listed(dims)} give too many entries to draw. Choose some with sel()."
-        )
-    for place in np.ndindex(*shape):
-        cell = dict(zip(dims, place, strict=True))
-        yield cell, ", ".join(_entry(str(dim), array.get_index(dim)[i]) for dim, i in cell.items())
-
-
-def _entry(dim: str, value: Any) -> str:
-    if dim in _PREFIXES:
-        return f"{_PREFIXES[dim]} {text(value)}"
-    return arrow(value) if dim in ("transition", "parameter", "term") else text(value)
+    if estimate.point[along].dtype.kind not in "iuf":
+        raise PredictionError(f"x={quoted(along)} does not hold numbers. Use hue= or col= for it.")
+    heading = time if time and along in ("time", "end", "start") else along
+    return _curves(estimate, heading, ax, along, kind == "stacked", level, name, layout)
 
 
 def _layer(axis: Any) -> int:
@@ -70,32 +55,51 @@ def _layer(axis: Any) -> int:
     return sum(line.get_gid() == "first" for line in axis.lines)
 
 
+def _apart(
+    rest: list[Hashable], destination: Any, stacked: bool, ax: Any, layout: Facets
+) -> list[Any]:
+    """Choose the dimensions that get panels."""
+    free = [dim for dim in rest if dim not in layout.panelled]
+    if stacked and (destination not in free or layout.hue not in (None, destination)):
+        raise PredictionError(
+            "kind='stacked' needs an estimate by state, such as state_occupancy, and gives the "
+            "states its colours."
+        )
+    if stacked or layout.hue:
+        return layout.around([dim for dim in free if dim != (layout.hue or destination)])
+    if ax is not None and np.ndim(ax) == 0:
+        return layout.panelled
+    if covariates := [dim for dim in free if dim in layout.grid]:
+        return layout.around([dim for dim in free if dim != covariates[0]])
+    own = [dim for dim in free if dim == "transition" or (dim == "from_state" and destination)]
+    return layout.around(own)
+
+
 def _curves(
-    estimate: Any, time: str, ax: Any, along: str, stacked: bool, level: float, name: str | None
+    estimate: Any,
+    time: str,
+    ax: Any,
+    along: str,
+    stacked: bool,
+    level: float,
+    name: str | None,
+    layout: Facets,
 ) -> Any:
     point, (lower, upper) = estimate.point, estimate.interval(level)
     rest = [dim for dim in point.dims if dim != along]
     destination = next((dim for dim in rest if dim in ("state", "to_state")), None)
-    if stacked and destination is None:
-        raise PredictionError("kind='stacked' needs an estimate by state, such as state_occupancy.")
-    if stacked:
-        apart = [dim for dim in rest if dim != destination]
-    elif ax is not None and np.ndim(ax) == 0:
-        apart = []
-    else:
-        apart = [
-            dim for dim in rest if dim == "transition" or (dim == "from_state" and destination)
-        ]
+    apart = _apart(rest, destination, stacked, ax, layout)
     together = [dim for dim in rest if dim not in apart]
-    facets = list(_cells(point, apart, _MOST_PANELS))
-    if apart == ["from_state"] and destination == "to_state":  # nothing happens after absorption
-        moving = [facet for facet in facets if point.isel(facet[0]).std(along).any()]
-        facets = moving or facets
-    axes = panels(ax, len(facets), sharex=True, sharey="transition" not in apart)
+    facets = layout.cells(apart, MOST_PANELS)
+    if apart == ["from_state"] and destination == "to_state" and not layout.panelled:
+        # Nothing happens after absorption.
+        facets = [facet for facet in facets if point.isel(facet[0]).std(along).any()] or facets
+    shared = {"sharex": True, "sharey": "transition" not in apart}
+    axes = panels(ax, len(facets), layout.columns(len(facets)), **shared)
     order = np.argsort(point[along].values)
     x, unbounded = point[along].values[order], []
     for axis, (facet, title) in zip(axes, facets, strict=True):
-        series = list(_cells(point, together, _MOST_SERIES))
+        series = layout.cells(together, _MOST_SERIES)
         layer, floor = _layer(axis), np.zeros(len(x))
         for i, (cell, entry) in enumerate(series):
             middle, low, high = (a.isel(facet | cell).values[order] for a in (point, lower, upper))
@@ -117,7 +121,7 @@ def _curves(
         axis.margins(x=0, y=0 if stacked else 0.05)
         if estimate.name == "hazard":
             axis.set_yscale("log")
-            _plain_ticks(axis.yaxis)
+            style.plain_ticks(axis.yaxis)
     for axis, endless, low, high, shade in unbounded:  # now that the edges are known
         edges = axis.set_ylim(axis.get_ylim())
         near = np.convolve(endless, np.ones(3))[1:-1] > 0
@@ -134,47 +138,58 @@ def _curves(
     return label(axes, text(time), estimate.name.capitalize())
 
 
-def _forest(estimate: Any, table: pd.DataFrame, ax: Any, level: float, name: str | None) -> Any:
-    if not len(table):
+def _forest(estimate: Any, ax: Any, level: float, name: str | None, layout: Facets) -> Any:
+    point, limits = estimate.point, estimate.interval(level)
+    if not point.size:
         raise PredictionError("There is nothing to draw: the model has no covariates.")
-    cells = _cells(estimate.point, estimate.point.dims, _MOST_ROWS)
-    names = [entry or estimate.name for _, entry in cells]
-    (axis,) = panels(ax, 1, height=1.2 + 0.3 * len(table))
+    hues = layout.cells([layout.hue] if layout.hue else [], _MOST_SERIES)
+    down = [dim for dim in point.dims if dim not in (layout.hue, *layout.panelled)]
+    names = [entry or estimate.name for _, entry in layout.cells(down, _MOST_ROWS)]
+    facets = layout.cells(layout.panelled, MOST_PANELS)
+    axes = panels(ax, len(facets), layout.columns(len(facets)), sharex=True, sharey=True)
     if ax is None:  # room for long names
-        axis.figure.set_figwidth(max(6, 3.8 + 0.08 * max(map(len, names))))
-    rows, layer = names, _layer(axis)
-    y, shade = np.arange(len(names)), colour(layer)
+        high, wide = axes[0].get_subplotspec().get_geometry()[:2]
+        width = max(6, 0.8 + 3 * wide + 0.08 * max(map(len, names)))
+        height = 1.2 + len(names) * (0.15 + 0.15 * len(hues))
+        axes[0].figure.set_size_inches(width, height * high)
+    layer, rows = _layer(axes[0]), names
     if layer:  # an overlaid fit may have other rows than those already drawn
-        rows = list(dict.fromkeys([tick.get_text() for tick in axis.get_yticklabels()] + names))
-        y = np.array([rows.index(entry) for entry in names]) + 0.2 * layer
-    bounded = table["lower"].notna() | table["lower"].isna().all()
-    axis.hlines(y, table["lower"], table["upper"], color=shade)
-    points, marker = table["estimate"].where(bounded), "osD^"[layer % 4]
-    axis.plot(points, y, marker, color=shade, markersize=5, label=name, gid="first")
-    odd = ~bounded | np.isinf(table[["lower", "upper"]]).any(axis=1)
-    margin = {"transform": axis.get_yaxis_transform(), "va": "center", "color": style.GREY}
-    for row, estimable in zip(y[odd], bounded[odd], strict=True):
-        said = "infinite interval" if estimable else "not estimable"
-        axis.text(0.01, row, said, fontsize="small", **margin)
-    axis.set_yticks(np.arange(len(rows)), rows)
-    axis.set_ylim(len(rows) - 0.3, -0.7)
-    if estimate.name in ("hazard ratio", "odds ratio") or estimate.name.startswith("ratio"):
-        axis.set_xscale("log")
-        _plain_ticks(axis.xaxis)
-        style.baseline(axis, 1)
-    elif estimate.name.startswith("difference"):
-        style.baseline(axis, 0)
-    legend(axis)
-    return label([axis], f"{estimate.name.capitalize()} with {100 * level:g}% interval")
+        rows = list(dict.fromkeys([tick.get_text() for tick in axes[0].get_yticklabels()] + names))
+    for axis, (facet, _) in zip(axes, facets, strict=True):
+        for i, (cell, entry) in enumerate(hues):
+            middle, low, high = (a.isel(facet | cell).values.ravel() for a in (point, *limits))
+            offset = 0.2 * layer + 0.7 * (i - (len(hues) - 1) / 2) / len(hues)
+            y, shade = np.array(list(map(rows.index, names))) + offset, colour(layer + i)
+            bounded = ~np.isnan(low) | np.isnan(middle) | bool(limits[0].isnull().all())
+            axis.hlines(y, low, high, color=shade)
+            entry, marker = ", ".join(filter(None, (name, entry))), "osD^"[(layer + i) % 4]
+            shown = np.where(bounded, middle, np.nan)
+            axis.plot(shown, y, marker, color=shade, ms=5, label=entry or None, gid="first")
+            odd = ~bounded | np.isinf(low) | np.isinf(high)
+            margin = {"transform": axis.get_yaxis_transform(), "va": "center", "color": style.GREY}
+            for row, estimable in zip(y[odd], bounded[odd], strict=True):
+                said = "infinite interval" if estimable else "not estimable"
+                axis.text(0.01, row, said, fontsize="small", **margin)
+        axis.set_yticks(np.arange(len(rows)), rows)
+        axis.set_ylim(len(rows) - 0.3, -0.7)
+        if estimate.name in ("hazard ratio", "odds ratio") or estimate.name.startswith("ratio"):
+            axis.set_xscale("log")
+            style.plain_ticks(axis.xaxis)
+            style.baseline(axis, 1)
+        elif estimate.name.startswith(("difference", "incremental")):
+            style.baseline(axis, 0)
+    legend(axes[-1 if layout.hue else 0], beside=bool(layout.hue))
+    heading = f"{text(estimate.name.capitalize())} with {100 * level:g}% interval"
+    return label(axes, heading, "", (title for _, title in facets))
 
 
-def _caterpillar(estimate: Any, ax: Any, level: float) -> Any:
+def _caterpillar(estimate: Any, ax: Any, level: float, layout: Facets) -> Any:
     """Draw the entries of the last dimension in rising order, each with its interval."""
     point, limits = estimate.point, estimate.interval(level)
     if not point.ndim:
         raise PredictionError("kind='caterpillar' needs several entries, such as group effects.")
     *apart, along = point.dims
-    facets: list[Any] = list(_cells(point, apart, _MOST_PANELS))
+    facets: list[Any] = layout.cells(apart, MOST_PANELS)
     if "term" in point.coords and point["term"].dims == (along,):  # they have different groups
         terms = point["term"].values
         facets = [({along: terms == term}, arrow(term)) for term in dict.fromkeys(terms)]
@@ -198,23 +213,10 @@ def _caterpillar(estimate: Any, ax: Any, level: float) -> Any:
     )
 
 
-class _PlainMinor(LogFormatter):
-    """Labels the minor ticks that matplotlib would, as 0.5 and not 5e−01."""
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return f"{x:g}" if super().__call__(x, pos) else ""
-
-
-def _plain_ticks(axis: Any) -> None:
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(_PlainMinor(minor_thresholds=(2, 0.5)))
-    axis.set_tick_params(which="minor", pad=5)  # in line with the labels of the longer major ticks
-
-
-def _draws(estimate: Any, ax: Any, level: float, name: str | None) -> Any:
+def _draws(estimate: Any, ax: Any, level: float, name: str | None, layout: Facets) -> Any:
     if not estimate.draws.sizes["draw"]:
         raise PredictionError("There are no draws to plot. Predict with n_draws above zero.")
-    cells = list(_cells(estimate.point, estimate.point.dims, _MOST_PANELS))
+    cells = layout.cells(estimate.point.dims, MOST_PANELS)
     axes, limits = panels(ax, len(cells)), estimate.interval(level)
     for axis, (cell, _) in zip(axes, cells, strict=True):
         draws = estimate.draws.isel(cell).values

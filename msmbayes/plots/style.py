@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogFormatter
 
 from msmbayes.errors import PredictionError
 
@@ -94,7 +95,22 @@ def remark(ax: Any, message: str) -> None:
         ax.annotate(message, place, xycoords=ax.transAxes, ha="right", size="small", gid="remark")
 
 
-def legend(ax: Any, title: str | None = None) -> None:
+def legend(ax: Any, title: str | None = None, beside: bool = False) -> None:
     """Add a legend, if anything is labelled."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(title=title, frameon=False, fontsize="small", title_fontsize="small")
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
+        ax.legend(title=title, frameon=False, fontsize="small", title_fontsize="small", **place)
+
+
+class _PlainMinor(LogFormatter):
+    """Labels the minor ticks that matplotlib would, as 0.5 and not 5e−01."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
+def plain_ticks(axis: Any) -> None:
+    """Label a logarithmic axis with ordinary numbers."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(_PlainMinor(minor_thresholds=(2, 0.5)))
+    axis.set_tick_params(which="minor", pad=5)  # in line with the labels of the longer major ticks

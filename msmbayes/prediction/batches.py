@@ -55,7 +55,7 @@ def _kinds(request: Request, start: Array) -> Array:
     """Return a number for each case, the same where all that decides their result is."""
     keys = [frame[name].array for frame in request.cases.periods for name in frame] + [start]
     if request.ends is not None:
-        keys.append(request.ends[:, 0])
+        keys += [request.ends[:, 0], request.ends[:, -1]]
     if isinstance(shares := request.start_states, np.ndarray) and shares.ndim == 3:
         own = np.array([case.tobytes() for case in shares.swapaxes(0, 1)], dtype=object)
         keys.append(np.resize(pd.factorize(own)[0], len(start)))

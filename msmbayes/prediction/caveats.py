@@ -102,9 +102,8 @@ def check_prevalence(process: Process, cases: Cases, present: Sequence[Any]) -> 
         f"Nobody is in {listed(graph.states[i] for i in np.flatnonzero(later))} in the rows behind "
         "start_states, though people get there later. Those rows say nothing of prevalence, and "
         "this result is for people who are not there at the start. For the model's own "
-        "prevalence, give start_states=fit.state_occupancy(earlier, start, start_states="
-        f"{{{first}: 1}}, ...), from an earlier time at which all were in {first}. If this result "
-        "is meant, give start_states as probabilities."
+        f"prevalence, give prevalence_from= an earlier time at which all were in {first}. If this "
+        "result is meant, give start_states as probabilities."
     )
     _warn(note, PredictionWarning)
     return [note]
@@ -131,4 +130,14 @@ def describe_constant_formula(process: Process, formula: str) -> list[str]:
     return [
         "start_states='1' is a formula: people start in each state as often as the subjects did. "
         "To start them all in state 1, write start_states={1: 1}."
+    ]
+
+
+def describe_prevalence(process: Process, since: float, outside: float) -> list[str]:
+    """Say where the model's own prevalence comes from, and how much of the way is extrapolated."""
+    first = quoted(process.graph.states[process.graph.initial])
+    return [
+        f"People start in each state as often as the survivors of a cohort that was all in {first} "
+        f"at {process.time} {since:g}.",
+        *describe_extrapolation(process, outside, "the period behind that prevalence"),
     ]

@@ -13,6 +13,7 @@ from msmbayes._messages import require_choice, require_count
 from msmbayes._types import Array, Seed
 from msmbayes.errors import PredictionError
 from msmbayes.inference.uncertainty import Uncertainty, read_seed
+from msmbayes.prediction.imputed import Pooled
 
 DEFAULT_DRAWS = 1000
 #: The delta method differentiates by moving this many standard errors.
@@ -42,6 +43,9 @@ class Stack:
             )
         self.source, self.count, self.seed = {parts[0].fingerprint: seed}, count, seed
         self.df = min(part.df for part in parts)
+        self.imputed = None
+        if isinstance(parts[0], Pooled) and count:
+            self.imputed = parts[0].layout(count, seed, self.linear)
         sizes = np.cumsum([len(part.point) for part in parts])[:-1]
         point = np.concatenate([part.point for part in parts])
         probes = block_diag(*(part.probes for part in parts))
@@ -53,6 +57,7 @@ class Stack:
             rest = np.hstack([part.draws(count, seed) for part in parts])
         self.probes = len(probes)
         self.rows = np.split(np.vstack([point, point + probes, rest]), sizes, axis=1)
+        self.length = len(self.rows[0])  # with any further rows
 
     def beside(self, outside: Array) -> Array:
         """Lay out an estimate and its draws from elsewhere, to go with the rows.
@@ -60,16 +65,17 @@ class Stack:
         Under the delta method the draws follow, as further nudges with the rows at the estimate.
         """
         point, draws = outside[:1], outside[1:]
-        if self.linear:
-            return np.vstack([point.repeat(len(self.rows[0]), 0), point + NUDGE * (draws - point)])
-        return np.vstack([point.repeat(1 + self.probes, 0), draws])
+        if not self.linear:
+            return np.concatenate([point.repeat(1 + self.probes, 0), draws])
+        self.length = len(self.rows[0]) + len(draws)
+        return np.concatenate([point.repeat(len(self.rows[0]), 0), point + NUDGE * (draws - point)])
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """Return the estimate and its draws, given a result for every row."""
         values, further = np.split(values, [len(self.rows[0])])
         point, probed, draws = values[0], values[1 : 1 + self.probes], values[1 + self.probes :]
         with np.errstate(invalid="ignore"):
-            if self.linear and len(draws):
+            if self.linear and self.count:
                 up, down = np.split(draws, 2)
                 draws = np.tensordot(self._normals, (up - down) / (2 * NUDGE), 1)
                 draws += point + (further - point) / NUDGE if len(further) else point

@@ -1,9 +1,8 @@
 """A prediction with its uncertainty."""
 
 import operator
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,16 +11,17 @@ import xarray as xr
 
 from msmbayes._messages import is_number, listed, quoted
 from msmbayes.data.spelling import as_text
-from msmbayes.errors import PredictionError, PredictionWarning, _warn
-from msmbayes.inference.uncertainty import normal_quantile, quantiles, stretched
+from msmbayes.errors import PredictionError
+from msmbayes.inference.uncertainty import stretched
 from msmbayes.prediction.draws import NUDGE
-from msmbayes.prediction.spread import Origin, standard_errors
+from msmbayes.prediction.showing import Shown
+from msmbayes.prediction.spread import Origin
 from msmbayes.summary import Summary, excerpt
 
 _SIGNS = {"greater": ">", "greater_equal": "≥", "less": "<", "less_equal": "≤"}
 
 
-class Estimate:
+class Estimate(Shown):
     """A labelled array of estimates, with a draw of it for each draw of the parameters.
 
     Predictions return these. Arithmetic between two, or with numbers, is done draw by draw, so a
@@ -52,93 +52,6 @@ class Estimate:
         self.draws = draws.transpose("draw", *point.dims).rename(name)
         self.name, self.notes = name, tuple(dict.fromkeys(notes))
         self._origin = _origin or Origin()
-
-    @cached_property
-    def se(self) -> xr.DataArray:
-        """The standard deviation of the draws; infinite if any draw is.
-
-        With under 30 design degrees of freedom it is the scale of their t distribution. A
-        `PredictionWarning` says if a few extreme draws decide it.
-        """
-        # Entries that are negligible beside the rest, such as survival to 115, mislead nobody.
-        sizes = np.abs(self.point.values)
-        for note in self._describe_tails(1e-3 * sizes.max(initial=0, where=np.isfinite(sizes))):
-            _warn(note, PredictionWarning)
-        return self._se
-
-    @cached_property
-    def _se(self) -> xr.DataArray:
-        return self.point.copy(data=standard_errors(self.draws.values, self._origin))
-
-    def _describe_tails(self, least: float = 0.0) -> list[str]:
-        """Say which standard errors, of those above ``least``, are twice what the interval says."""
-        (lower, upper), se = self._usual_limits, self._se.values
-        with np.errstate(invalid="ignore"):
-            long = np.isfinite(se) & (se > (upper.values - lower.values) / 2)
-        long &= se > np.maximum(least, 1e-9 * np.abs(self.point.values))
-        if not long.any() or self.draws.sizes["draw"] < 20:
-            return []
-        where = f" in {listed(self._index[long.ravel()], 3)}" * bool(long.ndim)
-        return [
-            f"The draws have a long tail{where}, so their se and mean depend on a few extreme "
-            "ones, and say little. Report the interval."
-        ]
-
-    @cached_property
-    def _usual_limits(self) -> tuple[xr.DataArray, xr.DataArray]:
-        return self.interval()
-
-    @property
-    def _index(self) -> pd.Index:
-        axes = [self.point.get_index(dim).rename(dim) for dim in self.point.dims]
-        return pd.MultiIndex.from_product(axes) if axes[1:] else [*axes, pd.Index([self.name])][0]
-
-    def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
-        """Return the lower and upper limits of an equal-tailed interval.
-
-        Parameters
-        ----------
-        level : float
-            Its probability.
-
-        Returns
-        -------
-        tuple of xarray.DataArray
-        """
-        reach = normal_quantile(level, self._origin.df)
-        if self._origin.log_se is not None:
-            factor = np.exp(np.minimum(reach * self._origin.log_se, 300))
-            return self.point / factor, self.point * factor
-        if self._origin.linear:
-            return self.point - reach * self._se, self.point + reach * self._se
-        lower, upper = quantiles(self.draws.values, [0.5 - level / 2, 0.5 + level / 2])
-        return self.point.copy(data=lower), self.point.copy(data=upper)
-
-    def to_frame(self, level: float = 0.95, *, mean_and_median: bool = False) -> pd.DataFrame:
-        """Tabulate the estimates.
-
-        Parameters
-        ----------
-        level : float
-            The probability of the interval.
-        mean_and_median : bool
-            Whether to add the mean and the median of the draws.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns ``estimate``, ``se``, ``lower`` and ``upper``, indexed by the dimensions.
-        """
-        table = self._table(level).assign(se=np.ravel(self.se))
-        if mean_and_median:
-            table["mean"] = np.ravel(self.draws.mean("draw", skipna=False))
-            table["median"] = np.ravel(quantiles(self.draws.values, [0.5]))
-        return table
-
-    def _table(self, level: float) -> pd.DataFrame:
-        lower, upper = self._usual_limits if level == 0.95 else self.interval(level)
-        columns = {"estimate": self.point, "se": self._se, "lower": lower, "upper": upper}
-        return pd.DataFrame({name: np.ravel(v) for name, v in columns.items()}, self._index)
 
     def sel(self, indexers: Mapping[str, Any] | None = None, **labels: Any) -> "Estimate":
         """Select by label, as in ``sel(from_state="well")``.
@@ -192,43 +105,80 @@ class Estimate:
             "drops it. To average over starting states, pass start_states=."
         )
 
-    def plot(
-        self,
-        ax: Any = None,
-        *,
-        kind: str | None = None,
-        level: float = 0.95,
-        label: str | None = None,
-    ) -> Any:
-        """Draw the estimate.
+    def contrast(self, dim: str, reference: Any = None, *, ratio: bool = False) -> "Estimate":
+        """Set each entry of a dimension against one of them, draw by draw.
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes or array of them, optional
-            Where to draw. Pass what an earlier call returned to overlay another fit. Given one
-            axes, curves that would have a panel each are drawn together.
-        kind : {"curves", "stacked", "forest", "draws", "caterpillar"}, optional
-            By default, curves with bands if there are several times, a forest plot if there are
-            several entries, and the histogram of the draws for a single one. Group effects get
-            a caterpillar plot, which ranks them.
-        level : float
-            The probability of the intervals.
-        label : str, optional
-            Its name in the legend.
+        dim : str
+            Such as a covariate in ``over``.
+        reference : label, optional
+            By default the first.
+        ratio : bool
+            Whether to divide, and not subtract.
 
         Returns
         -------
-        matplotlib.axes.Axes or array of them
+        Estimate
+            With the other entries along that dimension.
         """
-        from msmbayes.plots.estimates import plot_estimate
+        self._require_dimension(dim)
+        labels = self.point.get_index(dim)
+        place = 0 if reference is None else self._locate(dim, reference)
+        if np.ndim(place) or len(labels) < 2:
+            raise PredictionError(f"A contrast needs one reference, and other entries of {dim!r}.")
+        origin, rest = replace(self._origin, log_se=None), np.arange(len(labels)) != place
 
-        return plot_estimate(self, self._table, self._origin.time, ax, kind, level, label)
+        def part(own: Any) -> Estimate:
+            point, draws = (a.isel({dim: own}, drop=True) for a in (self.point, self.draws))
+            return Estimate(point, draws, self.name, (), origin)
 
-    def _require_dimension(self, dim: Hashable) -> None:
-        if dim not in self.point.dims:
-            raise PredictionError(
-                f"There is no dimension {quoted(dim)}, only {listed(self.point.dims)}."
-            )
+        others, base = part(rest), part(place)
+        found = others / base if ratio else others - base
+        notes = (f"Each {dim} is set against {quoted(labels[place])}.", *self.notes)
+        return Estimate(found.point, found.draws, found.name, notes, origin_of(found))
+
+    @staticmethod
+    def stack(estimates: Mapping[Any, "Estimate"], dim: str) -> "Estimate":
+        """Put estimates side by side along a new dimension, for one table or one plot.
+
+        Parameters
+        ----------
+        estimates : mapping
+            From labels to estimates with the same dimensions and paired draws.
+        dim : str
+            The name of the new dimension.
+
+        Returns
+        -------
+        Estimate
+        """
+        each = list(estimates.values()) if isinstance(estimates, Mapping) else []
+        if not each or not all(isinstance(one, Estimate) for one in each):
+            raise PredictionError("This takes a mapping from names to estimates: {'a': a, 'b': b}.")
+        first, origin, notes = each[0], origin_of(each[0]), list[str]()
+        if not isinstance(dim, str) or dim in ("draw", *first.point.coords):
+            raise PredictionError(f"dim must be a new name for a dimension, not {quoted(dim)}.")
+        for label, one in estimates.items():
+            origin, note = origin.joined(origin_of(one), (len(first.draws), len(one.draws)))
+            common = [text for text in one.notes if all(text in other.notes for other in each)]
+            notes += [text if text in common else f"{label}: {text}" for text in one.notes] + [
+                *note
+            ]
+            if {*one.point.dims} != {*first.point.dims} or not all(
+                one.point.get_index(d).equals(first.point.get_index(d)) for d in first.point.dims
+            ):
+                raise PredictionError(
+                    f"{quoted(label)} has other dimensions or labels than the first estimate. Use "
+                    "sel() to pick entries that match."
+                )
+        index = pd.Index(list(estimates), name=dim, tupleize_cols=False).to_numpy()
+        point, draws = (
+            xr.concat([a.reset_coords(drop=True) for a in arrays], dim).assign_coords({dim: index})
+            for arrays in zip(*((one.point, one.draws) for one in each), strict=True)
+        )
+        name = first.name if all(one.name == first.name for one in each) else "estimate"
+        return Estimate(point, draws, name, notes, origin)
 
     def _locate(self, dim: str, wanted: Any) -> Any:
         self._require_dimension(dim)
@@ -354,17 +304,6 @@ class Estimate:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def _summary(self) -> Summary:
-        tables = excerpt("With 95% intervals", self._table(0.95), "to_frame()")
-        notes = [*self.notes, *self._describe_tails()]
-        return Summary(self.name.capitalize(), {}, tables, notes=notes)
-
-    def __repr__(self) -> str:
-        return repr(self._summary())
-
-    def _repr_html_(self) -> str:
-        return self._summary()._repr_html_()
-
 
 class Comparison(Estimate):
     """What ``estimate > 0`` returns: draws that are one where it holds, and zero where not.
@@ -399,7 +338,7 @@ class Comparison(Estimate):
             "probability, or compare the estimates' .point."
         )
 
-    __bool__ = __float__ = plot = _refuse
+    __bool__ = __float__ = plot = to_table = _refuse
 
     def _logic(self, other: Any, function: Any, word: str) -> Any:
         if not isinstance(other, Comparison):

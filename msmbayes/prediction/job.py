@@ -23,7 +23,10 @@ from msmbayes.prediction.starting import estimated_shares
 
 
 class Job:
-    """A request at each row of a stack. Making one gives the warnings that need no work."""
+    """A request at each row of a stack. Making one gives the warnings that need no work.
+
+    Its process is the request's, but for any ``scale=``.
+    """
 
     def __init__(
         self,
@@ -33,9 +36,9 @@ class Job:
         coefficients: Array,
         population: Population | None = None,
     ) -> None:
-        self._population = population
+        self._population, self._scaled, process = population, process, request.process
         self._process, self._coefficients, self._accurate = process, coefficients, True
-        self.stack, self.origin = stack, Origin.of(stack)
+        self.stack, self.origin = stack, Origin.of(stack, grid=tuple(request.grid.values))
         design, cases, given = process.design, request.cases, request.start_states
         own = given.variables if isinstance(given, Regression) else {}
         clocks = {process.time, *clocks_of(process)}
@@ -81,7 +84,7 @@ class Job:
             )
 
         def compute(coefficients: Array, cases: Cases, which: Array) -> Array:
-            return process.hazards(coefficients, cases, ends[which])
+            return self._scaled.hazards(coefficients, cases, ends[which])
 
         shape = len(self._coefficients), ends.shape[1], len(process.graph.edges)
         measure = Measure(compute, process.graph.edges[:, 0].tolist(), ends, shape[1] * shape[2])
@@ -120,7 +123,7 @@ class Job:
 
         def measure(coefficients: Array, cases: Cases, which: Array) -> Array:
             own, shown = None if ends is None else ends[which], request.progressbar
-            values, met = quantity.measure(self._process, coefficients, cases, own, shown)
+            values, met = quantity.measure(self._scaled, coefficients, cases, own, shown)
             self._accurate &= met
             return values
 
@@ -142,6 +145,14 @@ class Job:
         count = len(given[rows]) if isinstance(given, np.ndarray) and given.ndim == 3 else 0
         return gather(request, compute, (max(count, len(self._coefficients[rows])), *shape))
 
+    def survival(self, times: Array, point: bool) -> Array:
+        """Return (row, curve's place, time, origin), at times for each person's or mean's start."""
+        request, quantity = self._request, quantities.survival(self._process.graph)
+        ends = np.tile(times, (len(request.cases) // len(times), 1))
+        self._request = replace(request, ends=ends)
+        found = self.measure(quantity, ends, point)
+        return found.reshape(len(found), *times.shape, -1)
+
     def _start_shares(self, rows: slice, which: Array) -> Array:
         """Return the probability of starting in each state, as (row, case, state)."""
         given, people = self._request.start_states, self._request.cases.periods[0]
@@ -162,12 +173,12 @@ class Job:
         self.notes.append(note)
         _warn(note, PredictionWarning)
 
-    def check_endless(self, name: str, values: Array) -> None:
+    def check_endless(self, name: str, values: Array, remedy: str = "") -> None:
         """Refuse an infinite estimate, and warn of infinite draws."""
         endless = np.asarray(np.isinf(values).reshape(len(values), -1).any(axis=1))
         draws = endless[1 + self.stack.probes :]
         share = f"{draws.mean():.1%} of the draws" if len(draws) else ""
-        remedy = self._remedy("Give until=, such as the highest plausible age.")
+        remedy = self._remedy(remedy or "Give until=, such as the highest plausible age.")
         if endless[0]:
             raise PredictionError(
                 f"Survival never dies out, so the {name} is infinite: a hazard falls away with "

@@ -1,6 +1,6 @@
 """The one path from a request to an `Estimate`."""
 
-from collections.abc import Callable
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +13,12 @@ from msmbayes._types import Array
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
 from msmbayes.inference.result import Result
 from msmbayes.latent.posterior import Histories
-from msmbayes.prediction import caveats
+from msmbayes.prediction import caveats, median, quantities
 from msmbayes.prediction.draws import Stack, padded
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.job import Job
 from msmbayes.prediction.population import Population
-from msmbayes.prediction.protocol import PROBABILITY, TIME, Process
+from msmbayes.prediction.protocol import ELAPSED, PROBABILITY, TIME, Cases, Process
 from msmbayes.prediction.quantities import Quantity
 from msmbayes.prediction.regression import Regression
 from msmbayes.prediction.request import (
@@ -30,7 +30,9 @@ from msmbayes.prediction.request import (
     read_times,
     require_known,
 )
+from msmbayes.prediction.scaling import Scale
 from msmbayes.prediction.spread import Origin
+from msmbayes.prediction.starting import among_survivors, from_earlier
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,9 @@ class Predictor:
     def hazard(self, times: Any, since: Any, options: Options) -> Estimate:
         """Estimate the hazards: each person's own, or among those at risk since a start."""
         process, plain = self.process, since is None
-        if plain and "start_states" in options:
-            raise PredictionError("A hazard takes start_states= only along with at_risk_since=.")
+        for name in ("start_states", "prevalence_from") if plain else ():
+            if name in options:
+                raise PredictionError(f"A hazard takes {name}= only along with at_risk_since=.")
         require_known(options, ["history", "step", "rule"])
         times = np.atleast_1d(read_times(times, "times"))
         if not plain:
@@ -66,16 +69,22 @@ class Predictor:
         start = times[0] if plain else since
         request = read_request(process, start, times, options, self.subjects, True)
         assert request.ends is not None
-        job, ends, names = self._job(request, options), request.ends, process.graph.names
+        stack, ends, names = (
+            self.stack(options, request.start_states),
+            request.ends,
+            process.graph.names,
+        )
+        job = self._job(request, stack, options, times[0] - times.min() if plain else 0.0)
         values = job.own_hazards() if plain else job.hazards_at_risk()
         transitions = np.array(names, dtype=object)
         axes = {
             "person": request.axes["person"],
+            **request.grid.axes,
             "start": None,
             "transition": transitions,
             "time": times,
         }
-        enters, leaves = caveats.observed_window(process, request.cases)
+        enters, leaves = self.observed_window(request.cases)
         slack = 1e-9 * np.abs(leaves - enters)[:, None]
         share = np.mean((ends < enters[:, None] - slack) | (ends > leaves[:, None] + slack))
         job.conclude(float(share), "these times")
@@ -90,19 +99,25 @@ class Predictor:
     def follow(self, quantity: Quantity, start: Any, end: Any, options: Options) -> Estimate:
         """Estimate a quantity from a start to an end, or for ever."""
         from_dim, state_dim = quantity.dims
-        require_known(options, [] if from_dim else ["start_states", "history"])
+        require_known(options, [] if from_dim else ["start_states", "prevalence_from", "history"])
         step, rule = read_rule(options)
         queries = [replace(query, step=step, rule=rule) for query in quantity.queries]
-        quantity, query = replace(quantity, queries=queries), queries[0]
+        quantity = replace(quantity, queries=queries)
         request = read_request(
             self.process, start, end, options, self.subjects, more=quantity.variables
         )
-        job, mixed = self._job(request, options), request.start_states is not None
+        stack, mixed = self.stack(options, request.start_states), request.start_states is not None
+        quantity = quantity.prepared(request, stack)
+        job, query = self._job(request, stack, options), quantity.queries[0]
         values = job.measure(quantity, request.ends)
-        job.check_endless(quantity.name, values)
-        share, what = self._extrapolated(
-            request, query.measure, values[0], lambda ends: job.measure(quantity, ends, True)[0]
-        )
+        job.check_endless(quantity.name, values, "Give an end." if quantity.exposure else "")
+
+        def until(ends: Array | None) -> Array:
+            if ends is request.ends and not quantity.exposure:
+                return values[0]
+            return job.measure(quantity.exposure or quantity, ends, True)[0]
+
+        share, what = self._extrapolated(request, query.measure, until)
         most = " (at most)" * (len(request.cases) > 1 and request.shares is None)
         job.conclude(float(share), what + most)
         job.notes += quantity.notes(self.process, request.cases, request.ends)
@@ -113,14 +128,46 @@ class Predictor:
 
         labels = pd.Index(self.process.graph.states).to_numpy()
         origins = labels[list(query.origins)] if from_dim and not mixed else None
-        places = np.array(quantity.states or query.states)
-        states = places if state_dim == "level" else labels[places] if state_dim else None
+        states = quantity.labels(self.process.graph) if state_dim else None
         axes = request.axes | {from_dim or "_from": origins, state_dim or "_state": states}
         single = end is not None and not isinstance(end, str) and not np.ndim(end)
         origin = replace(job.origin, end=float(end) if single else None)
         return self.present(
             quantity.name, job.stack, values, axes, request.coords, job.notes, origin=origin
         )
+
+    def survival_quantile(self, start: Any, shares: Any, options: Options) -> Estimate:
+        """Estimate how long after a start some shares of people have died."""
+        require_known(options, ["step", "rule"])
+        process, graph, dead = self.process, self.process.graph, read_times(shares, "quantile")
+        if not ((dead > 0) & (dead < 1)).all():
+            raise PredictionError("quantile must lie between 0 and 1, such as 0.5 for the median.")
+        if graph.living.all():
+            raise PredictionError("The model has no absorbing state, so nobody dies.")
+        request = read_request(process, start, None, options, self.subjects)
+        job = self._job(request, self.stack(options, request.start_states), options)
+        people = request.n_people if request.shares is None else 1
+        count, span = len(request.cases) // request.n_people * people, process.design.variables
+        curves = median.in_whole_steps(job.survival, process.step) if process.step else job.survival
+        whole = span[process.time].high - span[process.time].low
+        values = median.crossing_times(curves, count, whole, 1 - np.atleast_1d(dead))
+        job.check_endless("quantile of survival", values, "Ask for a lower quantile.")
+        last = np.resize(values[0].max(axis=(1, 2)), (len(request.cases), 1))
+        share, what = self._extrapolated(replace(request, ends=last))
+        job.conclude(share, what + " (at most)" * (values[0].size > 1))
+        if process.step:
+            job.notes.append("Survival is taken to fall in a straight line through each step.")
+        if request.shares is not None:
+            job.notes.append("This is the quantile of the people's mean curve of survival.")
+        origins = pd.Index(graph.transient).to_numpy() if request.start_states is None else None
+        axes = request.axes | {"from_state": origins, "quantile": dead if dead.ndim else None}
+        name = f"{dead:g} quantile of" if not dead.ndim else "quantile of"
+        name = f"{name} survival time".replace("0.5 quantile of", "median")
+        return self.present(name, job.stack, values, axes, {}, job.notes, origin=job.origin)
+
+    def observed_window(self, cases: Cases) -> tuple[Array, Array]:
+        """Return when, counted from its start, each case enters and leaves the data's range."""
+        return caveats.observed_window(self.process, cases)
 
     def _effects(self, stack: Stack) -> Array:
         """Return (row, effect). Under the delta method there are the further rows of a stack."""
@@ -155,11 +202,13 @@ class Predictor:
         axes = {"term": names, "group": labels}
         return self.present("group effect", stack, values, axes, coords, [])
 
-    def _population(self, request: Request, stack: Stack) -> tuple[Population | None, list[str]]:
+    def _population(
+        self, request: Request, stack: Stack, process: Process, coefficients: Array
+    ) -> tuple[Population | None, list[str]]:
         """Return the people behind a request, if they differ unseen, and any note on them."""
         if (latent := self.subjects.latent) is None:
             return None, []
-        coefficients, effects, notes = self.coefficients(stack), None, []
+        effects, notes = None, []
         known = [grouping.within(request.cases.periods[0]) for grouping in latent.groupings]
         if any(known):
             effects = self._effects(stack)
@@ -169,25 +218,50 @@ class Predictor:
             effects = effects if effects is None else effects + found.effect_shifts
             notes = caveats.describe_shift(self.process, found.shift)
         histories = request.start_states if isinstance(request.start_states, Histories) else None
-        clocks = self.process.time, *self.subjects.declaration.clocks
         given = request.cases, coefficients, request.entered, effects, histories
-        return Population(request.process, latent, clocks, *given), notes
+        return Population(process, latent, self._clocks, *given), notes
 
-    def _job(self, request: Request, options: Options) -> Job:
-        stack = self.stack(options, request.start_states)
-        population, notes = self._population(request, stack)
-        coefficients = population.coefficients if population else self.coefficients(stack)
-        job = Job(request.process, request, stack, coefficients, population)
-        job.notes += notes
+    @property
+    def _clocks(self) -> list[str]:
+        return [self.process.time, *self.subjects.declaration.clocks, ELAPSED]
+
+    def _job(self, request: Request, stack: Stack, options: Options, elapsed: float = 0.0) -> Job:
+        given, since, graph = (
+            options.get("scale"),
+            options.get("prevalence_from"),
+            self.process.graph,
+        )
+        scale = Scale({} if given is None else given, self.process, stack)
+        notes = scale.notes
+        if since is not None:
+            past, request = from_earlier(request, since, self._clocks)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", PredictionWarning)  # the main job gives them
+                before = self._job(past, stack, {})
+            found = before.measure(quantities.state_occupancy(graph), past.ends)
+            found = found.reshape(len(found), len(past.cases), -1)
+            request = replace(request, start_states=among_survivors(found, graph))
+            before.notes.clear()
+            before.conclude(0.0, "")
+            share = self._extrapolated(past)[0]
+            notes += before.notes + caveats.describe_prevalence(self.process, since, share)
+        if given is not None:
+            request = replace(request, cases=request.cases.assign(**{ELAPSED: elapsed}))
+        coefficients = padded(self.coefficients(stack), stack.length)
+        process = scale.applied(request.process, coefficients.shape[1])
+        population, more = self._population(request, stack, process, coefficients)
+        coefficients = population.coefficients if population else coefficients
+        job = Job(process, request, stack, coefficients, population)
+        job.notes += notes + more
         if isinstance(formula := options.get("start_states"), str):
             job.notes += caveats.describe_constant_formula(self.process, formula)
         return job
 
     def _extrapolated(
-        self, request: Request, measure: str, point: Array, until: Callable[[Array], Array]
+        self, request: Request, measure: str = PROBABILITY, until: Any = None
     ) -> tuple[float, str]:
         """Return the largest share of a result that lies outside the data's times, and of what."""
-        enters, leaves = caveats.observed_window(self.process, request.cases)
+        enters, leaves = self.observed_window(request.cases)
         last = np.full(len(enters), np.inf) if request.ends is None else request.ends.max(axis=1)
         marks = np.column_stack([0 * enters, enters, np.maximum(enters, leaves)])
         marks = np.clip(marks, 0, last[:, None])
@@ -197,7 +271,8 @@ class Predictor:
             inside, whole, what = marks[:, 2] - marks[:, 1], last, "the period"
         else:
             at_start, entering, leaving = np.moveaxis(until(marks).sum(axis=(-1, -2)), 2, 0)
-            inside, whole = leaving - entering, point.sum(axis=(-1, -2)).max(axis=2) - at_start
+            inside = leaving - entering
+            whole = until(request.ends).sum(axis=(-1, -2)).max(axis=2) - at_start
             what = "this time" if measure == TIME else "the total"
         shares = np.divide(inside, whole, out=np.ones_like(whole), where=whole > 0)
         return float(np.max(1 - shares)), what
@@ -214,7 +289,8 @@ class Predictor:
         origin: Origin | None = None,
     ) -> Estimate:
         """Label a result for each row of a stack; an axis with no labels is dropped."""
-        point, draws = stack.labelled(values, axes, coords)
+        shape = (1 if labels is None else len(labels) for labels in axes.values())
+        point, draws = stack.labelled(values.reshape(len(values), *shape), axes, coords)
         serious = []
         if not self.result.converged:
             serious.append("The fit did not converge, so this result must not be used.")
@@ -225,7 +301,7 @@ class Predictor:
             )
         for message in serious:
             _warn(message, PredictionWarning)
-        exact = None if log_se is None else point.copy(data=log_se)
+        exact = None if log_se is None else point.copy(data=log_se.reshape(point.shape))
         origin = replace(origin or Origin.of(stack), log_se=exact, time=self.process.time)
         return Estimate(point, draws, name, serious + notes, origin)
 
@@ -234,7 +310,7 @@ def _with_start_states(process: Process, since: Any, options: Options) -> Option
     """Check ``at_risk_since``, and supply the starting state if there can be only one."""
     if not isinstance(since, str) and read_times(since, "at_risk_since").ndim:
         raise PredictionError("at_risk_since must be one time, or name a column of covariates.")
-    if options.get("start_states") is not None:
+    if options.get("start_states") is not None or options.get("prevalence_from") is not None:
         return options
     first, *others = process.graph.transient
     if others:

@@ -1,7 +1,8 @@
 """What a model must supply for predictions."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ OUTFLOW = "outflow"
 DURATION = "duration"
 #: A column of cases that says whose history each has.
 PERSON = "(person)"
+#: Under ``scale=``, a clock of cases that reads zero at their start.
+ELAPSED = "(elapsed)"
 #: In discrete time, a time this close to a cut or a change, in steps, is on it.
 ROUNDING = 1e-7
 #: Anything smaller comes only from a move that cannot be made.
@@ -42,6 +45,17 @@ class Cases:
         """Select, or repeat, cases."""
         slack = None if self.slack is None else self.slack[which]
         return Cases([frame.take(which) for frame in self.periods], self.changes, slack)
+
+    def assign(self, **columns: Any) -> "Cases":
+        """Set columns in every period."""
+        return replace(self, periods=[frame.assign(**columns) for frame in self.periods])
+
+    def moved(self, clocks: Sequence[str], by: Array) -> "Cases":
+        """Start later, or earlier, with whichever of these clocks the cases have."""
+        first = self.periods[0]
+        return self.assign(
+            **{name: first[name].to_numpy() + by for name in clocks if name in first}
+        )
 
     def rows(self, case: Array, times: Array) -> tuple[pd.DataFrame, Array]:
         """Return all the periods as one frame, and its row for each case at each time."""

@@ -13,6 +13,7 @@ from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.outcomes.measure import Measure
 from msmbayes.prediction.caveats import check_range
+from msmbayes.prediction.draws import Stack
 from msmbayes.prediction.passage import first_arrivals
 from msmbayes.prediction.protocol import (
     ENTRIES,
@@ -25,7 +26,7 @@ from msmbayes.prediction.protocol import (
     Query,
     remembering,
 )
-from msmbayes.prediction.request import read_by_state
+from msmbayes.prediction.request import Request, read_by_state
 from msmbayes.terms.covariates import Variable
 from msmbayes.terms.graph import Graph
 
@@ -45,6 +46,15 @@ class Quantity:
     first_arrivals: bool = False  # whether `passage` may answer in place of the queries
     variables: Mapping[str, Variable] = field(default_factory=dict)  # that it reads for itself
     mean: str = "This is the plain mean over the people, each taken to be {} at the start."
+    exposure: "Quantity | None" = None  # what judges extrapolation, if it cannot itself
+
+    def prepared(self, request: Request, stack: Stack) -> "Quantity":
+        """Return it with whatever it draws for itself."""
+        return self
+
+    def labels(self, graph: Graph) -> Array:
+        """Name the entries of its last axis."""
+        return pd.Index(graph.states).to_numpy()[list(self.states or self.queries[0].states)]
 
     def notes(self, process: Process, cases: Cases, ends: Array | None) -> list[str]:
         """Return any caveats about its own variables."""
@@ -87,7 +97,7 @@ class AtRisk(Quantity):
         shares = np.maximum(shares, 1e-290 * (shares[:1] > 0))
         shares, plain = shares[..., source] * begun, cases
         if process.reads_duration:  # any duration serves the hazards that do not read it
-            plain = Cases([frame.assign(duration=1.0) for frame in cases.periods], cases.changes)
+            plain = cases.assign(duration=1.0)
         hazards = process.hazards(coefficients, plain, np.where(begun[..., 0, 0], ends, 1.0))
         flows = shares * np.where(shares > 0, hazards[..., None, :], 0.0)
         if process.reads_duration:
@@ -124,6 +134,10 @@ class MeanOutcome(Quantity):
             outcome=outcome,
             clocks=clocks,
         )
+
+    def labels(self, graph: Graph) -> Array:
+        """Count its parts."""
+        return np.array(self.states)
 
     def _at_ends(self, process: Process, cases: Cases, ends: Array) -> pd.DataFrame:
         case, starts = np.arange(len(cases)).repeat(ends.shape[1]), cases.periods[0][process.time]

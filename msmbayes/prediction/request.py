@@ -1,7 +1,7 @@
 """Reading a prediction's arguments: who, from when, to when, and from which states."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias, TypedDict
 
 import numpy as np
@@ -13,15 +13,19 @@ from msmbayes._types import Array, Seed
 from msmbayes.data.panel import Panel
 from msmbayes.data.panel_data import Declaration
 from msmbayes.data.spelling import as_text
-from msmbayes.errors import MsmBayesError, PredictionError
+from msmbayes.errors import PredictionError
 from msmbayes.latent.posterior import Histories
 from msmbayes.latent.structure import Latent
+from msmbayes.prediction.arguments import read_by_state as read_by_state
+from msmbayes.prediction.arguments import read_changes, read_own_times, read_shares
+from msmbayes.prediction.arguments import read_times as read_times
 from msmbayes.prediction.draws import person_labels
 from msmbayes.prediction.estimate import Estimate
+from msmbayes.prediction.grids import Grid
 from msmbayes.prediction.protocol import PERSON, RULES, Cases, Process, remembering
 from msmbayes.prediction.regression import Regression
 from msmbayes.prediction.start_states import StateDistribution, regression_of
-from msmbayes.terms.covariates import Variable, one_spelling, read_people
+from msmbayes.terms.covariates import Variable, read_people
 
 #: What histories say: state probabilities by coefficients or, with latent values, both jointly.
 Told: TypeAlias = Callable[[Array], Array] | Histories
@@ -31,9 +35,12 @@ class Options(TypedDict, total=False):
     """The keywords that predictions share; `Fit` describes them."""
 
     covariates: Mapping[str, Any] | pd.DataFrame | None
+    over: Mapping[str, Any] | Sequence[str] | str | None
+    scale: Mapping[Any, Any] | None
     changes: Mapping[float, Mapping[str, Any]] | None
     average: bool | str | Sequence[float]
     start_states: Mapping[Any, float] | str | StateDistribution | Estimate | None
+    prevalence_from: float | None
     history: pd.DataFrame | Panel | None
     duration: float | None
     entered: float | str | None
@@ -56,26 +63,6 @@ def require_known(options: Mapping[str, Any], unused: Sequence[str] = ()) -> Non
             )
 
 
-def read_times(given: Any, name: str) -> Array:
-    """Check a time or a sequence of times."""
-    if isinstance(given, range) and len(given) > MAX_PREDICTION_CELLS // 10:
-        raise PredictionError(f"{name} has more than {MAX_PREDICTION_CELLS // 10:,} entries.")
-    try:
-        times = np.asarray(given)
-    except ValueError:
-        times = np.empty(0)
-    if (
-        times.dtype.kind not in "iuf"
-        or times.ndim > 1
-        or not times.size
-        or not np.isfinite(times).all()
-    ):
-        raise PredictionError(
-            f"{name} must be a finite number or a list of them, not {quoted(given)}."
-        )
-    return times.astype(float)
-
-
 def read_rule(options: Options) -> tuple[float | None, str]:
     """Return the step and the rule."""
     step, rule = options.get("step"), options.get("rule")
@@ -88,37 +75,23 @@ def read_rule(options: Options) -> tuple[float | None, str]:
     return step, rule or "midpoint"
 
 
-def read_by_state(
-    given: Any, states: Sequence[Any], keyword: str, error: type[MsmBayesError] = PredictionError
-) -> Array:
-    """Check a mapping from states to numbers; a state that it leaves out gets NaN."""
-    if not isinstance(given, Mapping | pd.Series):
-        raise error(f"{keyword} must map states to numbers, as in {{{quoted(states[0])}: 1.0}}.")
-    texts, values = [as_text(state) for state in states], np.full(len(states), np.nan)
-    for state, value in given.items():
-        if as_text(state) not in texts:
-            raise error(f"{keyword} names {quoted(state)}, which is not among {listed(states)}.")
-        if not is_number(value):
-            raise error(f"{keyword} gives {quoted(state)} {quoted(value)}, not a finite number.")
-        values[texts.index(as_text(state))] = value
-    return values
-
-
 @dataclass(frozen=True)
 class Request:
-    """The cases of a prediction, each person at each start, and how to present the results."""
+    """A prediction's cases, each person at each combination and start, and how to show them."""
 
     process: Process
     cases: Cases
     ends: Array | None  # (case, end), counted from the start
     n_people: int
-    axes: dict[str, Array | None]  # person, start and end: their labels, or None if not shown
+    axes: dict[str, Array | None]  # person, grid, start and end; None if not shown
     coords: dict[str, Any]
     shares: Array | None  # each person's share of an average
     start_states: Array | Regression | Estimate | Told | None
     people: pd.Index | None  # their labels, if they came as a frame
     progressbar: bool
     entered: Array | None = None  # when each case did, if that was given
+    timed: bool = False  # whether the duration was given
+    grid: Grid = field(default_factory=Grid)
 
 
 class Subjects(Protocol):
@@ -153,11 +126,18 @@ def read_request(
     start_states: Any = _read_start_states(
         process, options.get("start_states"), subjects.start_distribution
     )
+    if options.get("prevalence_from") is not None:
+        if start_states is not None or options.get("history") is not None:
+            raise PredictionError(
+                "prevalence_from= sets the starting state, so leave out start_states= and history=."
+            )
+        start_states = process.graph.living / process.graph.living.sum()  # for now
     if options.get("history") is not None:
-        if given is not None or start_states is not None or options.get("duration") is not None:
+        others = given, start_states, options.get("duration"), options.get("over")
+        if any(other is not None for other in others):
             raise PredictionError(
                 "history= sets the covariates, the starting state and the time spent in it, so "
-                "leave those out. Use changes= to alter covariates."
+                "leave those out, and over= too. Use changes= to alter covariates."
             )
         given, start_states, process = subjects.history(options["history"], start)
         start = time
@@ -172,9 +152,30 @@ def read_request(
             )
         duration = given["duration"].to_numpy()
     wanted = {name: v for name, v in variables.items() if not (timed and name == "duration")}
-    if (latent := subjects.latent) is not None:
-        wanted = _with_latent(wanted, latent, given, declared.spellings)
+    latent, over = subjects.latent, options.get("over")
+    offered = _with_latent(wanted, latent, None) if latent and over is not None else wanted
+    offered = {name: v for name, v in offered.items() if name != time}
+    offered |= {"duration": Variable(None, 0, 1, False)} if timed else {}
+    grid = Grid.read(over, offered, declared.spellings)
+    if "duration" in grid.values and timed:
+        if duration is not None:
+            raise PredictionError("Give duration in over=, or on its own, and not both.")
+        duration = grid.values["duration"].to_numpy()
+    given = grid.completed(given, ["duration"] if timed else [])
+    if latent is not None:
+        wanted = _with_latent(wanted, latent, _names(given, declared.spellings))
     people = read_people(given, wanted, time, declared.spellings)
+    if len(people) * grid.size > MAX_PREDICTION_CELLS // 10:
+        raise PredictionError(
+            f"That is {len(people) * grid.size:,} combinations of a person and values in over=, "
+            f"and the limit is {MAX_PREDICTION_CELLS // 10:,}. Ask for fewer of either."
+        )
+    if options.get("history") is not None and (latent or timed):  # it says more than the state
+        people = people.assign(**{PERSON: np.arange(len(people))})
+    if timed or duration is not None:
+        spent = _read_duration(process, duration, start_states)
+        people = people.assign(duration=0.0 if timed and "duration" in grid.values else spent)
+    n_people, index, people = len(people), people.index, grid.crossed(people)
     for grouping in latent.groupings if latent else ():
         if grouping.within(people) and (new := grouping.codes(people) < 0).any():
             shown = people.loc[new, list(grouping.levels)].iloc[0].to_dict()
@@ -182,13 +183,9 @@ def read_request(
                 f"The fit has no group {quoted(shown)}. For a new group, leave that out of "
                 "covariates: the result is then for the population of groups."
             )
-    if options.get("history") is not None and (latent or timed):  # it says more than the state
-        people = people.assign(**{PERSON: np.arange(len(people))})
-    if timed or duration is not None:
-        people = people.assign(duration=_read_duration(process, duration, start_states))
     many = isinstance(given, pd.DataFrame)
 
-    starts = _read_own_times(start, given, "start")
+    starts = read_own_times(start, given, "start")
     listed_starts = starts.ndim == 1 and not isinstance(start, str)
     count = len(people) * (starts.size if listed_starts else np.size(end))
     if count > MAX_PREDICTION_CELLS // 10:
@@ -196,15 +193,17 @@ def read_request(
             f"That is {count:,} combinations of a person and a time, and the limit is "
             f"{MAX_PREDICTION_CELLS // 10:,}. Ask for fewer of either."
         )
-    person = np.arange(len(people)).repeat(starts.size if listed_starts else 1)
-    case_starts = np.resize(starts, len(person))
-    labels = people.index.to_flat_index() if many else None
-    axes = {"person": person_labels(given), "start": starts if listed_starts else None, "end": None}
+    row = np.arange(len(people)).repeat(starts.size if listed_starts else 1)
+    person = row // grid.size
+    case_starts = starts[person] if isinstance(start, str) else np.resize(starts, len(person))
+    labels = index.to_flat_index() if many else None
+    axes = {"person": person_labels(given), **grid.axes}
+    axes |= {"start": starts if listed_starts else None, "end": None}
     coords: dict[str, Any] = {}
 
     ends = None
     if end is not None:
-        ends = _read_own_times(end, given, "end (or until)")
+        ends = read_own_times(end, given, "end (or until)")
         if isinstance(end, str):
             coords["end"], ends = ("person", ends), ends[person, None]
         elif listed_starts and ends.ndim:
@@ -217,13 +216,13 @@ def read_request(
             axes["end"] = ends
         ends = np.atleast_2d(ends) - case_starts[:, None]
         if not backwards and (early := (ends < 0).any(axis=1)).any():
-            rows = f" in rows {listed(people.index[np.unique(person[early])])}" * many
+            rows = f" in rows {listed(index[np.unique(person[early])])}" * many
             raise PredictionError(
                 f"The end comes before the start{rows}. Both are values of {quoted(time)}, not "
                 "durations."
             )
 
-    shares = _read_shares(options.get("average", False), given, declared.roles.get("weights"))
+    shares = read_shares(options.get("average", False), given, declared.roles.get("weights"))
     if shares is not None:
         axes["person"], coords = None, {k: v for k, v in coords.items() if v[0] != "person"}
     design = process.design
@@ -233,8 +232,8 @@ def read_request(
         for name, variable in {**(more or {}), **design.variables}.items()
         if name not in fixed
     }
-    changes, periods = _read_changes(settable, options.get("changes"), people, declared.spellings)
-    frames = [frame.take(person).assign(**{time: case_starts}) for frame in periods]
+    changes, periods = read_changes(settable, options.get("changes"), people, declared.spellings)
+    frames = [frame.take(row).assign(**{time: case_starts}) for frame in periods]
     cases, shown = Cases(frames, changes), options.get("progressbar", True)
     entered = options.get("entered")
     if entered is not None and (latent is None or isinstance(start_states, Histories)):
@@ -243,27 +242,30 @@ def read_request(
         )
     times = None if entered is None else case_starts
     if entered is not None and not (isinstance(entered, str) and entered == time):
-        times = _read_own_times(entered, given, "entered")
+        times = read_own_times(entered, given, "entered")
         if times.ndim and not isinstance(entered, str):
             raise PredictionError("entered must be one time, or name a column of covariates.")
-        if ((times := np.resize(times, len(people))[person]) > case_starts).any():
+        if ((times := np.resize(times, n_people)[person]) > case_starts).any():
             raise PredictionError(
                 f"entered must not come after the start. Both are values of {quoted(time)}."
             )
-    found = process, cases, ends, len(people), axes, coords, shares, start_states, labels
-    return Request(*found, shown, times)
+    found = process, cases, ends, n_people, axes, coords, shares, start_states, labels
+    return Request(*found, shown, times, duration is not None, grid)
+
+
+def _names(given: Any, spellings: Mapping[str, str]) -> set[str]:
+    named = given.index if isinstance(given, pd.Series) else given
+    listing = isinstance(named, Mapping | pd.DataFrame | pd.Index)
+    return {spellings.get(name, name) for name in named} if listing else set()
 
 
 def _with_latent(
-    variables: Mapping[str, Variable], latent: Latent, given: Any, spellings: Mapping[str, str]
+    variables: Mapping[str, Variable], latent: Latent, named: set[str] | None
 ) -> dict[str, Variable]:
-    """Say which covariates to read: latent values and groups only if they are given."""
-    named = given.index if isinstance(given, pd.Series) else given
-    named = (
-        {spellings.get(n, n) for n in named}
-        if isinstance(named, Mapping | pd.DataFrame | pd.Index)
-        else set()
-    )
+    """Say which covariates to read: latent values and groups only if named, or all for None."""
+    if named is None:
+        groups = (name for grouping in latent.groupings for name in grouping.levels)
+        named = {*variables, *latent.membership_variables, *groups}
     found = {n: v for n, v in variables.items() if n in named or n not in latent.personal}
     for partition in latent.partitions:
         own = partition.membership.variables
@@ -280,21 +282,6 @@ def _with_latent(
                 f"{listed(idle)} for the population of groups."
             )
     return found
-
-
-def _read_own_times(given: Any, people: Any, name: str) -> Array:
-    """Check times, which may be given as the name of a column of the people."""
-    if not isinstance(given, str):
-        return read_times(given, name)
-    if not isinstance(people, pd.DataFrame) or given not in people:
-        raise PredictionError(
-            f"{name}={quoted(given)} must be a number, or name a column of a covariates frame."
-        )
-    if len(gaps := people.index[people[given].isna()]):
-        raise PredictionError(
-            f"{quoted(given)} is missing in rows {listed(gaps)}. Fill them in, or leave them out."
-        )
-    return read_times(people[given], f"{name}, the column {quoted(given)},")
 
 
 def _read_start_states(
@@ -348,58 +335,3 @@ def _read_duration(process: Process, duration: Any, start_states: Any) -> Any:
             "covariates= a frame with a column of that name."
         )
     return np.asarray(duration, dtype=float)
-
-
-def _read_shares(average: Any, given: Any, column: str | None) -> Array | None:
-    if average is False or average is None:
-        return None
-    if not isinstance(given, pd.DataFrame):
-        raise PredictionError(
-            "average= needs covariates= as a DataFrame, with a row for each person."
-        )
-    if average is True and column is not None:
-        if column not in given:
-            raise PredictionError(
-                f"The panel has survey weights, but covariates has no column {quoted(column)}. Add "
-                "it, or give average= a weight for each person."
-            )
-        average = column
-    if isinstance(average, pd.Series) and not average.index.equals(given.index):
-        raise PredictionError("The weights in average= must have the same index as covariates.")
-    if isinstance(average, str) and average not in given:
-        raise PredictionError(f"average={average!r} is not a column of covariates.")
-    chosen = given[average] if isinstance(average, str) else average
-    weights = read_times(
-        np.ones(len(given)) if chosen is True else chosen, "The weights of average"
-    )
-    if weights.shape != (len(given),) or (weights < 0).any() or not weights.any():
-        raise PredictionError(
-            "average= needs a weight for each person, none negative and not all zero."
-        )
-    return weights / weights.sum()
-
-
-def _read_changes(
-    settable: Mapping[str, Variable],
-    changes: Any,
-    people: pd.DataFrame,
-    spellings: Mapping[str, str],
-) -> tuple[Array, list[pd.DataFrame]]:
-    periods = [people]
-    if changes is None:
-        return np.empty(0), periods
-    if not isinstance(changes, Mapping) or not all(
-        is_number(t) and isinstance(v, Mapping) for t, v in changes.items()
-    ):
-        raise PredictionError("changes must map times to new values, as in {70: {'smoker': 0}}.")
-    for _, given in sorted(changes.items()):
-        values = one_spelling(given, settable, spellings)
-        if unknown := [name for name in values if name not in settable]:
-            raise PredictionError(
-                f"changes names {listed(unknown)}. The covariates that can change are "
-                f"{listed(settable)}."
-            )
-        new = read_people(values, {name: settable[name] for name in values}, None)
-        new = new.take(np.zeros(len(people), dtype=int))
-        periods.append(periods[-1].assign(**{name: new[name].array for name in values}))
-    return np.array(sorted(changes), dtype=float), periods

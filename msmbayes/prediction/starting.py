@@ -1,15 +1,18 @@
-"""An `Estimate` as ``start_states=``: whose shares they are, and when they hold."""
+"""Estimated shares of the starting states: whose they are, and when they hold."""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msmbayes._messages import listed
+from msmbayes._messages import is_number, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.spelling import as_text
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
 from msmbayes.prediction.estimate import Estimate, origin_of
-from msmbayes.prediction.protocol import Process
+from msmbayes.prediction.protocol import DURATION, Process
 from msmbayes.prediction.request import Request, read_by_state
 from msmbayes.terms.graph import Graph
 
@@ -18,11 +21,20 @@ def estimated_shares(
     given: Estimate, process: Process, request: Request
 ) -> tuple[Array, list[str]]:
     """Return the shares of the living as (estimate and draws, case or 1, state), and any note."""
-    living = _among_the_living(given, process.graph)
+    living = _among_the_living(given, process.graph, list(request.grid.values))
     point, starts = living.point, request.cases.periods[0][process.time].to_numpy()
     places = {}
     if "person" in point.dims:
         places["person"] = _people(point.get_index("person"), request)
+    inner = len(starts) // request.n_people // request.grid.size
+    for dim, place in request.grid.places(len(starts), inner).items():
+        if dim in point.dims:
+            own = point.get_index(dim).get_indexer(request.grid.axes[dim])
+            if (own < 0).any():
+                raise PredictionError(
+                    f"start_states lacks some values of {dim!r}. Give both predictions one over=."
+                )
+            places[dim] = own[place]
     # Occupancy holds at its end, which is where this prediction starts.
     for dim in {"start", "end"} & {*point.dims}:
         times = point["end" if "end" in point.coords and point["end"].dims == (dim,) else dim]
@@ -54,15 +66,15 @@ def estimated_shares(
     return shares, notes + [f"In start_states: {note}" for note in given.notes]
 
 
-def _among_the_living(given: Estimate, graph: Graph) -> Estimate:
+def _among_the_living(given: Estimate, graph: Graph, grid: list[str]) -> Estimate:
     point, draws = given.point, given.draws
     if "to_state" in point.dims:
         point, draws = (array.rename(to_state="state") for array in (point, draws))
-    if "state" not in point.dims or not {*point.dims} <= {"person", "start", "end", "state"}:
+    if "state" not in point.dims or not {*point.dims} <= {"person", "start", "end", "state", *grid}:
         raise PredictionError(
             "An Estimate in start_states= needs the dimension 'state', and may have 'person', "
-            f"'start' and 'end'; this has {listed(point.dims)}. Choose with sel(), as in "
-            "sel(from_state=...), or give that prediction start_states= of its own."
+            f"'start', 'end' and those of over=; this has {listed(point.dims)}. Choose with sel(), "
+            "as in sel(from_state=...), or give that prediction start_states= of its own."
         )
     states = point["state"].values.tolist()
     read_by_state(dict.fromkeys(states, 1), graph.states, "start_states")
@@ -95,3 +107,45 @@ def _people(labels: pd.Index, request: Request) -> Array:
             "the same index, or choose one person with sel(person=...)."
         )
     return place.repeat(len(request.cases) // request.n_people)
+
+
+@dataclass(frozen=True)
+class _Since:
+    """When everyone was in the first state, for a process that averages over an unseen past."""
+
+    column: str
+    value: float
+
+    def elapsed(self, frame: pd.DataFrame) -> Array:
+        return np.maximum(frame[self.column].to_numpy() - self.value, 1e-9 * (1 + abs(self.value)))
+
+
+def from_earlier(request: Request, since: Any, clocks: list[str]) -> tuple[Request, Request]:
+    """Return a request for each case's way from the first state, and the request that follows."""
+    process, cases = request.process, request.cases
+    if not is_number(since):
+        raise PredictionError(f"prevalence_from must be one time, not {quoted(since)}.")
+    if ((back := cases.periods[0][process.time].to_numpy() - since) < 0).any():
+        raise PredictionError(
+            f"prevalence_from={since:g} comes after a start. Both are values of "
+            f"{quoted(process.time)}."
+        )
+    earlier, later = cases.moved(clocks, -back), request
+    if process.reads_duration:
+        own: Any = process
+        earlier = earlier.assign(**{DURATION: 0.0})
+        later = replace(request, process=replace(own, healthy_at=_Since(process.time, since)))
+    first = np.eye(len(process.graph.states))[process.graph.initial]
+    entered = None if request.entered is None else np.minimum(request.entered, since)
+    changed = {"cases": earlier, "ends": back[:, None], "n_people": len(cases), "shares": None}
+    return replace(request, **changed, start_states=first, entered=entered), later
+
+
+def among_survivors(occupancy: Array, graph: Graph) -> Array:
+    """Turn (row, case, state) into shares of the living."""
+    alive = occupancy * graph.living
+    if not (alive[0].sum(axis=-1) > 1e-200).all():
+        raise PredictionError("Nobody lives from prevalence_from= to the start. Start earlier.")
+    # A wild draw in which nobody survives says nothing of the survivors.
+    alive = np.where(alive.sum(axis=-1, keepdims=True) > 1e-200, alive, alive[:1])
+    return alive / alive.sum(axis=-1, keepdims=True)

@@ -29,10 +29,7 @@ class Survivors:
     partitions: Sequence[Partition]  # those whose classes are not given
 
     def _earlier(self, cases: Cases, by: Array) -> Cases:
-        def moved(frame: pd.DataFrame) -> pd.DataFrame:
-            return frame.assign(**{n: frame[n].to_numpy() - by for n in self.clocks if n in frame})
-
-        return replace(cases, periods=list(map(moved, cases.periods)))
+        return cases.moved(self.clocks, -by)
 
     def _entries(self, frame: pd.DataFrame, entered: Array | None) -> tuple[Array, Array, Array]:
         """Return spells of entry: how long before each case's start they open, and their lengths.

@@ -58,6 +58,13 @@ class Fit(Outcomes):
         A value for every covariate of the model, and for each clock as at the start. A frame adds
         the leading dimension ``person``; ``start``, ``end`` and ``until`` may then name columns.
         A latent value or a group may be given too. Otherwise the result is for their population.
+    over : mapping or list of str
+        Covariates' values to predict at, in every combination: ``{"sex": ["f", "m"]}``, or just the
+        names of covariates with levels. Each adds a dimension. With ``average``, the whole frame is
+        given each combination in turn, which standardises.
+    scale : mapping
+        Ratios that multiply hazards from the start on, as in ``{"well->ill": 0.7}``. Each is a
+        number, a distribution (see `Uncertain`), an `Estimate` or a `TreatmentEffect`.
     changes : mapping
         A path for the covariates, as new values by time: ``{70: {"smoker": 0}}``.
     average : bool, str or list of float
@@ -66,6 +73,9 @@ class Fit(Outcomes):
         Average ``from_state`` away: by these probabilities, by a multinomial regression with this
         formula on subjects' first rows, by one that was fitted to other rows, or by an estimate
         over states, such as `state_occupancy`, taken among the living.
+    prevalence_from : float
+        In place of ``start_states``, an earlier time at which everyone was in the first state.
+        People then start in each state as often as the model's own survivors.
     history : pandas.DataFrame or Panel
         People's rows so far, in place of ``covariates`` and ``start_states``. ``start`` is then
         the time column's name, for each one's last row, or a later time at which all are alive.

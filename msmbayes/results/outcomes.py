@@ -15,13 +15,14 @@ from msmbayes.prediction.caveats import check_range
 from msmbayes.prediction.draws import person_labels
 from msmbayes.prediction.estimate import Estimate, origin_of
 from msmbayes.prediction.request import Options, read_times
-from msmbayes.results.predictions import Predictions, Times
+from msmbayes.results.predictions import Times
+from msmbayes.results.tables import Tables
 from msmbayes.specs.decoding import decodable
 from msmbayes.specs.fitted import Fitted
 from msmbayes.terms.covariates import read_people
 
 
-class Outcomes(Predictions):
+class Outcomes(Tables):
     """The methods of a fit that concern its ``outcomes``."""
 
     _fitted: Fitted[Any]

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from msmbayes._types import Array, Seed
-from msmbayes.errors import PredictionError, PredictionWarning
+from msmbayes._types import Array
+from msmbayes.errors import PredictionWarning
 from msmbayes.inference.uncertainty import read_seed
 from msmbayes.prediction import quantities
 from msmbayes.prediction.estimate import Estimate, origin_of
 from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.quantities import Quantity
 from msmbayes.prediction.request import Options, read_times
-from msmbayes.terms.parameters import EFFECT, HAZARDS
+from msmbayes.prediction.value import Value
 
 Times: TypeAlias = float | Sequence[float] | Array
 
@@ -26,54 +26,6 @@ class Predictions:
 
     def __init__(self, predictor: Predictor) -> None:
         self._predictor, self._graph = predictor, predictor.process.graph
-
-    def hazard_ratios(self, *, n_draws: int | None = None, random_seed: Seed = None) -> Estimate:
-        """Estimate exp(coefficient) for every term but intercepts, shapes and splines.
-
-        Parameters
-        ----------
-        n_draws, random_seed : int, optional
-            See `Fit`.
-
-        Returns
-        -------
-        Estimate
-            With the dimension ``parameter``, for one unit of each covariate. Under scoring the
-            interval is exactly exp(estimate ± z × se), with t for z under clusters or strata. An
-            ordinal fit gives its `odds_ratios`.
-        """
-        predictor = self._predictor
-        coordinates, uncertainty = predictor.result.coordinates, predictor.result.uncertainty
-        effects = (coordinates.table.kinds == EFFECT) & (coordinates.table.parts == HAZARDS)
-        stack = predictor.stack({"n_draws": n_draws, "random_seed": random_seed})
-        log_se = None
-        if uncertainty.sample is None:
-            slopes = coordinates.parameters.jacobian(uncertainty.point)[:, effects]
-            log_se = np.linalg.norm(uncertainty.root @ slopes, axis=0)
-            log_se[(np.abs(uncertainty.probes @ slopes) > log_se).any(axis=0)] = np.nan
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = np.exp(coordinates.parameters(stack.rows[0])[:, effects])
-        names = np.array(coordinates.table.names, dtype=object)[effects]
-        return predictor.present(
-            coordinates.table.ratio, stack, values, {"parameter": names}, {}, [], log_se
-        )
-
-    def odds_ratios(self, *, n_draws: int | None = None, random_seed: Seed = None) -> Estimate:
-        """Estimate an ordinal model's odds ratios of being in a higher state after one step.
-
-        Parameters
-        ----------
-        n_draws, random_seed : int, optional
-            See `Fit`.
-
-        Returns
-        -------
-        Estimate
-            As from `hazard_ratios`.
-        """
-        if self._predictor.process.step is None:
-            raise PredictionError("Only an OrdinalModel has odds ratios. Use hazard_ratios().")
-        return self.hazard_ratios(n_draws=n_draws, random_seed=random_seed)
 
     def hazard(
         self, times: Times, *, at_risk_since: float | str | None = None, **options: Unpack[Options]
@@ -186,6 +138,70 @@ class Predictions:
             With the dimension ``from_state`` (living).
         """
         return self._follow(quantities.survival(self._graph), start, _finite(end), options)
+
+    def survival_quantile(
+        self, start: Times | str, quantile: Times = 0.5, **options: Unpack[Options]
+    ) -> Estimate:
+        """Estimate how long after ``start`` a share of people have died; by default the median.
+
+        Parameters
+        ----------
+        start : float, list of float or str
+            Values of the time column, or a column of them in ``covariates``.
+        quantile : float or list of float
+            The share. A list adds the dimension ``quantile``.
+        **options
+            ``covariates`` and the others that `Fit` lists. Under ``average`` or ``start_states``,
+            the quantile is that of the mean curve.
+
+        Returns
+        -------
+        Estimate
+            A length of time, with the dimension ``from_state`` (living).
+        """
+        return self._predictor.survival_quantile(start, quantile, options)
+
+    def value(
+        self,
+        start: Times | str,
+        end: Times | str | None = None,
+        *,
+        per_time: Any = None,
+        per_move: Mapping[Any, Any] | None = None,
+        discount: float = 0.0,
+        itemised: bool = False,
+        **options: Unpack[Options],
+    ) -> Estimate:
+        """Estimate the total of costs, or of utilities, that accrue in states and at moves.
+
+        An amount is a number, a distribution (see `Uncertain`), an `Estimate`, or `Varying` steps.
+
+        Parameters
+        ----------
+        start, end : float, list of float or str
+            Values of the time column, or a column of them in ``covariates``. With no ``end``, it
+            is the total over a lifetime.
+        per_time : mapping or amount, optional
+            The amount for a unit of time in each living state that has one, or in all of them.
+        per_move : mapping, optional
+            The amount for each move, by keys such as ``"well->ill"`` or ``"1->3, 2->3"``.
+        discount : float
+            As for `time_in_state`.
+        itemised : bool
+            Whether to keep each state and move apart, along the dimension ``item``.
+        **options
+            ``scale``, ``covariates`` and the others that `Fit` lists. Any fit takes ``duration``
+            here, for amounts that go by it.
+
+        Returns
+        -------
+        Estimate
+            With the dimension ``from_state`` (living).
+        """
+        timed = self._predictor.process.reads_duration
+        spent = None if timed else options.pop("duration", None)
+        quantity = Value.of(self._graph, per_time, per_move, discount, spent, itemised)
+        return self._follow(quantity, start, end, options)
 
     def time_in_state(
         self,

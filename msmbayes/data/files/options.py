@@ -10,10 +10,32 @@ from msmbayes.data.spelling import as_list, is_pattern, name_key, wave_of
 from msmbayes.errors import DataError
 
 # The keywords of a panel whose values are columns.
-TIMES = ("time", "birth", "death", "last_alive", "entry", "last_well", "first_ill", "exit")
+TIMES = (
+    "time",
+    "birth",
+    "death",
+    "last_alive",
+    "entry",
+    "last_well",
+    "first_ill",
+    "exit",
+    "start",
+    "stop",
+)
 GROUPS = ("cluster", "strata")  # identifiers that may be covariates too
 IDENTIFIERS = ("subject", "identifiers")
-_HEADER = ("subject", *TIMES, "state", "clocks", "weights", "known", "ill", "died")
+_HEADER = (
+    "subject",
+    *TIMES,
+    "state",
+    "clocks",
+    "weights",
+    "known",
+    "ill",
+    "died",
+    "event",
+    "status",
+)
 
 
 @dataclass

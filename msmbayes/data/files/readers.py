@@ -39,9 +39,9 @@ def read_panel(
     subject : str
         The column of identifiers. ``007`` stays distinct from ``7``. The layouts with a row for
         each subject can do without it.
-    layout : {"long", "visits", "wide", "onset_bounds"}
-        Whether the table goes to `Panel`, `Panel.from_visits`, `Panel.from_wide` or
-        `Panel.from_onset_bounds`.
+    layout : {"long", "visits", "wide", "onset_bounds", "intervals", "events"}
+        Whether the table goes to `Panel`, or to the constructor of that name, such as
+        `Panel.from_visits`.
     sep, decimal, encoding, skip_rows, table, value_labels, catalog
         As in `read_table`. They are needed only where a message asks for them.
     **keywords
@@ -63,11 +63,20 @@ def read_panel(
         "visits": Panel.from_visits,
         "wide": Panel.from_wide,
         "onset_bounds": Panel.from_onset_bounds,
+        "intervals": Panel.from_intervals,
+        "events": Panel.from_events,
     }
     require_choice("layout", layout, builders, DataError)
     _require_keywords(builders, layout, keywords)
     keywords["subject"] = subject
-    options = FileOptions(path, sep, decimal, encoding, skip_rows, table, catalog, keywords)
+    roles = dict(keywords)
+    if isinstance(events := keywords.get("events"), Mapping):
+        pairs = [as_list(pair) for pair in events.values()]
+        roles |= {
+            "stop": [n for p in pairs for n in p[:1]],
+            "status": [n for p in pairs for n in p[1:]],
+        }
+    options = FileOptions(path, sep, decimal, encoding, skip_rows, table, catalog, roles)
     return builders[layout](read_file(options, value_labels), **keywords)
 
 

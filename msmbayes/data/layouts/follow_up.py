@@ -279,9 +279,10 @@ class FollowUp:
             ).any()
             for origin in (0.0, entry)
         ):
+            survivors = counted(int(untraced.sum()), "survivor")
             some = (np.isnan(died) & ~np.isnan(self.alive.days)).any()
             (table.notes if some else table.warnings).append(
-                f"With no last_alive=, the follow-up of {counted(untraced.sum(), 'survivor')} ends "
+                f"With no last_alive=, the follow-up of {survivors} ends "
                 "at their last visit, while deaths count whenever they came. If deaths were traced "
                 "beyond the visits, as in a register, death rates will be too high, often by a "
                 "quarter. Give last_alive= the time up to which a death would have been known, "

@@ -6,34 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmbayes._messages import counted, is_number, listed, quoted
-from msmbayes._types import Array
+from msmbayes._messages import counted, is_number, quoted
 from msmbayes.data.dates import Dates
 from msmbayes.data.labels import fully_observed
 from msmbayes.data.layouts.follow_up import FollowUp
-from msmbayes.data.layouts.source import Source, refuse
-from msmbayes.data.schemes import read_flag
+from msmbayes.data.layouts.source import Source, flag, refuse
 from msmbayes.data.spelling import as_list, fold
-from msmbayes.data.table import Table
 from msmbayes.errors import DataError
-
-_ANSWERS = dict.fromkeys(["yes", "true", "dead", "died", "death", "deceased"], 1)
-_ANSWERS |= dict.fromkeys(["no", "false", "alive", "censored"], 0)
-
-
-def _flag(table: Table, name: Any) -> Array:
-    """Read a flag by its value labels if they answer the question, and otherwise by its codes."""
-    codes, labels = table.codes(name), table.labels.get(name)
-    if not labels:
-        return read_flag(codes)
-    answers = codes.map({code: _ANSWERS.get(fold(label)) for code, label in labels.items()})
-    answered = answers.count() == codes.count()
-    yes = read_flag(answers if answered else codes)
-    table.notes.append(
-        f"In {quoted(name)}, {listed(labels.get(code, code) for code in codes[yes].unique())} "
-        f"counts as yes, by its {'label' if answered else 'code'}. If not, recode the column."
-    )
-    return yes
 
 
 def _in_order(first: Dates, second: Dates) -> tuple[Dates, Dates]:
@@ -149,7 +128,7 @@ def _visits(source: Source, columns: Mapping[str, Any], states: Any, state_name:
     source.clean(list(given.values()), [])
     for role in [*given, "last_well", "first_ill", *["entry"] * (start is None)]:
         source.column(columns[role], role)
-    flags = {role: _flag(table, given[role]) for role in ("ill", "died") if role in given}
+    flags = {role: flag(table, given[role]) for role in ("ill", "died") if role in given}
     table.name_values([], [*given.values(), *source.numeric])
     source.require_one_row_each()
     frame, subjects = table.frame, table.frame[source.subject]

@@ -12,9 +12,13 @@ from msmbayes._types import Array
 from msmbayes.data import timescale
 from msmbayes.data.dates import Calendar, Dates
 from msmbayes.data.rows import encode_subjects, require_column
-from msmbayes.data.spelling import as_list
+from msmbayes.data.schemes import read_flag
+from msmbayes.data.spelling import as_list, fold
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError
+
+_ANSWERS = dict.fromkeys(["yes", "true", "dead", "died", "death", "deceased"], 1)
+_ANSWERS |= dict.fromkeys(["no", "false", "alive", "censored"], 0)
 
 
 class Source:
@@ -98,3 +102,18 @@ def refuse(subjects: pd.Series, fault: str, remedy: str) -> None:
     """Stop if any subject has this fault."""
     if len(subjects):
         raise DataError(f"{fault}: {whom(subjects)}. {remedy}")
+
+
+def flag(table: Table, name: Any) -> Array:
+    """Read a flag by its value labels if they answer the question, and otherwise by its codes."""
+    codes, labels = table.codes(name), table.labels.get(name)
+    if not labels:
+        return read_flag(codes)
+    answers = codes.map({code: _ANSWERS.get(fold(label)) for code, label in labels.items()})
+    answered = answers.count() == codes.count()
+    yes = read_flag(answers if answered else codes)
+    table.notes.append(
+        f"In {quoted(name)}, {listed(labels.get(code, code) for code in codes[yes].unique())} "
+        f"counts as yes, by its {'label' if answered else 'code'}. If not, recode the column."
+    )
+    return yes

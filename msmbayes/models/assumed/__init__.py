@@ -1,0 +1,1 @@
+"""A model whose rates and ratios come from the literature, and not from data."""
