@@ -3,7 +3,7 @@
 It asks a process only for probabilities, hazards and single stays, so it serves every model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,8 +31,15 @@ _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 # What halving a panel may change, as a share of the total; with durations, their own error shows.
 _TOLERANCE, _DURATION_TOLERANCE = 1e-6, 1e-4
 _MAX_SPLITS, _MAX_DOUBLINGS, _BATCH_SIZE = 14, 13, 3_000_000
-# A lifetime ends when this share is left: at the estimate, and in every draw.
-_DIED_OUT, _NEARLY = 1e-10, 1e-6
+# A lifetime ends when this share is left: in a pilot of the first draws, and in all.
+_PILOT, _DIED_OUT, _NEARLY = 16, 1e-9, 1e-6
+
+
+@dataclass(frozen=True)
+class _Panels(Spans):
+    """Spans of cases' futures, each with how many times the usual error it may have."""
+
+    slack: Array
 
 
 @dataclass
@@ -49,23 +56,31 @@ class Accrual:
         self.accurate &= met
         return values
 
-    def _left(self, coefficients: Array, cases: Cases, horizon: float) -> float:
-        """Return the largest discounted share that is still alive."""
+    def _left(self, coefficients: Array, cases: Cases, ends: Array) -> Array:
+        """Return (case, end): roughly, the largest discounted share that is still alive."""
         living = tuple(np.flatnonzero(self.process.graph.living).tolist())
-        query, ends = Query(PROBABILITY, self.query.origins, living), np.full(len(cases), horizon)
-        alive = self.process.follow(coefficients, cases, query, ends[:, None])[0].sum(axis=-1)
-        return float(alive.max() * np.exp(-self.query.discount * horizon))
+        query = Query(PROBABILITY, self.query.origins, living)
+        rough = replace(cases, slack=np.full(len(cases), 1e3))
+        alive = self.process.follow(coefficients, rough, query, ends)[0].sum(axis=-1)
+        return alive.max(axis=(0, 3)) * np.exp(-self.query.discount * ends)
 
-    def horizon(self, coefficients: Array, cases: Cases) -> tuple[float, bool]:
-        """Return a time by which nobody is left, and whether there is one."""
-        span = self.process.design.variables[self.process.time]
-        first = (span.high - span.low) / 2
-        most = 6 if self.process.step else 10 if self.process.reads_duration else _MAX_DOUBLINGS
-        horizons = first * 2.0 ** np.arange(most + 1 + self.query.patience)
-        for rows, floor in (coefficients[:1], _DIED_OUT), (coefficients, _NEARLY):
-            while (left := self._left(rows, cases, horizons[0])) > floor and len(horizons) > 1:
-                horizons = horizons[1:]
-        return float(horizons[0]), left <= _NEARLY
+    def horizon(self, coefficients: Array, cases: Cases) -> tuple[Array, bool]:
+        """Return (case, 1) times by which nobody is left, and whether there are such."""
+        process, span = self.process, self.process.design.variables[self.process.time]
+        most = 6 if process.step else 10 if process.reads_duration else _MAX_DOUBLINGS
+        ends = np.full((len(cases), 1), (span.high - span.low) / 2)
+        last, pilot = ends * 2.0 ** (most + self.query.patience), coefficients[:_PILOT]
+
+        def extended(rows: Array, ends: Array, floor: float) -> tuple[Array, Array]:
+            while ((left := self._left(rows, cases, ends) > floor) & (ends < last)).any():
+                ends = np.minimum(ends * (1 + left), last)
+            return ends, left
+
+        # Hazards long after the last death are the dearest, so the horizon is trimmed.
+        tried = extended(pilot, ends, _DIED_OUT)[0] * np.linspace(0.5, 1, 6)[1:]
+        needed = (self._left(pilot, cases, tried[:, :-1]) > _DIED_OUT).sum(axis=1, keepdims=True)
+        ends, left = extended(coefficients, np.take_along_axis(tried, needed, 1), _NEARLY)
+        return ends, not left.any()
 
     def _rule(self, spans: Spans) -> tuple[Array, Array, Array]:
         """Return (span, node): when rates are taken, when their moves happen, and weights."""
@@ -78,9 +93,13 @@ class Accrual:
         times = low + length * _NODES**power
         return times, times, length * _WEIGHTS * power * _NODES ** (power - 1)
 
-    def _flows(self, coefficients: Array, cases: Cases, spans: Spans, edges: Array) -> Array:
+    def _flows(self, coefficients: Array, cases: Cases, spans: _Panels, edges: Array) -> Array:
         """Return (draw, span, node, origin, edge): the discounted moves that each node counts."""
         process, (at, dated, weights) = self.process, self._rule(spans)
+        if process.reads_duration:
+            # Its cost is quadratic in the times, and far tails would set the accuracy of all.
+            cases = replace(cases.take(spans.row), slack=spans.slack)
+            spans = replace(spans, row=np.arange(len(at)))
         counts = np.bincount(spans.row, minlength=len(cases))
         rank, times = ranks(counts)[1], np.full((len(cases), counts.max(), at.shape[1]), at.max())
         times[spans.row, rank] = at
@@ -102,7 +121,7 @@ class Accrual:
         worth = weights * np.exp(-self.query.discount * dated)
         return found[:, spans.row, rank] * worth[..., None, None]
 
-    def panels(self, estimate: Array, cases: Cases, marks: Array, edges: Array) -> Spans:
+    def panels(self, estimate: Array, cases: Cases, marks: Array, edges: Array) -> _Panels:
         """Cut each case's future at its marks and where hazards jump, and then as needed."""
         process, frame, ends = self.process, cases.periods[0], marks.max(axis=1)
         if (step := process.step) is not None:
@@ -112,7 +131,7 @@ class Accrual:
                     f"steps, and this needs {ends.max() / step:,.0f}. Give an earlier end."
                 )
             case, rank = ranks(np.maximum(np.floor(ends / step + ROUNDING), 1).astype(np.int64))
-            return Spans(case, rank * step, (rank + 1) * step)
+            return _Panels(case, rank * step, (rank + 1) * step, np.ones(len(case)))
         span = process.design.variables[process.time]
         whole, marks = span.high - span.low, np.sort(np.column_stack([0 * ends, marks]), axis=1)
         marks[:, -1] = np.maximum(ends, 1e-9 * whole)
@@ -124,37 +143,36 @@ class Accrual:
             spans = spans.cut(frame[process.time].to_numpy(), cases.changes)
         tolerance = _DURATION_TOLERANCE if process.reads_duration else _TOLERANCE
         slack = np.ones(len(cases)) if cases.slack is None else cases.slack
-        for _ in range(_MAX_SPLITS):
+        for split in range(_MAX_SPLITS + 1):
             middle = np.where(spans.low == 0, spans.high / 4, spans.middle)
             bounds = np.column_stack([spans.low, middle, spans.high])
             halves = Spans(spans.row.repeat(2), bounds[:, :2].ravel(), bounds[:, 1:].ravel())
-            # Both rules come from one solution, whose own error then cancels.
             low, high = (np.column_stack([bounds[:, i], bounds[:, i : i + 2]]) for i in (0, 1))
             high[:, 0] = spans.high
-            both = Spans(spans.row.repeat(3), low.ravel(), high.ravel())
+            both = _Panels(spans.row.repeat(3), low.ravel(), high.ravel(), np.full(low.size, 1e6))
             found = self._flows(estimate, cases, both, edges)[0].sum(axis=1)
             found = found.reshape(len(bounds), 3, -1)
             fine = found[:, 1:].sum(axis=1)
             totals = np.add.reduceat(fine, np.searchsorted(spans.row, np.arange(len(cases))))
             allowed = (tolerance * slack[:, None] * totals + 1e-12)[spans.row]
-            if not (rough := (np.abs(found[:, 0] - fine) > allowed).any(axis=1)).any():
-                return spans
+            rough = (np.abs(found[:, 0] - fine) > allowed).any(axis=1)
+            if not rough.any() or split == _MAX_SPLITS:
+                break
             kept = np.column_stack([np.ones(len(rough), dtype=bool), rough]).ravel()
             highs = np.where(rough.repeat(2), halves.high, spans.high.repeat(2))
             spans = Spans(halves.row[kept], halves.low[kept], highs[kept])
-        self.accurate = False
-        return spans
+        self.accurate &= not rough.any()
+        shares = (fine / (totals[spans.row] + 1e-12)).max(axis=1)
+        return _Panels(spans.row, spans.low, spans.high, slack[spans.row] / (shares + 1e-7))
 
-    def _batches(self, draws: int, spans: Spans, width: int) -> list[tuple[Array, Spans]]:
+    def _batches(self, draws: int, spans: _Panels, width: int) -> Iterator[tuple[Array, _Panels]]:
         """Divide the cases, each with its spans, so that a batch holds few enough numbers."""
         counts = np.bincount(spans.row)
-        size = draws * counts.max() * len(_NODES) * len(self.query.origins) * width
-        found = []
-        for first in range(0, len(counts), batch := max(_BATCH_SIZE // int(size), 1)):
+        size = draws * int(counts.max()) * len(_NODES) * len(self.query.origins) * width
+        for first in range(0, len(counts), batch := max(_BATCH_SIZE // size, 1)):
             own = (spans.row >= first) & (spans.row < first + batch)
-            which = np.arange(first, min(first + batch, len(counts)))
-            found.append((which, Spans(spans.row[own] - first, spans.low[own], spans.high[own])))
-        return found
+            part = spans.row[own] - first, spans.low[own], spans.high[own], spans.slack[own]
+            yield np.arange(first, min(first + batch, len(counts))), _Panels(*part)
 
     def moves(self, coefficients: Array, cases: Cases, edges: Array, marks: Array) -> Array:
         """Return (draw, case, mark, origin, edge): the discounted moves up to each mark."""

@@ -229,8 +229,7 @@ class Value(Quantity):
         ends = np.full((len(cases), 1), np.inf) if ends is None else ends
         settles = True
         if limits is None and any(item.edge is not None or item.by_duration for item in items):
-            horizon, settles = accrual.horizon(coefficients, cases)
-            limits = np.full((len(cases), 1), horizon)
+            limits, settles = accrual.horizon(coefficients, cases)
         marks = {j: item.marks(starts, ends) for j, item in enumerate(items)}
         times = {j: own for j, own in marks.items() if items[j].edge is None}
         moves = {j: own for j, own in marks.items() if j not in times}

@@ -252,7 +252,7 @@ def test_a_population_with_a_frailty_is_the_mean_of_its_members(panel):
     model = mb.MarkovModel(
         panel, {ALL: "1"}, shared={"well->dead": "u"}, latent={"u": mb.Frailty()}
     )
-    fit = model.fit(fixed=dict(zip(model.parameter_names, [-2, -3, -1.5, -1.5, 0.6], strict=True)))
+    fit = model.fit(fixed=dict(zip(model.parameter_names, [-2, -3, 0.6, -1.5, -1.5], strict=True)))
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)
     options = {
         "per_time": {"well": -1},
@@ -261,8 +261,7 @@ def test_a_population_with_a_frailty_is_the_mean_of_its_members(panel):
         "start_states": {"well": 1},
         "n_draws": 0,
     }
-    with pytest.warns(mb.PredictionWarning, match="far out"):
-        members = fit.value(70, 80, over={"u": nodes * 1.0}, **options)
+    members = fit.value(70, 80, over={"u": nodes}, **options)
     population = fit.value(70, 80, entered=70, **options)
     assert float(population) == pytest.approx(np.average(members.point, weights=weights), rel=2e-4)
 
