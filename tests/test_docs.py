@@ -132,6 +132,21 @@ CLAIMS = {
         near(v.ageing, {"1->5, 2->5, 3->5, 4->5: age": 0.042}),
     ],
     "data.md": lambda v, shown: [shown[0].loc["well", "ill"] == 1, shown[0].sum().sum() == 4],
+    "decisions.md": lambda v, shown: [
+        0.5 < v.result.acceptability(30_000)["drug"].item() < 0.95,
+        *(v.result.increments().interval()[0] > 0).values.ravel(),
+        *(shown[1].contrast("sex").sel(state="well").point < 0).values,
+    ],
+    "imputation.md": lambda v, shown: [
+        near(v.pooled, {"well->ill: smoker": 0.6}),
+        v.pooled.missing_information["well->ill: smoker"] > 0.15,
+        v.pooled.missing_information["well->ill: age"] < 0.1,
+    ],
+    "reporting.md": lambda v, shown: [
+        near(v.fit, {"well->ill: smoker": np.log(1.8), "well->ill: age": 0.07}),
+        shown[1].iloc[0, 0] in Path("ratios.html").read_text("utf-8"),
+        shown[3].shape == (6, 2),
+    ],
     "extending.md": lambda v, shown: [
         near(v.fit, dict(zip(v.names, [0.07, 0.09, 0.07], strict=True))),
         np.ptp(v.fit.params[v.names]) < np.ptp(v.model.fit().params[v.names]),

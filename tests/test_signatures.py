@@ -30,7 +30,7 @@ OPTIONS = {
     "nuts": "priors sampler draws tune chains cores target_accept random_seed progressbar "
     "log_likelihood init fixed equal",
     "prediction": "covariates changes average start_states history duration entered step rule "
-    "intervals n_draws random_seed progressbar",
+    "intervals n_draws random_seed progressbar over scale prevalence_from",
 }
 
 
@@ -47,7 +47,12 @@ def examples():
     fits = [mb.load(SAVED / f"{name}.nc") for name in [*names, "ordinal-bootstrap"]]
     fit = mb.MarkovModel(mb.datasets.stroke_like(300), {"1->2, 1->3, 2->3": "1"}).fit()
     years = fit.life_expectancy(70, until=75, n_draws=20)
+    other = mb.MarkovModel(mb.datasets.stroke_like(300, random_seed=1), {"1->2, 1->3, 2->3": "1"})
+    single = dict.fromkeys("ab", years.sel(from_state=1, state=1))
     return [
+        *(mb.pool([fit, other.fit()]), fits[0].ratios(), mb.CostEffectiveness(single, single)),
+        *(mb.AssumedModel({"1->2": 1}), mb.Uncertain.normal(0, 1)),
+        *(mb.TreatmentEffect(0.5), mb.Varying({0: 1}, "time")),
         *fits,
         *(each.model for each in fits),
         *(fit, fit.model, fit.model.panel, fit.summary(), fit.start_distribution("1")),

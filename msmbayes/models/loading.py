@@ -8,13 +8,16 @@ from msmbayes.inference.bootstrap import BootstrapResult
 from msmbayes.inference.result import NutsResult, ScoringResult
 from msmbayes.models.base import model_of
 from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.pooled_fit import PooledFit
 from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
+from msmbayes.specs.pooling import PooledResult
 from msmbayes.storage.fits import read
 
 _FITS: dict[type, Any] = {
     ScoringResult: ScoringFit,
     BootstrapResult: BootstrapFit,
     NutsResult: NutsFit,
+    PooledResult: PooledFit,
 }
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._types import Array
-from msmbayes.data.spelling import as_list
+from msmbayes.data.spelling import as_list, plain
 from msmbayes.errors import PredictionError
 from msmbayes.terms.covariates import Variable, read_people
 
@@ -65,7 +65,7 @@ class Grid:
     @property
     def axes(self) -> dict[str, Array]:
         """The labels of each dimension."""
-        return {name: pd.Index(own.tolist()).to_numpy() for name, own in self.values.items()}
+        return {name: pd.Index([*map(plain, own)]).to_numpy() for name, own in self.values.items()}
 
     def places(self, count: int, inner: int = 1) -> dict[str, Array]:
         """Return each row's place in each dimension, if each combination has ``inner`` rows."""

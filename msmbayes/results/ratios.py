@@ -13,11 +13,13 @@ from msmbayes._messages import is_number, listed, quoted, suggestion
 from msmbayes._types import Array
 from msmbayes.data.documents import interval_text, p_text
 from msmbayes.errors import PredictionError
+from msmbayes.latent.structure import Latent
 from msmbayes.prediction.estimate import Estimate, origin_of
 from msmbayes.prediction.imputed import Pooled
 from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.request import Options
 from msmbayes.results.labels import Column, Factor, columns_of
+from msmbayes.terms.design import Design
 from msmbayes.terms.parameters import EFFECT, HAZARDS
 
 
@@ -36,7 +38,8 @@ class Ratios(Estimate):
             return np.where(self._se.values > 0, found, np.nan)
 
     def _table(self, level: float) -> pd.DataFrame:
-        table = super()._table(level).assign(p_value=np.ravel(self._p_values()))
+        p_values = np.where(self.point["latent"], np.nan, self._p_values())
+        table = super()._table(level).assign(p_value=np.ravel(p_values))
         return table.assign(reference=np.ravel(self.point["reference"]))
 
     def to_frame(self, level: float = 0.95, *, mean_and_median: bool = False) -> pd.DataFrame:
@@ -250,8 +253,18 @@ def ratios(predictor: Predictor, per: Any, labels: Any, options: Options) -> Rat
     notes = _describe([*columns.values()], owner, predictor.result.uncertainty.sample is not None)
     found = exponentials(predictor, contrasts.reshape(len(contrasts), -1), axes, options, notes)
     present = xr.DataArray(contrasts.any(axis=0) | reference, dims=list(axes))
-    point = found.point.where(present).assign_coords(reference=(list(axes), reference))
+    unseen = np.isin(table.names, [*latent_parameters(process.design, predictor.subjects.latent)])
+    marks = {"reference": reference, "latent": contrasts[unseen].any(axis=0)}
+    point = found.point.where(present).assign_coords({n: (list(axes), m) for n, m in marks.items()})
     return Ratios(point, found.draws.where(present), found.name, found.notes, origin_of(found))
+
+
+def latent_parameters(design: Design, latent: Latent | None) -> set[str]:
+    """Name the coefficients of frailties and classes, for which Wald's test does not hold."""
+    places = (
+        i for name in (latent.personal if latent else ()) for i in design.parameters_using(name)
+    )
+    return {design.parameters.names[i] for i in places}
 
 
 def _rank(factor: Factor) -> int:

@@ -1,6 +1,7 @@
 """What a fit says of its terms: their ratios, and tests of them."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,14 @@ from msmbayes.prediction.request import Options
 from msmbayes.results.predictions import Predictions
 from msmbayes.results.ratios import Ratios, exponentials, ratios
 from msmbayes.results.wald import term_tests
+from msmbayes.specs.fitted import Fitted
 from msmbayes.terms.parameters import EFFECT, HAZARDS
 
 
 class Tables(Predictions):
     """The methods of a fit that concern its coefficients."""
+
+    _fitted: Fitted[Any]
 
     def hazard_ratios(self, *, n_draws: int | None = None, random_seed: Seed = None) -> Estimate:
         """Estimate exp(coefficient) for every term but intercepts, shapes and splines.
@@ -98,5 +102,11 @@ class Tables(Predictions):
         pandas.DataFrame
             ``statistic``, ``df`` and ``p_value``, by term and transition. The transition ``"all"``
             tests a term wherever it stands. A term with an unbounded coefficient gets NaN.
+            Frailties and classes are left out, since only `compare` can test them.
+
+        Warns
+        -----
+        FitWarning
+            If a spline's λ was chosen by AIC, under which its p-value is too small.
         """
-        return term_tests(self._predictor.process.design, self._predictor.result, labels)
+        return term_tests(self._fitted, labels)

@@ -11,17 +11,21 @@ from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.result import Result
 from msmbayes.prediction.imputed import Pooled
 from msmbayes.results.labels import columns_of
-from msmbayes.results.ratios import read_labels
-from msmbayes.terms.design import Design
+from msmbayes.results.ratios import latent_parameters, read_labels
+from msmbayes.specs.fitted import Fitted
 from msmbayes.terms.parameters import EFFECT, HAZARDS, SHAPE, SPLINE
 
 
-def term_tests(design: Design, result: Result, labels: Any) -> pd.DataFrame:
+def term_tests(fitted: Fitted[Any], labels: Any) -> pd.DataFrame:
     """Test each term under each key, and under all its keys at once."""
+    design, result = fitted.spec.design, fitted.result
+    rule = getattr(result, "rule", fitted.facts.get("Smoothing"))  # how λ was set
     coordinates, table = result.coordinates, result.coordinates.table
     tested = np.isin(table.kinds, [EFFECT, SHAPE, SPLINE]) & (table.parts == HAZARDS)
     described, places = columns_of(design), np.flatnonzero(tested).tolist()
     columns = {i: described[table.names[i]] for i in places if i not in coordinates.fixed}
+    unseen = latent_parameters(design, fitted.latent)
+    columns = {i: column for i, column in columns.items() if table.names[i] not in unseen}
     if not columns:
         raise ModelError("The model's hazards have no terms to test.")
     names, terms = read_labels(labels, [*columns.values()]), dict[str, dict[str, list[int]]]()
@@ -29,6 +33,13 @@ def term_tests(design: Design, result: Result, labels: Any) -> pd.DataFrame:
         terms.setdefault(column.term({}), {}).setdefault(column.key, []).append(i)
     if not result.converged:
         _warn("The fit did not converge, so this result must not be used.", FitWarning)
+    if rule in ("aic", "grid search") and any(table.kinds[i] == SPLINE for i in columns):
+        _warn(
+            "λ was chosen by AIC, which often follows noise, so a spline's p-value is too small: "
+            "one with no effect has p < 0.05 about twice as often as it should. For these tests, "
+            "fit with smoothing='reml'.",
+            FitWarning,
+        )
     rows, index = [], []
     for keys in terms.values():
         every = {"all": [i for own in keys.values() for i in own]} if len(keys) > 1 else {}

@@ -248,7 +248,7 @@ def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]
     params, se, cov = _labelled(coordinates, pooled, np.flatnonzero(unbounded))
     result = PooledResult(
         coordinates,
-        max(result.level for result in results),
+        first.result.level,
         first.result.maximum,
         pooled,
         params,
@@ -258,7 +258,7 @@ def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]
         new + list(dict.fromkeys(earlier)),
         effects=first.result.effects and _effects(results, maps, pooled, kept),
     )
-    likelihood = first.settled
-    if likelihood is not None and result.level != first.result.level:
-        likelihood = first.spec.bind(first.data, result.level)
-    return PooledFitted(first.study, result, first.facts, likelihood, members=members), new
+    rule = {"Smoothing": first.result.rule} if len(getattr(first.result, "smoothing", ())) else {}
+    return PooledFitted(
+        first.study, result, first.facts | rule, first.settled, members=members
+    ), new

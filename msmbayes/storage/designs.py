@@ -7,6 +7,7 @@ from typing import Any
 
 from msmbayes._types import Record
 from msmbayes.inference.uncertainty import Uncertainty
+from msmbayes.prediction.imputed import Pooled
 from msmbayes.prediction.regression import Regression
 from msmbayes.storage.allowed import require_allowed
 from msmbayes.storage.keys import Keys
@@ -26,6 +27,7 @@ _VARIABLE = Keys(
     spelling="spelling",
 )
 _UNCERTAINTY = Keys(Uncertainty, point="point", root="root", probes="probes", sample="sample")
+_POOLED = Keys(Pooled, **_UNCERTAINTY.fields, imputations="estimates", within="within")
 _REGRESSION = Keys(
     Regression,
     states="states",
@@ -107,12 +109,14 @@ def restore_design(record: Record | None) -> Any:
 def record_uncertainty(uncertainty: Uncertainty) -> Record:
     """Describe an estimate of the coordinates and its spread."""
     df = uncertainty.df if math.isfinite(uncertainty.df) else None
-    return _UNCERTAINTY.record(uncertainty) | {"df": df}
+    keys = _POOLED if isinstance(uncertainty, Pooled) else _UNCERTAINTY
+    return keys.record(uncertainty) | {"df": df}
 
 
 def restore_uncertainty(record: Record) -> Uncertainty:
     """Undo `record_uncertainty`."""
-    return _UNCERTAINTY.restore(record, df=record["df"] or math.inf)
+    keys = _POOLED if "imputations" in record else _UNCERTAINTY
+    return keys.restore(record, df=record["df"] or math.inf)
 
 
 def record_regression(regression: Regression) -> Record:

@@ -13,6 +13,7 @@ from msmbayes.inference.objective import Penalty
 from msmbayes.inference.protocol import Evaluation
 from msmbayes.inference.result import Maximum, NutsResult, Result, ScoringResult
 from msmbayes.inference.smoothing import Criterion
+from msmbayes.specs.pooling import PooledResult
 from msmbayes.storage.designs import record_uncertainty, restore_uncertainty
 from msmbayes.storage.keys import Keys
 from msmbayes.terms.parameters import Parameters
@@ -58,6 +59,7 @@ _KINDS: dict[str, Keys[Result]] = {
     "scoring": Keys(ScoringResult, **_SCORING),
     "bootstrap": Keys(BootstrapResult, **_BOOTSTRAP),
     "nuts": Keys(NutsResult, **_NUTS),
+    "pooled": Keys(PooledResult, **_COMMON),
 }
 _MAXIMUM = Keys(
     Maximum,
@@ -126,7 +128,7 @@ def restore_result(record: Record, parameters: Parameters) -> Result:
     if (effects := record.get("group_effects")) is not None:
         covariance = effects["covariance"] and _INVERSE.restore(effects["covariance"])
         others["effects"] = _EFFECTS.restore(effects, covariance=covariance)
-    if record["kind"] != "nuts":
+    if "search" in record:
         search, choice = record["search"], record["search"]["choice"]
         others |= {
             "spread": _SPREAD.restore(record["curvature"]),

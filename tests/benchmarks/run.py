@@ -8,6 +8,7 @@ import platform
 import sys
 
 import against_msm
+import decisions
 import heterogeneity
 import kernels
 import sampling
@@ -19,6 +20,7 @@ PARTS = {
     "msm": against_msm.fits,
     "kernel": kernels.value_and_gradient,
     "prediction": kernels.life_expectancy,
+    "decisions": decisions.two_strategies,
     "nuts": sampling.against_plain_pymc,
     "nutpie": sampling.against_nutpie,
     "states": scale.many_states,

@@ -83,14 +83,16 @@ def pooled_coverage(datasets, count):
 
 def spline_rejections(datasets):
     """How often a spline in a covariate with no effect has a p-value under 0.05."""
-    rejected = 0
+    rejected = pd.Series({"aic": 0, "reml": 0})
     for seed in range(datasets):
         rng = np.random.default_rng(seed)
         frame = lives(np.zeros(600, dtype=int), rng)[0].assign(z=rng.normal(size=600))
         model = mb.MarkovModel(
             mb.Panel.from_events(frame, **EVENTS), {MOVES: "1", "well->ill": "pspline(z)"}
         )
-        rejected += model.fit().term_tests()["p_value"].iloc[0] < 0.05
+        rejected += [
+            model.fit(smoothing=r).term_tests()["p_value"].item() < 0.05 for r in rejected.index
+        ]
     return rejected / datasets
 
 
@@ -100,4 +102,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", mb.MsmBayesWarning)
     with threadpool_limits(1):
         print(pooled_coverage(datasets, count).round(3), flush=True)
-        print(f"A spline with no effect is rejected in {spline_rejections(datasets):.1%}.")
+        print("A spline with no effect is rejected in", spline_rejections(datasets).to_dict())

@@ -1,5 +1,7 @@
 """The tables of a paper hold the right numbers, under labels that stay text."""
 
+from pathlib import Path
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -9,6 +11,7 @@ from studies import ALL, panel_of
 
 import msmbayes as mb
 
+SAVED = Path(__file__).parents[1] / "storage" / "saved" / "version-2"
 RELEVELLED = "C(region, contr.treatment(base='south'))"
 HAZARDS = {ALL: "1", "well->ill": f"age + {RELEVELLED}", "ill->dead": "x * region"}
 ODD = ["=1+1", "<b>50% & $x_1$</b>", "[70, 80)"]
@@ -84,12 +87,31 @@ def test_a_factors_test_is_walds_whatever_its_reference(wide, panel):
     assert tied.term_tests().loc[("x", "all"), "df"] == 3
 
 
+def test_a_frailty_gets_no_wald_test():
+    fit = mb.load(SAVED / "frailty-scoring.nc")
+    table = fit.ratios().to_frame().droplevel("transition")
+    assert table["p_value"].isna().tolist() == (table.index == "u").tolist()
+    assert (
+        set(fit.term_tests().index.unique("term")) == set(table.index) - {"u"} != set(table.index)
+    )
+
+
 def test_a_spline_that_is_a_line_has_the_lines_test(panel):
     line, spline = (
         mb.MarkovModel(panel, {ALL: "1", "well->dead": term}).fit(**options).term_tests().iloc[0]
         for term, options in [("age", {}), ("pspline(age)", {"smoothing": 1e8})]
     )
     np.testing.assert_allclose(spline[["statistic", "df"]], line[["statistic", "df"]], rtol=1e-3)
+
+
+def test_a_spline_chosen_by_aic_warns_of_its_p_value():
+    rows = mb.datasets.register_like(200)
+    roles = {"subject": "id", "start": "start", "stop": "stop", "event": "event", "initial": "well"}
+    hazards = {"well->ill": "pspline(time, k=5)", "well->dead, ill->dead": "1"}
+    model = mb.MarkovModel(mb.Panel.from_intervals(rows, **roles), hazards)
+    assert model.fit(smoothing="reml").term_tests()["p_value"].item() < 0.01
+    with pytest.warns(mb.FitWarning, match="smoothing='reml'"):
+        model.fit().term_tests()
 
 
 def test_the_baseline_table_is_that_of_first_rows(frame):
