@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from msmbayes._messages import listed, quoted
+from msmbayes._messages import quoted
 from msmbayes._types import Array
 from msmbayes.checks.base import require_fit
+from msmbayes.checks.crossvalidation import cross_validated
 from msmbayes.checks.nesting import bounds_crossed, is_nested, same_step
 from msmbayes.data.panel import data_of
 from msmbayes.data.rows import SCHEMES
@@ -17,18 +18,20 @@ from msmbayes.data.spelling import as_text
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.result import ScoringResult
 from msmbayes.outcomes.measure import Readings
-from msmbayes.results.fit import Fit, fitted_of
-from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.fit import Fit
+from msmbayes.results.nuts_fit import BayesianFit
 from msmbayes.specs.fitted import Fitted
 
 
-def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
+def compare(fits: Mapping[Any, Fit], *, folds: int | None = None) -> pd.DataFrame:
     """Compare fits of the same rows.
 
     Parameters
     ----------
     fits : mapping
         From names to fits.
+    folds : int, optional
+        For Bayesian fits: use this many folds of `checks.kfold`, and not LOO.
 
     Returns
     -------
@@ -43,9 +46,10 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
         two χ² if there is one such parameter, and none if there are more, or if others vanish
         with it. Only AIC, or simulation from the smaller fit, then compares the two.
 
-        For NUTS fits, a row for each: the leave-one-subject-out ``elpd_loo`` with its ``se``,
+        For Bayesian fits, a row for each: the leave-one-subject-out ``elpd_loo`` with its ``se``,
         ``p_loo``, the difference from the best with its standard error, and the number of subjects
-        whose Pareto k is above ArviZ's limit, which is 0.7, or lower for under 2,155 draws.
+        whose Pareto k is above ArviZ's limit, which is 0.7, or lower for under 2,155 draws. A
+        warning names them. With ``folds``, there are ``elpd_kfold``, ``se`` and the differences.
 
         For fits of one model by both methods, a row for each parameter, with every fit's
         ``estimate`` and ``se`` side by side.
@@ -55,16 +59,24 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     ModelError
         If the fits used different rows, or different approximations to the likelihood.
     """
+    held = comparable(fits, "compare")
+    sampled = [isinstance(fit, BayesianFit) for fit in fits.values()]
+    if all(sampled):
+        return _by_elpd(fits, folds)
+    if folds is not None:
+        raise ModelError("folds= is for Bayesian fits. For another, use checks.kfold with refit=.")
+    return _side_by_side(fits) if any(sampled) else _by_aic(held)
+
+
+def comparable(fits: Mapping[Any, Fit], name: str) -> dict[Any, Fitted[Any]]:
+    """Return what fits hold, for the function of this name; refuse those that do not compare."""
     if not isinstance(fits, Mapping) or not fits:
         raise ModelError(
-            "compare takes a mapping from names to fits: {'constant': a, 'gompertz': b}."
+            f"{name} takes a mapping from names to fits: {{'constant': a, 'gompertz': b}}."
         )
-    held = {name: require_fit(fit) for name, fit in fits.items()}
+    held = {label: require_fit(fit) for label, fit in fits.items()}
     _require_comparable(held)
-    sampled = {name: fit for name, fit in fits.items() if isinstance(fit, NutsFit)}
-    if not sampled:
-        return _by_aic(held)
-    return _by_loo(sampled) if len(sampled) == len(fits) else _side_by_side(fits)
+    return held
 
 
 def _observations(fit: Fitted[Any]) -> tuple[list[str], Array, Array, Array]:
@@ -146,8 +158,8 @@ def _require_comparable(fits: Mapping[Any, Fitted[Any]]) -> None:
 def _side_by_side(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     if len({frozenset(fit.params.index) for fit in fits.values()}) > 1:
         raise ModelError(
-            "Scoring and NUTS fits compare only side by side, for one model. To rank models, fit "
-            "them all by the same method."
+            "Scoring and Bayesian fits compare only side by side, for one model. To rank models, "
+            "fit them all by the same method."
         )
     return pd.concat({n: pd.concat([f.params, f.se], axis=1) for n, f in fits.items()}, axis=1)
 
@@ -213,37 +225,19 @@ def _test(ratio: float, extra: int, bounds: float) -> tuple[float, str]:
     return (plain + fewer) / 2, f"½χ²({extra - 1}) + ½χ²({extra})"
 
 
-def _by_loo(fits: Mapping[Any, NutsFit]) -> pd.DataFrame:
-    from msmbayes.inference.compat import pointwise_loo  # ArviZ takes seconds to import
-
-    if any(fitted_of(fit).data.survey.columns for fit in fits.values()):
-        raise ModelError(
-            "LOO does not allow for a survey design. Compare scoring fits, whose AIC does."
-        )
-    if absent := [name for name, fit in fits.items() if "log_likelihood" not in fit.idata]:
-        raise ModelError(
-            f"LOO needs each subject's log-likelihood. Refit {listed(absent)} with "
-            "log_likelihood=True; a saved fit keeps it only with fit.save(path, data=True)."
-        )
-    found = [pointwise_loo(fit.idata) for fit in fits.values()]
-    values = np.array([pointwise for pointwise, _, _ in found])
+def _by_elpd(fits: Mapping[Any, Fit], folds: int | None) -> pd.DataFrame:
+    values, checks = cross_validated(fits, folds)
     behind = values - values[values.sum(axis=1).argmax()]
     table = pd.DataFrame(
         {
-            "elpd_loo": values.sum(axis=1),
+            "elpd_loo" if folds is None else "elpd_kfold": values.sum(axis=1),
             "se": np.sqrt(values.shape[1] * values.var(axis=1)),
-            "p_loo": [size for _, _, size in found],
             "elpd_difference": behind.sum(axis=1),
             "difference_se": np.sqrt(values.shape[1] * behind.var(axis=1)),
-            "high_pareto_k": [int(high.sum()) for _, high, _ in found],
         },
         pd.Index(list(fits), name="model", tupleize_cols=False),
     )
-    if len(doubtful := table.index[table["high_pareto_k"] > 0]):
-        _warn(
-            f"LOO is unreliable for some subjects of {listed(doubtful)}: Pareto k is above "
-            "ArviZ's limit. More draws may help; checks.influence names those that move a "
-            "fit most.",
-            FitWarning,
-        )
+    if folds is None:
+        table.insert(2, "p_loo", [check.facts["p_loo"] for check in checks])
+        table["high_pareto_k"] = [int(check.table["unreliable"].sum()) for check in checks]
     return table

@@ -13,12 +13,12 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from msmbayes._threads import using_cores
 from msmbayes._types import Array
-from msmbayes.inference.compat import DifferentiableOp
 from msmbayes.inference.protocol import Compiled
 from msmbayes.kernels.jit import SOURCE_HASH, Kernel
 from msmbayes.kernels.linking import by_address
@@ -26,6 +26,14 @@ from msmbayes.kernels.matrices import exponentials
 
 # Raise this on any change to a `_funcify`, whose compiled results PyTensor keeps on disk.
 _VERSION = 1
+
+
+class DifferentiableOp(Op):
+    """An Op whose gradient is written once, as ``pullback``, which PyTensor 2 calls ``L_op``."""
+
+    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        """Return the vector-Jacobian product."""
+        return self.pullback(inputs, outputs, cotangents)
 
 
 class KernelOp(DifferentiableOp):

@@ -2,11 +2,14 @@
 
 Priors are independent across *components*: each parameter outside a penalised block, and each part
 of a block's null space, such as a spline's trend. The rest of a block is normal, with its penalty
-as the precision and a scale of 1 / √λ for each λ: for a spline, a random walk.
+as the precision and a scale of 1 / √λ for each λ: for a spline, a random walk. Under a horseshoe,
+a component has a scale too. Beliefs then reshape all of this; see `outside`.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +21,7 @@ from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import Penalty
 from msmbayes.inference.protocol import Problem
+from msmbayes.inference.statements import Belief, Evidence, Horseshoe, describe, question_of
 from msmbayes.terms.parameters import (
     AT_ENTRY,
     EFFECT,
@@ -41,6 +45,7 @@ _TREND_SD = 5.0
 _WIGGLE = 1.0
 # The median and the spread of the logarithm of a standard half-normal.
 _LOG_HALF_NORMAL = (-0.39, 1.0)
+_POSITIVE = (0.0, np.inf)
 
 
 @dataclass(frozen=True)
@@ -55,9 +60,31 @@ class Prior:
     about: str
     unit: float = 1.0  # a component is the user's value times this
     distribution: Any = None  # the user's, if it is not the normal above
-    bounded: bool = False
+    bounds: tuple[float, float] = (-np.inf, np.inf)
     logit: bool = False  # whether the distribution is that of the inverse logit
-    bulk: tuple[float, float] = (-np.inf, np.inf)  # a range well inside any bounds
+    shrunk: int = -1  # the place of its horseshoe, if it has one
+
+    @property
+    def bounded(self) -> bool:
+        """Whether it has a bound."""
+        return bool(np.isfinite(self.bounds).any())
+
+    def log_density(self, values: Any, xp: Any = np) -> Any:
+        """Evaluate the user's distribution, on an array or on one of PyTensor's variables."""
+        import pymc as pm  # it takes seconds to import, and the defaults do not need it
+
+        if xp is not np:
+            return pm.logp(self.distribution, values, warn_rvs=False)
+        with np.errstate(all="ignore"):
+            return self._function(np.ravel(values).astype(float)).reshape(np.shape(values))
+
+    @cached_property
+    def _function(self) -> Any:
+        import pytensor
+        import pytensor.tensor as pt
+
+        values = pt.dvector()
+        return pytensor.function([values], self.log_density(values, pt), mode="FAST_COMPILE")
 
 
 @dataclass(frozen=True)
@@ -68,6 +95,30 @@ class Priors:
     components: list[Prior]
     scales: list[Prior]
     transform: Array  # coordinates to components, followed by each block's differences
+    horseshoes: dict[str, Horseshoe]
+    beliefs: dict[str, Belief]
+
+    @property
+    def shrunk(self) -> Array:
+        """The places of the components that are under a horseshoe."""
+        return np.flatnonzero([prior.shrunk >= 0 for prior in self.components])
+
+    def shrunk_sds(self, shrinkage: Any, xp: Any = np, wrap: Any = np.asarray) -> Any:
+        """Return their SDs, given each horseshoe's global scale and then each local one."""
+        owners, count = [self.components[i].shrunk for i in self.shrunk], len(self.horseshoes)
+        slabs = np.array([own.slab for own in self.horseshoes.values()])[owners]
+        sizes = shrinkage[..., :count] @ wrap(np.eye(count)[:, owners]) * shrinkage[..., count:]
+        return sizes / xp.sqrt(1 + (sizes / wrap(slabs)) ** 2)
+
+    @property
+    def cauchy_scales(self) -> Array:
+        """Those of the half-Cauchy priors on the global scales, and then on the local ones."""
+        return np.array([own.scale for own in self.horseshoes.values()] + [1.0] * len(self.shrunk))
+
+    @property
+    def half_normal_sds(self) -> Array:
+        """The SD of each scale's default prior."""
+        return np.array([half_normal_sd(b) for b in self.coordinates.splines for _ in b.roots])
 
     @property
     def normal(self) -> Penalty:
@@ -84,6 +135,7 @@ class Priors:
     def table(self) -> pd.DataFrame:
         """List the priors."""
         rows = {p.name: (p.text, p.about) for p in [*self.components, *self.scales]}
+        rows |= {n: (describe(own), str(question_of(own))) for n, own in self.beliefs.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "on"])
 
 
@@ -107,6 +159,12 @@ def build_priors(
             "priors must map names to distributions: {'Intercept': pm.Normal.dist(-2, 2)}."
         )
     given, table = dict(given or {}), problem.parameters
+    if any(isinstance(value, Evidence) for value in given.values()):
+        raise ModelError("Evidence is data, so it goes in evidence=[...], and not in priors=.")
+    beliefs, horseshoes = (
+        {str(key): given.pop(key) for key in list(given) if isinstance(given[key], kind)}
+        for kind in (Belief, Horseshoe)
+    )
     # A prior that is named after an error is about its probability, and not its log odds.
     on_probability = set()
     for i in np.flatnonzero((table.kinds == INTERCEPT) & (table.parts == ERRORS)):
@@ -141,9 +199,9 @@ def build_priors(
             sd = _INTERCEPT_SD.get(table.parts[i], sd) if kind == INTERCEPT else sd
             components.append(_normal(table.names[i], table.terms[i], centres[i], sd, about, unit))
             rows.append(identity[j])
-            if kind == GROUP:  # its sign means nothing, so it is sampled with one and then folded
+            if kind == GROUP:
                 text, about = f"HalfNormal({sd:.3g})", "the SD of the groups' effects"
-                components[-1] = replace(components[-1], text=text, about=about)
+                components[-1] = replace(components[-1], text=text, about=about, bounds=_POSITIVE)
     for spline in coordinates.splines:
         for degree, (about, row) in enumerate(spline.null_space.items(), 1):
             suffix = " trend" if degree == 1 else f" trend {degree}"
@@ -155,7 +213,9 @@ def build_priors(
         text, about = f"HalfNormal({sd:.3g})", "the SD of the random walk, 1 / √λ"
         for suffix in spline.suffixes:
             name, term = f"{spline.name}{suffix} scale", f"{spline.term}{suffix} scale"
-            scales.append(Prior(name, term, mean + np.log(sd), spread, text, about))
+            scales.append(
+                Prior(name, term, mean + np.log(sd), spread, text, about, bounds=_POSITIVE)
+            )
         differences.append(spline.differences @ identity[spline.index])
 
     names = [prior.name for prior in components + scales]
@@ -166,13 +226,53 @@ def build_priors(
                 f"names are {listed(names, 40)}; a name without its transitions stands for all of "
                 "them."
             )
+    if taken := [name for name in [*beliefs, *horseshoes] if name in names]:
+        raise ModelError(
+            f"A Belief or a Horseshoe goes under a name of your own, and {listed(taken)} is that "
+            "of another prior. Call it something else."
+        )
     components = [replace(p, logit=p.name in on_probability) for p in components]
+    for place, (name, horseshoe) in enumerate(horseshoes.items()):
+        text = f"Horseshoe({horseshoe.scale:g}, slab {horseshoe.slab:g}), as {quoted(name)}"
+        for j in _members(horseshoe, components, coordinates, given):
+            sd = min(horseshoe.slab, 1.0) / components[j].unit
+            components[j] = replace(components[j], sd=sd, text=text, shrunk=place)
     return Priors(
         coordinates,
         [_replace(prior, given, is_scale=False) for prior in components],
         [_replace(prior, given, is_scale=True) for prior in scales],
         np.vstack([identity[:0], *rows, *differences]),
+        horseshoes,
+        beliefs,
     )
+
+
+def _members(
+    horseshoe: Horseshoe, components: list[Prior], coordinates: Coordinates, given: dict[Any, Any]
+) -> list[int]:
+    """Find the effects that a horseshoe names. A factor's name stands for all of its levels."""
+    effects, found = np.flatnonzero(coordinates.kinds[coordinates.kinds != SPLINE] == EFFECT), []
+    for name in horseshoe.terms:
+        own = [
+            j
+            for j in effects
+            if name in (components[j].name, re.sub(r"\[[^]]*]", "", components[j].term))
+            or name == components[j].term
+        ]
+        if not own:
+            terms = dict.fromkeys(components[j].term for j in effects)
+            raise ModelError(
+                f"The Horseshoe names {quoted(name)}, which is not a free effect of a covariate."
+                f"{suggestion(name, terms)} The terms are {listed(terms, 40)}."
+            )
+        found += own
+    if twice := [
+        p.name
+        for p in (components[j] for j in found)
+        if p.shrunk >= 0 or {p.name, p.term} & {*given}
+    ]:
+        raise ModelError(f"{listed(twice)} would have a Horseshoe and another prior. Give it one.")
+    return list(map(int, found))
 
 
 def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
@@ -187,6 +287,7 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
         return _normal(prior.name, prior.term, value[0], value[1], prior.about, prior.unit)
 
     import pymc as pm  # it takes seconds to import, and listing the defaults does not need it
+    import pytensor.tensor as pt
     from pymc.distributions.censored import CensoredRV
     from pymc.distributions.distribution import DiracDeltaRV
     from pymc.distributions.transforms import _default_transform
@@ -237,7 +338,7 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
             "hierarchy to model.to_pymc(), as a pm.Potential on its 'params', and pass the draws "
             "to model.from_pymc()."
         )
-    bounded = _default_transform(operation, value) is not None
+    bounded = (transform := _default_transform(operation, value)) is not None
     composite = isinstance(operation, pm.SymbolicRandomVariable)
     if composite and not bounded and np.isinf(pm.draw(beyond, mode="FAST_COMPILE")).any():
         raise ModelError(
@@ -257,13 +358,11 @@ def _replace(prior: Prior, given: dict[Any, Any], is_scale: bool) -> Prior:
     quantiles = logit(quantiles.clip(1e-12, 1 - 1e-12)) if prior.logit else quantiles
     low, middle, high = np.log(np.maximum(quantiles, [1e-5, 1e-4, 1e-3])) if is_scale else quantiles
     text = str_for_dist(value).split("~")[-1].strip()
-    bulk = np.quantile(draws, 0.01), np.quantile(draws, 0.99)
-    return replace(
-        prior,
-        mean=middle,
-        sd=(high - low) / 2,
-        text=text,
-        distribution=value,
-        bounded=bounded,
-        bulk=bulk,
-    )
+    bounds = -np.inf, np.inf
+    if bounded:  # the ends of PyMC's own map from the real line; an angle's has none
+        with np.errstate(all="ignore"):
+            ends = transform.backward(pt.as_tensor([-np.inf, np.inf]), *value.owner.inputs)
+            ends = pm.draw(ends, mode="FAST_COMPILE")
+        bounds = (-np.pi, np.pi) if np.isnan(ends).any() else (ends.min(), ends.max())
+    sd = (high - low) / 2
+    return replace(prior, mean=middle, sd=sd, text=text, distribution=value, bounds=bounds)

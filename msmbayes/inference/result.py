@@ -169,3 +169,14 @@ class NutsResult(Result):
     leaning: list[str]  # the parameters that lean on their priors
     chains: int
     scales: pd.DataFrame  # the draws of each spline's
+    # The method and its keywords, which a saved fit does not keep.
+    options: dict[str, Any] | None = field(default=None, kw_only=True)
+
+
+@dataclass(eq=False)
+class LaplaceResult(NutsResult):
+    """Draws that were resampled by their importance; `LaplaceFit` describes most of this."""
+
+    pareto_k: float
+    effective_draws: float
+    proposals: int

@@ -15,10 +15,12 @@ from msmbayes._types import Array, Seed
 from msmbayes.data.panel import Panel, data_of
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import fit_by_scoring
+from msmbayes.inference.posterior import Posterior
 from msmbayes.inference.priors import build_priors
 from msmbayes.inference.protocol import Likelihood
 from msmbayes.inference.result import Result
-from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.bayesian import context_of
+from msmbayes.results.nuts_fit import LaplaceFit, NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
 from msmbayes.specs.fitted import Fitted, settled
 from msmbayes.specs.spec import Spec
@@ -90,24 +92,27 @@ class Model:
     def fit(self, method: Literal["scoring"] = ..., **options: Any) -> ScoringFit: ...
     @overload
     def fit(self, method: Literal["nuts"], **options: Any) -> NutsFit: ...
-    def fit(self, method: str = "scoring", **options: Any) -> ScoringFit | NutsFit:
+    @overload
+    def fit(self, method: Literal["laplace"], **options: Any) -> LaplaceFit: ...
+    def fit(self, method: str = "scoring", **options: Any) -> ScoringFit | NutsFit | LaplaceFit:
         """Fit the model.
 
         Parameters
         ----------
-        method : {"scoring", "nuts"}
-            Penalised Fisher scoring, or sampling from the posterior.
+        method : {"scoring", "nuts", "laplace"}
+            Penalised Fisher scoring; sampling from the posterior; or a quick approximation to that,
+            which says when it is not good enough.
         init, fixed : mapping, optional
             Starting values, and values to hold fixed, by parameter name.
         equal : list of lists, optional
             The parameters in each list are one, as in ``[["1->3: Intercept", "2->3: Intercept"]]``.
         random_seed : int or numpy.random.Generator, optional
-            Repeats a run of NUTS, or sets the random starts of scoring.
+            Repeats a Bayesian fit, or sets the random starts of scoring.
         cores : int, optional
             How many threads work through large data, and how many NUTS chains run at once. By
             default, one for each processor. Results do not depend on it.
         progressbar : bool, default True
-            Whether to show progress: always for NUTS, and for scoring after two seconds.
+            Whether to show progress: always for NUTS, and otherwise after two seconds.
 
         Other Parameters
         ----------------
@@ -125,36 +130,39 @@ class Model:
         max_iterations : int, default 500
             Scoring. The limit on each climb.
         priors : mapping, optional
-            NUTS. Replacements for `default_priors`, by name: each a PyMC distribution such as
-            ``pm.Normal.dist(0, 1)``, or the ``(mean, sd)`` of a normal.
+            NUTS and Laplace. Replacements for `default_priors`, by name: each a PyMC distribution
+            such as ``pm.Normal.dist(0, 1)``, or the ``(mean, sd)`` of a normal. A `Belief` or a
+            `Horseshoe` goes under a name of your own.
+        evidence : list or mapping of Evidence, optional
+            NUTS and Laplace. Counts from outside the study, which join the likelihood.
         sampler : {"pymc", "nutpie"}
             NUTS. Whose implementation runs. nutpie is an extra.
-        draws, tune, chains : int, default 1000, 500 and 4
-            NUTS. Kept and warm-up draws in each chain, and the number of chains.
-        target_accept : float, default 0.9
-            NUTS. Raise it to remove divergences.
+        draws : int, optional
+            NUTS: exactly this many in each chain. By default 1,000, doubled up to three times while
+            R-hat or an effective sample size falls short. Laplace: 2,000 by default, in all.
+        tune, chains : int, default 150 and 4
+            NUTS. Warm-up draws in each chain, and the number of chains.
+        target_accept : float, optional
+            NUTS. Higher values take shorter steps. By default 0.8; after any divergence, sampling
+            starts again at 0.95, and then at 0.99.
         log_likelihood : bool, optional
-            NUTS. Whether ``idata`` holds each subject's log-likelihood. By default it does, up to
-            100 million values.
+            NUTS and Laplace. Whether ``idata`` holds each subject's log-likelihood. By default it
+            does, up to 100 million values.
 
         Returns
         -------
-        ScoringFit or NutsFit
+        ScoringFit, NutsFit or LaplaceFit
 
         Warns
         -----
         FitWarning
             If the fit did not converge, or parts of it are poorly determined.
         """
-        require_choice("method", method, ["scoring", "nuts"])
+        require_choice("method", method, ["scoring", "nuts", "laplace"])
         if (cores := options.get("cores")) is not None:
             require_count("cores", cores, 1)
-        if method == "nuts":
-            from msmbayes.inference.nuts import fit_by_nuts  # PyMC takes seconds to import
-
-            _require_keywords(fit_by_nuts, method, options)
-            with serial_blas(), using_cores(cores):
-                return NutsFit(self, self._fitted(*fit_by_nuts(self._study.problem, **options)))
+        if method != "scoring":
+            return self._bayesian(method, options)
         _require_keywords(fit_by_scoring, method, options)
         options.pop("cores", None)
         bar = counting_passes("Fitting", options.pop("progressbar", True))
@@ -162,13 +170,26 @@ class Model:
             outcome = fit_by_scoring(self._study.problem, **options)
         return ScoringFit(self, self._fitted(*outcome))
 
+    def _bayesian(self, method: str, options: dict[str, Any]) -> NutsFit | LaplaceFit:
+        run: Any
+        if method == "nuts":  # PyMC and ArviZ take seconds to import
+            from msmbayes.inference.nuts import fit_by_nuts as run
+        else:
+            from msmbayes.inference.laplace import fit_by_laplace as run
+        _require_keywords(run, method, options)
+        own = {k: v for k, v in options.items() if k != "cores" or method == "nuts"}
+        with serial_blas(), using_cores(options.get("cores")):
+            result, likelihood = run(self._study.problem, context_of(self._study), **own)
+        result.options = {"method": method} | {k: copy.copy(v) for k, v in options.items()}
+        return (NutsFit if method == "nuts" else LaplaceFit)(self, self._fitted(result, likelihood))
+
     def _fitted(self, result: Result, likelihood: Likelihood) -> Fitted[Any]:
         for message in result.warnings:
             _warn(message, FitWarning)
         return Fitted.of(self._study, result, likelihood)
 
     def default_priors(self) -> pd.DataFrame:
-        """List the priors that NUTS uses unless it is given others.
+        """List the priors that a Bayesian fit uses unless it is given others.
 
         Returns
         -------
@@ -183,24 +204,26 @@ class Model:
         *,
         fixed: Mapping[str, float] | None = None,
         equal: Sequence[Sequence[str]] | None = None,
+        evidence: Any = None,
     ) -> "pm.Model":
         """Build the PyMC model that NUTS samples, to extend or to sample as you like.
 
         Parameters
         ----------
-        priors, fixed, equal : optional
+        priors, fixed, equal, evidence : optional
             As for `fit`.
 
         Returns
         -------
         pymc.Model
             Its deterministics are ``params`` and, if it has them, ``spline_scale`` and
-            ``group_effects``. Its potentials are ``likelihood`` and ``prior``. Its free variables
-            are standardised about the mode.
+            ``group_effects``. Its potentials are ``likelihood`` and ``prior``. Its one free
+            variable is standardised about the mode.
         """
-        from msmbayes.inference.pymc_model import Posterior  # PyMC takes seconds to import
+        from msmbayes.inference.pymc_model import pymc_model  # PyMC takes seconds to import
 
-        return Posterior.prepare(self._study.problem, priors, fixed=fixed, equal=equal).model()
+        given = priors, None, fixed, equal, evidence, context_of(self._study).targets
+        return pymc_model(Posterior.prepare(self._study.problem, *given))
 
     def from_pymc(self, idata: Any, *, log_likelihood: bool | None = None) -> NutsFit:
         """Turn draws of the model from `to_pymc`, however you extended it, into a fit.
@@ -313,8 +336,13 @@ def model_of(study: Study, like: Model | None = None) -> Model:
 def _require_keywords(
     function: Callable[..., Any], method: str, options: Mapping[str, Any]
 ) -> None:
-    known = [*dict.fromkeys([*inspect.signature(function).parameters, "cores", "progressbar"])][1:]
+    own = [n for n, p in inspect.signature(function).parameters.items() if p.kind == p.KEYWORD_ONLY]
+    known = [*dict.fromkeys([*own, "cores", "progressbar"])]
     for name in options:
+        if name in ("priors", "evidence") and name not in known:
+            raise ModelError(
+                f"method={method!r} has no keyword {name!r}. Use method='laplace' or 'nuts'."
+            )
         if name not in known:
             raise ModelError(
                 f"method={method!r} has no keyword {name!r}.{suggestion(name, known)} It takes "

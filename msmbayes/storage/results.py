@@ -11,8 +11,9 @@ from msmbayes.inference.covariance import Covariance
 from msmbayes.inference.effects import GroupEffects
 from msmbayes.inference.objective import Penalty
 from msmbayes.inference.protocol import Evaluation
-from msmbayes.inference.result import Maximum, NutsResult, Result, ScoringResult
+from msmbayes.inference.result import LaplaceResult, Maximum, NutsResult, Result, ScoringResult
 from msmbayes.inference.smoothing import Criterion
+from msmbayes.inference.variables import CURVE, OWN
 from msmbayes.storage.designs import record_uncertainty, restore_uncertainty
 from msmbayes.storage.keys import Keys
 from msmbayes.terms.parameters import Parameters
@@ -54,10 +55,16 @@ _NUTS = _COMMON | {
     "scales": "scales",
     "idata": "idata",
 }
+_LAPLACE = _NUTS | {
+    "pareto_k": "pareto_k",
+    "effective_draws": "effective_draws",
+    "proposals": "proposals",
+}
 _KINDS: dict[str, Keys[Result]] = {
     "scoring": Keys(ScoringResult, **_SCORING),
     "bootstrap": Keys(BootstrapResult, **_BOOTSTRAP),
     "nuts": Keys(NutsResult, **_NUTS),
+    "laplace": Keys(LaplaceResult, **_LAPLACE),
 }
 _MAXIMUM = Keys(
     Maximum,
@@ -126,7 +133,7 @@ def restore_result(record: Record, parameters: Parameters) -> Result:
     if (effects := record.get("group_effects")) is not None:
         covariance = effects["covariance"] and _INVERSE.restore(effects["covariance"])
         others["effects"] = _EFFECTS.restore(effects, covariance=covariance)
-    if record["kind"] != "nuts":
+    if record["kind"] not in ("nuts", "laplace"):
         search, choice = record["search"], record["search"]["choice"]
         others |= {
             "spread": _SPREAD.restore(record["curvature"]),
@@ -146,12 +153,15 @@ def _groups(idata: Any, data: bool) -> dict[str, Any]:
     if data:
         return idata
     posterior = idata["posterior"]
-    own = "params", "spline_scale", "group_effects"
-    kept = [name for name, draws in posterior.items() if draws.ndim == 2 or name in own]
+    kept = [n for n, v in posterior.items() if v.ndim == 2 or n in OWN or n.startswith(CURVE)]
     if lost := [n for n in posterior if n not in (*kept, "whitened", "whitened_effects")]:
         _warn(
             f"The file leaves out the draws of {listed(lost)}, which could describe single "
             "subjects. Save fit.idata itself too, or give data=True.",
             DataWarning,
         )
-    return {"posterior": posterior[kept], "sample_stats": idata["sample_stats"]}
+    others = {name: idata[name] for name in ("sample_stats", "log_prior", "prior") if name in idata}
+    for name in {"log_prior", "prior"} & {*others}:  # a user's own model can put anything there
+        own = [n for n in others[name] if n in (*OWN, "priors") or n.startswith(CURVE)]
+        others[name] = others[name][own]
+    return {"posterior": posterior[kept]} | others

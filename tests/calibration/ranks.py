@@ -28,8 +28,8 @@ PRIORS = {
     "ill->dead: Intercept": (-2.3, 0.5),
     f"{SPLINE} trend": (0.0, 1.0),
 }
-SAMPLER = {"chains": 2, "draws": 500, "tune": 300, "cores": 1, "log_likelihood": False}
-KEPT, BINS = 99, 10  # about every tenth draw, so that they are nearly independent
+SAMPLER = {"cores": 1, "log_likelihood": False}  # otherwise the defaults
+KEPT, BINS = 99, 10  # spread over the draws, so that they are nearly independent
 AGES = [62.0, 75.0, 88.0]
 
 
@@ -104,11 +104,13 @@ def replicate(number, sampler=SAMPLER):
 def uniformity(outcomes):
     """Test each quantity's ranks by χ² in equal bins, and count the central 90% of them."""
     ranks = pd.DataFrame([found.table["rank"] for found in outcomes if found.table is not None])
-    counts = ranks.apply(lambda r: np.bincount(r * BINS // (KEPT + 1), minlength=BINS))
+    counts = ranks.apply(
+        lambda r: np.bincount(r.dropna().astype(int) * BINS // (KEPT + 1), minlength=BINS)
+    )
     return pd.DataFrame(
         {
             "ranks in each tenth": counts.apply(lambda c: " ".join(map(str, c))),
             "p": pd.Series(chisquare(counts).pvalue, counts.columns),
-            "central 90%": 100 * ((ranks >= 5) & (ranks <= KEPT - 5)).mean(),
+            "central 90%": 100 * ((ranks >= 5) & (ranks <= KEPT - 5)).sum() / ranks.count(),
         }
     ).rename_axis("quantity")

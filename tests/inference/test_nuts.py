@@ -11,8 +11,10 @@ from scipy import stats
 from studies import ALL, CONSTANT, GOMPERTZ, panel_of, small
 
 import msmbayes as mb
+from msmbayes.inference import nuts
+from msmbayes.inference.posterior import Posterior
 from msmbayes.inference.priors import build_priors, half_normal_sd
-from msmbayes.inference.pymc_model import Posterior
+from msmbayes.inference.samplers import Compiled
 
 pytestmark = [
     pytest.mark.filterwarnings("error:Numba will use object mode"),
@@ -96,34 +98,26 @@ def test_the_pymc_density_is_the_stated_posterior(panel):
         f"{SPLINE} trend": (1, 3),
     }
     built = model.to_pymc(given)
-    outputs = built.replace_rvs_by_values([built["params"], built["likelihood"]])
+    outputs = built.replace_rvs_by_values(
+        [built[name] for name in ("params", "likelihood", "spline_scale")]
+    )
     function = built.compile_fn(
         [built.logp(), *outputs],
         inputs=built.value_vars,
         mode="FAST_COMPILE",
         on_unused_input="ignore",
     )
-    start, rng, names = built.initial_point(), np.random.default_rng(0), model.parameter_names
-    sizes = np.cumsum([v.size for v in start.values()])
-    log_scale = sizes[list(start).index("scale_0_log__")] - 1
-
-    def at(flat):
-        parts = np.split(flat, sizes[:-1])
-        return function(
-            {k: part.reshape(v.shape) for (k, v), part in zip(start.items(), parts, strict=True)}
-        )
+    rng, names = np.random.default_rng(0), model.parameter_names
 
     def variables(flat):
-        return np.append(at(flat)[1], np.exp(flat[log_scale]))
+        return np.concatenate(function({"whitened": flat})[1::2])
 
     gaps = []
     for _ in range(4):
-        flat = np.concatenate([np.ravel(v) for v in start.values()]) + 0.5 * rng.normal(
-            size=sizes[-1]
-        )
-        logp, params, loglik = at(flat)
+        flat = rng.normal(size=len(names) + 1)
+        logp, params, loglik, (scale,) = function({"whitened": flat})
         assert loglik == pytest.approx(model.loglik(params), abs=1e-8)
-        p, scale = dict(zip(names, params, strict=True)), np.exp(flat[log_scale])
+        p = dict(zip(names, params, strict=True))
         alpha = np.array([0, *(v for n, v in p.items() if "pspline" in n)])
         rise = 3 * np.polyfit(np.arange(6), alpha, 1)[0]
         expected = (
@@ -436,3 +430,30 @@ def test_ctrl_c_stops_every_chain(panel, monkeypatch, step):
         assert not fit.converged
         assert "interrupted after 49 of 3,000" in fit.warnings[1]
     assert len(calls) == step + 2  # each later chain stops at its first step
+
+
+def test_at_the_defaults_it_goes_on_until_the_draws_are_enough(panel, monkeypatch):
+    monkeypatch.setattr(nuts, "_DRAWS", 60)
+    model, sizes = mb.MarkovModel(panel, CONSTANT), {"draws": None, "chains": 4}
+    fit = model.fit(**QUICK | sizes)
+    count = fit.idata["posterior"].sizes["draw"]
+    assert count in (120, 240, 480)
+    assert not fit.warnings
+    assert fit.idata["sample_stats"]["draw"].values.tolist() == list(range(count))
+    with pytest.warns(mb.FitWarning):  # a number that is given is kept
+        assert model.fit(**QUICK | sizes | {"draws": 60}).idata["posterior"].sizes["draw"] == 60
+
+
+@pytest.mark.filterwarnings("ignore:R-hat is above")
+def test_after_a_divergence_it_starts_again_with_shorter_steps(panel, monkeypatch):
+    monkeypatch.setattr(nuts, "_ACCEPTANCE", (0.01, 0.9, 0.99))
+    fit = mb.MarkovModel(panel, CONSTANT).fit(**QUICK | {"draws": 200})
+    assert fit.divergences == 0
+    assert fit.idata["sample_stats"].attrs["target_accept"] == 0.9
+
+
+def test_threads_get_the_same_gradient_without_the_lock(panel):
+    compiled = Compiled(Posterior.prepare(mb.MarkovModel(panel, CONSTANT)._study.problem))
+    locked, free = (compiled.for_threads(several)(np.ones(4)) for several in (False, True))
+    np.testing.assert_array_equal(np.append(*locked), np.append(*free))
+    assert compiled._unlocked.targetoptions["nogil"]

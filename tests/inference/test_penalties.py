@@ -12,10 +12,11 @@ from scipy.stats import halfnorm, multivariate_normal
 
 from msmbayes.inference.compat import numba_only
 from msmbayes.inference.penalised import fit_by_scoring
+from msmbayes.inference.posterior import Posterior
 from msmbayes.inference.prior_draws import prior_draws
 from msmbayes.inference.priors import build_priors, half_normal_sd
 from msmbayes.inference.protocol import Compiled, Evaluation, Problem
-from msmbayes.inference.pymc_model import Posterior
+from msmbayes.inference.pymc_model import pymc_model
 from msmbayes.terms.bases import PSpline
 from msmbayes.terms.parameters import EFFECT, HAZARDS, SPLINE, Parameters
 from msmbayes.terms.penalties import Block
@@ -139,24 +140,21 @@ def test_the_density_that_nuts_samples(model):
     nulls = [np.reshape([*b.null_space.values()], (-1, len(b.index))) for b in model.blocks]
     trends = block_diag([1 / 2.5], *(rows / 5 for rows in nulls))  # over their priors' SDs
     with numba_only():
-        built = posterior.model()
+        built = pymc_model(posterior)
         density, gaps = built.compile_logp(jacobian=False), []
     for _ in range(4):
-        white, scales = rng.normal(size=len(model.estimate)), np.exp(rng.normal(size=len(sds)))
-        point = {f"scale_{j}": scale for j, scale in enumerate(scales)}
-        z, *moved = (
-            posterior.draws(point | {"whitened": white + step})[0]
-            for step in [0, *np.eye(len(white))]
-        )
+        white = rng.normal(size=len(model.estimate) + len(sds))
+        z, scales = posterior.standard(white)[:2]
+        steps = 1e-5 * np.eye(len(white))
+        up, down = (np.hstack(posterior.standard(white + own)[:2]) for own in (steps, -steps))
         precision = model.penalty(scales**-2) + trends.T @ trends
         wanted = (
             model.evaluate(z).value
             + multivariate_normal.logpdf(z, cov=np.linalg.inv(precision))
             + halfnorm.logpdf(scales, scale=sds).sum()
-            + np.linalg.slogdet(moved - z)[1]
+            + np.linalg.slogdet(up - down)[1]
         )
-        logs = {f"{name}_log__": np.log(scale) for name, scale in point.items()}
-        gaps.append(density(logs | {"whitened": white}) - wanted)
+        gaps.append(density({"whitened": white}) - wanted)
     assert np.ptp(gaps) < 1e-7
 
 
