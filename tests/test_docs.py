@@ -144,6 +144,8 @@ CLAIMS = {
     "fitting.md": lambda v, shown: [
         near(v.fit, {"1->5, 2->5, 3->5, 4->5: age": 0.042, "3->4: sex": 0.141}),
         shown[2] == pytest.approx(2 * shown[1] - 2 * shown[0]),
+        shown[5] < 0.7 and shown[6] > 400,
+        shown[7]["age + smoker"] > 0.5,
     ],
     "heterogeneity.md": heterogeneity,
     "hidden-states.md": hidden_states,
@@ -163,6 +165,8 @@ CLAIMS = {
     "priors.md": lambda v, shown: [
         shown[0].loc["1->3: pspline(age) trend", "prior"] == "Normal(0, 5)",
         shown[1].size == 20 and 0 < shown[1].min() < shown[1].max() <= 12,
+        np.allclose(shown[2].iloc[:, :3], [[6, 4, 9], [0.02, 0.01, 0.04], [2, 1.3, 3]], rtol=0.12),
+        shown[3]["posterior_median"].item() == pytest.approx(0.78, abs=0.06),
     ],
     "reshaping.md": lambda v, shown: [
         shown[0]["state"].tolist()[:5] == ["able", "disabled", "dead", "able", "alive"],

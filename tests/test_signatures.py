@@ -18,7 +18,7 @@ RECORD = Path(__file__).with_name("signatures.txt")
 SAVED = Path(__file__).parent / "storage" / "saved" / "version-1"
 MODULES = [mb, mb.checks, mb.datasets]
 # Users are handed these and do not build them, so their constructors are free to change.
-RESULTS = (mb.Fit, mb.Estimate, mb.Summary, mb.checks.Check)
+RESULTS = (mb.Fit, mb.Estimate, mb.Summary, mb.checks.Check, mb.Stack, mb.Belief)
 OPERATOR = re.compile(
     r"__(r?(add|sub|mul|truediv|pow|and|or)|[gl][et]|abs|neg|invert|float|len|iter|array_ufunc)__"
 )
@@ -27,7 +27,8 @@ OPERATOR = re.compile(
 OPTIONS = {
     "scoring": "smoothing covariance init fixed equal starts max_iterations random_seed cores "
     "progressbar",
-    "nuts": "priors sampler draws tune chains cores target_accept random_seed progressbar "
+    "laplace": "priors evidence draws random_seed progressbar log_likelihood init fixed equal cores",
+    "nuts": "priors evidence sampler draws tune chains cores target_accept random_seed progressbar "
     "log_likelihood init fixed equal",
     "prediction": "covariates changes average start_states history duration entered step rule "
     "intervals n_draws random_seed progressbar",
@@ -47,7 +48,11 @@ def examples():
     fits = [mb.load(SAVED / f"{name}.nc") for name in [*names, "ordinal-bootstrap"]]
     fit = mb.MarkovModel(mb.datasets.stroke_like(300), {"1->2, 1->3, 2->3": "1"}).fit()
     years = fit.life_expectancy(70, until=75, n_draws=20)
+    laplace = fit.model.fit("laplace", draws=1000, random_seed=0)
+    counted = mb.Evidence(n=2, r=1, from_state=1, to_state=3, start=70, end=75)
     return [
+        *(laplace, mb.stack({"only": laplace}), counted),
+        *(mb.Belief.rate("1->2", 2, (1, 4)), mb.Horseshoe(["age"])),
         *fits,
         *(each.model for each in fits),
         *(fit, fit.model, fit.model.panel, fit.summary(), fit.start_distribution("1")),

@@ -2,10 +2,12 @@
 
 from msmbayes.checks.base import Check
 from msmbayes.checks.counts import transitions
+from msmbayes.checks.crossvalidation import kfold, loo
 from msmbayes.checks.curves import prevalence, survival
 from msmbayes.checks.markov import markov_assumption
 from msmbayes.checks.outcomes import residuals
 from msmbayes.checks.predictive import posterior_predictive, prior_predictive
+from msmbayes.checks.priors import prior_posterior, prior_sensitivity
 from msmbayes.checks.semi_markov import microsimulation
 from msmbayes.checks.sensitivity import grid, influence, loglik
 from msmbayes.checks.study import recovery
@@ -14,12 +16,16 @@ __all__ = [
     "Check",
     "grid",
     "influence",
+    "kfold",
     "loglik",
+    "loo",
     "markov_assumption",
     "microsimulation",
     "posterior_predictive",
     "prevalence",
+    "prior_posterior",
     "prior_predictive",
+    "prior_sensitivity",
     "recovery",
     "residuals",
     "survival",

@@ -1,6 +1,6 @@
 """Turning draws from the posterior into a result, however they were made."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,9 +49,12 @@ def conclude(
     grid_shift: float,
     warnings: Sequence[str],
     log_likelihood: bool | None,
-    subject_values: Callable[[], Array] | None = None,
+    values: Array | None = None,
 ) -> dict[str, Any]:
-    """Return the fields that the results share. The method's own warnings come first."""
+    """Return the fields that the results share.
+
+    The method's own warnings come first. ``values`` are subjects' log-likelihoods, if it has them.
+    """
     priors, z, warnings = posterior.priors, found.z, list(warnings)
     coordinates, chains, mean = priors.coordinates, groups["posterior"].sizes["chain"], z.mean(0)
     if posterior.likelihood.survey.columns:
@@ -67,7 +70,7 @@ def conclude(
             "piecewise(), tighten the prior on a spline's scale, or impose a grid."
         )
     if keeps_subjects(log_likelihood, count := len(z) * len(problem.subjects)):
-        values = subject_values() if subject_values else posterior.subject_values(z, found.effects)
+        values = posterior.subject_values(z, found.effects) if values is None else values
         own = dataset(chains, {"panel": (values, {"subject": problem.subjects.to_numpy()})})
         groups["log_likelihood"] = own.assign_coords(
             {name: groups["posterior"][name] for name in ("chain", "draw")}

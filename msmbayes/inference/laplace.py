@@ -29,6 +29,7 @@ _SHARES, _WIDTHS = np.array([0.82, 0.14, 0.04]), np.array([1.0, 1.25, 2.0])
 # Proposals go on, in batches, until they are worth half of the draws or are this many times them.
 _BATCH, _MOST = 250, 4
 _K, _SIZE = 0.7, 400
+_HELD = 20_000_000  # subjects' log-likelihoods at once
 # A pilot's log weights are held within this of their median, so that a few do not decide it.
 _REACH = 4.0
 # Weights that are all but equal have no tail to fit, and k̂ comes out anywhere. Independent noise
@@ -105,7 +106,9 @@ def fit_by_laplace(
     require_count("draws", draws, 100)
     posterior = Posterior.prepare(problem, priors, init, fixed, equal, evidence, context.targets)
     rng = np.random.default_rng(random_seed)
-    keep = keeps_subjects(log_likelihood, draws * len(problem.subjects))
+    # The proposals' values are kept if there is room, which spares computing them again.
+    room = keeps_subjects(None, _MOST * draws * len(problem.subjects))
+    keep = room and log_likelihood is not False
     for attempt in itertools.count(1):
         with bar("Weighting", progressbar, unit=" draws") as counter:
             weighted = _weigh(posterior, draws, keep, rng, counter)
@@ -130,7 +133,8 @@ def fit_by_laplace(
             f"The effective sample size is {weighted.size:.0f}, which is below {_SIZE}, so "
             "intervals are imprecise. Raise draws=, or use method='nuts'."
         )
-    groups, values = groups_for(posterior, context, found, 1), lambda: weighted.values[chosen]
+    groups = groups_for(posterior, context, found, 1)
+    values = weighted.values[chosen] if keep else None
     result = LaplaceResult(
         **conclude(problem, posterior, groups, found, error, warnings, log_likelihood, values),
         converged=bool(good and not error),
@@ -145,6 +149,10 @@ def fit_by_laplace(
 
 def _evaluate(posterior: Posterior, u: Array, keep: bool) -> tuple[Array, Array]:
     """Return the log posterior of each row and, to ``keep``, each subject's log-likelihood."""
+    if len(u) > 1 and len(u) * len(posterior.likelihood.survey.weights) > _HELD:
+        halves = (_evaluate(posterior, half, keep) for half in np.array_split(u, 2))
+        logs, values = map(np.concatenate, zip(*halves, strict=True))
+        return logs, values
     with np.errstate(all="ignore"):
         found = posterior.standard(u)
         values = posterior.subject_values(found.z, found.effects)
@@ -153,7 +161,7 @@ def _evaluate(posterior: Posterior, u: Array, keep: bool) -> tuple[Array, Array]
     # Each labelling of latent values holds the same posterior, so only the mode's counts.
     labelled = posterior.labels.nearest(posterior.priors.coordinates, found.z, posterior.mode.z)
     counts = np.isfinite(logs) & (labelled == found.z).all(axis=1)
-    return np.where(counts, logs, -np.inf), values if keep else values[:, :0]
+    return np.where(counts, logs, -np.inf), values if keep else np.empty((len(u), 0))
 
 
 def _weigh(

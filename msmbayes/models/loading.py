@@ -5,9 +5,9 @@ from typing import Any
 
 from msmbayes.data.panel import Panel
 from msmbayes.inference.bootstrap import BootstrapResult
-from msmbayes.inference.result import NutsResult, ScoringResult
+from msmbayes.inference.result import LaplaceResult, NutsResult, ScoringResult
 from msmbayes.models.base import model_of
-from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.nuts_fit import LaplaceFit, NutsFit
 from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
 from msmbayes.storage.fits import read
 
@@ -15,6 +15,7 @@ _FITS: dict[type, Any] = {
     ScoringResult: ScoringFit,
     BootstrapResult: BootstrapFit,
     NutsResult: NutsFit,
+    LaplaceResult: LaplaceFit,
 }
 
 
@@ -32,7 +33,7 @@ def load(path: str | os.PathLike[str], *, panel: Panel | None = None) -> Any:
 
     Returns
     -------
-    ScoringFit, BootstrapFit or NutsFit
+    ScoringFit, BootstrapFit, NutsFit or LaplaceFit
 
     Raises
     ------

@@ -34,7 +34,7 @@ def prior_posterior(
         for group, values, ends, shade in zip(
             draws, each, (wide, narrow), (style.GREY, colour(0)), strict=True
         ):
-            edges = np.linspace(ends[0], ends[2], 31)
+            edges = np.linspace(max(ends[0], low), min(ends[2], high), 26)
             heights = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
             edges = np.exp(edges.clip(-300, 300)) if logged else edges
             axis.stairs(heights, edges, fill=True, color=shade, alpha=0.5, label=group)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.collections import LineCollection
 
-from msmbayes.plots import style
+from msmbayes.plots import bayes, style
 from msmbayes.plots.outcomes import plot_residuals
 from msmbayes.plots.style import arrow, colour, label, legend, panels, text
 
@@ -132,6 +132,10 @@ _PLOTS: dict[str, Callable[..., Any]] = {
     "microsimulation": _microsimulation,
     "markov": _markov,
     "residuals": plot_residuals,
+    "loo": bayes.loo,
+    "kfold": bayes.kfold,
+    "prior_posterior": bayes.prior_posterior,
+    "prior_sensitivity": bayes.prior_sensitivity,
 }
 
 

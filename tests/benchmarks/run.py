@@ -20,6 +20,8 @@ PARTS = {
     "kernel": kernels.value_and_gradient,
     "prediction": kernels.life_expectancy,
     "nuts": sampling.against_plain_pymc,
+    "bayes": sampling.against_release_and_laplace,
+    "cores": sampling.on_two_cores,
     "nutpie": sampling.against_nutpie,
     "states": scale.many_states,
     "cohorts": scale.cohorts,

@@ -1,5 +1,10 @@
-"""NUTS, beside the same model in plain PyMC; and PyMC's sampler beside nutpie."""
+"""NUTS beside plain PyMC, an earlier release and the Laplace approximation; and nutpie."""
 
+import json
+import os
+import subprocess
+import sys
+import time
 import warnings
 from importlib.util import find_spec
 
@@ -91,3 +96,72 @@ def against_nutpie():
             divergences = " and ".join(str(fit.divergences) for fit in fits)
             work = f"PyMC per effective draw, {term}, cores={cores} ({divergences} divergences)"
             report(work, *costs, "nutpie")
+
+
+def five_states():
+    """The P-spline paper's model, with 38 parameters."""
+    deaths, recoveries = "1->5, 2->5, 3->5, 4->5", "2->1, 3->2, 4->3"
+    hazards = {
+        "1->2": "age + sex + education",
+        "2->3, 3->4": "pspline(age) + sex + education",
+        f"{recoveries}, {deaths}": "1",
+    }
+    shared = {deaths: "age + sex", recoveries: "age"}
+    return mb.MarkovModel(mb.datasets.elsa_like(), hazards, shared=shared)
+
+
+def processor_time(model, method, seed):
+    """Fit at the defaults, on one core, after a short run that pays for any compiling."""
+    same = {"cores": 1, "random_seed": seed, "progressbar": False}
+    short = {"draws": 10, "tune": 10, "chains": 1} if method == "nuts" else {"draws": 100}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model.fit(method, **same, **short)
+    start = time.process_time()
+    return model.fit(method, **same), time.process_time() - start
+
+
+def costs(fit, taken):
+    """Return the time for one effective draw of the worst parameter: in the bulk, and the tails."""
+    return [taken / fit.diagnostics[kind].min() for kind in ("ess_bulk", "ess_tail")]
+
+
+def against_release_and_laplace():
+    """MSMBAYES_BASELINE may name a folder that holds the source of release 0.2.0."""
+    model, earlier = five_states(), None
+    if folder := os.environ.get("MSMBAYES_BASELINE"):  # at the same time, so under the same load
+        paths = os.pathsep.join([folder, os.path.dirname(__file__)])
+        earlier = subprocess.Popen(
+            [sys.executable, __file__], env=os.environ | {"PYTHONPATH": paths}, stdout=-1
+        )
+    runs = [processor_time(model, "nuts", seed) for seed in range(3)]
+    if earlier:
+        theirs = json.loads(earlier.communicate()[0].splitlines()[-1])
+        ours = np.mean([costs(*run) for run in runs], axis=0)
+        report("Five states, time per effective draw", ours[0], theirs[0], "release 0.2.0", 4)
+        report("The same in the tails", ours[1], theirs[1], "release 0.2.0")
+    means, sds = (np.mean([getattr(f, part) for f, _ in runs], axis=0) for part in ("params", "se"))
+    quick = [processor_time(model, "laplace", seed) for seed in range(5)]
+    times = [np.mean([taken for _, taken in own]) for own in (quick, runs)]
+    report("Five states, the Laplace approximation", *times, "NUTS", 20)
+    for fit, _ in quick:
+        gap, ratios = np.abs((fit.params - means) / sds).max(), fit.se / sds
+        print(
+            f"Pareto k {fit.pareto_k:.2f}, {fit.effective_draws:.0f} effective draws; means within "
+            f"{gap:.3f} SDs, and SDs {ratios.min():.2f} to {ratios.max():.2f} times NUTS's"
+        )
+
+
+def on_two_cores():
+    model = five_states()
+    for sampler in ["pymc"] + ["nutpie"] * bool(find_spec("nutpie")):
+        same = {"sampler": sampler, "chains": 2, "random_seed": 0, "log_likelihood": False}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model.fit("nuts", draws=10, tune=10, **same)
+            times = [once(lambda c=c, s=same: model.fit("nuts", cores=c, **s))[1] for c in (2, 1)]
+        report(f"Five states by {sampler}, two chains on two cores", *times, "one core")
+
+
+if __name__ == "__main__":
+    print(json.dumps(costs(*processor_time(five_states(), "nuts", 0))))

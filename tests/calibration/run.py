@@ -16,6 +16,7 @@ import ranks
 from designs import DESIGNS
 from durations import DURATIONS, MEMORYLESS
 from measured import MEASURED
+from ranked import RANKED
 from unseen import NULLS, UNSEEN
 
 from msmbayes._tasks import run_tasks
@@ -23,11 +24,11 @@ from msmbayes.checks.study import Recovery
 from msmbayes.checks.tally import covered
 
 TASKS = DESIGNS | UNSEEN | NULLS | DURATIONS | MEMORYLESS | MEASURED
-TASKS |= {"nuts": ranks.replicate}
+TASKS |= {"nuts": ranks.replicate} | RANKED
 COUNTS = dict.fromkeys(TASKS, 300) | dict.fromkeys(DESIGNS, 1000) | {"nuts": 500}
 COUNTS |= {"frailty": 400, "frailty-ignored": 400, "families-weighted": 50}
 COUNTS |= {"centres-weighted": 100, "classes": 100} | dict.fromkeys(NULLS, 150)
-COUNTS |= dict.fromkeys(MEMORYLESS | MEASURED, 400)
+COUNTS |= dict.fromkeys(MEMORYLESS | MEASURED, 400) | dict.fromkeys(RANKED, 100)
 
 
 def markdown(table):
@@ -91,7 +92,7 @@ def report(name, outcomes):
     starts = pd.Series(warned, dtype=str).str.replace(r"\d[\d.,]*", "#", regex=True).str[:70]
     for start, count in starts.value_counts().items():
         print(f"- {count} × {start}…")
-    if name == "nuts":
+    if name == "nuts" or name in RANKED:
         table = ranks.uniformity(outcomes).round({"p": 3, "central 90%": 1})
     elif name in NULLS | MEMORYLESS:
         table = sizes(outcomes)

@@ -244,3 +244,16 @@ def test_a_horseshoe_takes_terms_on_every_transition(panel):
     assert fit.params["well->dead: age"] > 0.85 * plain.params["well->dead: age"] > 0
     draws = mb.checks.prior_predictive(model, priors, n_draws=3)["prior"]
     assert draws["shrinkage_scale"].shape == (1, 3, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The effective sample size", "ignore:R-hat is above")
+def test_nuts_with_a_whole_prediction_at_each_step(panel):
+    model = mb.OrdinalModel(panel, ALL, step=1)
+    priors = {"stay": mb.Belief.sojourn_time("ill", 2, (1.8, 2.2))}
+    sampled, quick = (
+        model.fit(**o, priors=priors)
+        for o in (QUICK | {"draws": 150, "tune": 60, "chains": 1}, LAPLACE)
+    )
+    assert ((sampled.params - quick.params).abs() < 0.35 * quick.se).all()
+    assert np.abs((model.fit().params - quick.params) / quick.se).max() > 2
