@@ -3,6 +3,7 @@
 from msmbayes import checks, datasets
 from msmbayes._version import __version__ as __version__
 from msmbayes.checks.comparison import compare
+from msmbayes.checks.stacking import Stack, stack
 from msmbayes.data.documents import format_table, write_table
 from msmbayes.data.files.readers import read_panel, read_table
 from msmbayes.data.panel import Panel
@@ -17,6 +18,7 @@ from msmbayes.errors import (
     PredictionWarning,
     StorageError,
 )
+from msmbayes.inference.statements import Belief, Evidence, Horseshoe
 from msmbayes.latent.declarations import Classes, Frailty
 from msmbayes.models.assumed.model import AssumedModel
 from msmbayes.models.loading import load
@@ -32,7 +34,7 @@ from msmbayes.prediction.uncertain import Uncertain
 from msmbayes.prediction.value import Varying
 from msmbayes.pymc_ops import transition_matrices
 from msmbayes.results.fit import Fit
-from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.nuts_fit import BayesianFit, LaplaceFit, NutsFit
 from msmbayes.results.pooled_fit import PooledFit, pool
 from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
 from msmbayes.summary import Summary
@@ -40,15 +42,20 @@ from msmbayes.terms.life_table import LifeTable
 
 __all__ = [
     "AssumedModel",
+    "BayesianFit",
+    "Belief",
     "BootstrapFit",
     "Classes",
     "CostEffectiveness",
     "DataError",
     "DataWarning",
     "Estimate",
+    "Evidence",
     "Fit",
     "FitWarning",
     "Frailty",
+    "Horseshoe",
+    "LaplaceFit",
     "LifeTable",
     "MarkovModel",
     "ModelError",
@@ -63,6 +70,7 @@ __all__ = [
     "PredictionWarning",
     "ScoringFit",
     "SemiMarkovModel",
+    "Stack",
     "StateDistribution",
     "StorageError",
     "Summary",
@@ -77,6 +85,7 @@ __all__ = [
     "pool",
     "read_panel",
     "read_table",
+    "stack",
     "transition_matrices",
     "write_table",
 ]

@@ -5,9 +5,9 @@ from typing import Any
 
 from msmbayes.data.panel import Panel
 from msmbayes.inference.bootstrap import BootstrapResult
-from msmbayes.inference.result import NutsResult, ScoringResult
+from msmbayes.inference.result import LaplaceResult, NutsResult, ScoringResult
 from msmbayes.models.base import model_of
-from msmbayes.results.nuts_fit import NutsFit
+from msmbayes.results.nuts_fit import LaplaceFit, NutsFit
 from msmbayes.results.pooled_fit import PooledFit
 from msmbayes.results.scoring_fit import BootstrapFit, ScoringFit
 from msmbayes.specs.pooling import PooledResult
@@ -18,6 +18,7 @@ _FITS: dict[type, Any] = {
     BootstrapResult: BootstrapFit,
     NutsResult: NutsFit,
     PooledResult: PooledFit,
+    LaplaceResult: LaplaceFit,
 }
 
 
@@ -35,7 +36,7 @@ def load(path: str | os.PathLike[str], *, panel: Panel | None = None) -> Any:
 
     Returns
     -------
-    ScoringFit, BootstrapFit or NutsFit
+    ScoringFit, BootstrapFit, NutsFit or LaplaceFit
 
     Raises
     ------
