@@ -90,6 +90,19 @@ def heterogeneity(v, shown):
     ]
 
 
+def hazards(v, shown):
+    """To draw its figure again, run the page and move hazards.png to docs/."""
+    covered = []
+    for term, fit in v.fits.items():
+        found, truth = fit.hazard(v.times).to_frame(), v.truths[term](v.times)
+        covered.append(((found["lower"] < truth) & (truth < found["upper"])).mean())
+    return [
+        np.mean(covered) > 0.85,
+        same_figure("hazards.png", ROOT / "docs" / "hazards.png"),
+        shown[0].point.sel(from_state="well") > shown[0].point.sel(from_state="ill"),
+    ]
+
+
 def hidden_states(v, shown):
     errors, entering = (estimate.point.values for estimate in shown[:2])
     return [
@@ -162,6 +175,7 @@ CLAIMS = {
         shown[5] < 0.7 and shown[6] > 400,
         shown[7]["age + smoker"] > 0.5,
     ],
+    "hazards.md": hazards,
     "heterogeneity.md": heterogeneity,
     "hidden-states.md": hidden_states,
     "models.md": lambda v, shown: ["2->1: piecewise(age)[70, inf)" in shown[0]],

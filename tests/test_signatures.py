@@ -27,7 +27,8 @@ OPERATOR = re.compile(
 OPTIONS = {
     "scoring": "smoothing covariance init fixed equal starts max_iterations random_seed cores "
     "progressbar",
-    "laplace": "priors evidence draws random_seed progressbar log_likelihood init fixed equal cores",
+    "laplace": "priors evidence draws random_seed progressbar log_likelihood init fixed equal "
+    "cores",
     "nuts": "priors evidence sampler draws tune chains cores target_accept random_seed progressbar "
     "log_likelihood init fixed equal",
     "prediction": "covariates changes average start_states history duration entered step rule "

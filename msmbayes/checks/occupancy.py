@@ -22,7 +22,7 @@ _MOST_SUBJECTS = 2_000
 def _estimate(data: Intervals, who: Array, times: Array) -> tuple[Array, Array]:
     """Return the occupancy of subjects who enter in one state, and its variance, by (time, state).
 
-    The variance is that of their influences (the infinitesimal jackknife), which allows for a survey.
+    The variance is that of their influences (the infinitesimal jackknife), so surveys count.
     """
     rows, n, survey = data.rows, data.members.shape[1], data.survey
     starts, since = rows.starts[np.isin(rows.subject[rows.starts], who)], since_entry(rows)
@@ -39,7 +39,7 @@ def _estimate(data: Intervals, who: Array, times: Array) -> tuple[Array, Array]:
     steps = (steps - np.eye(n) * steps.sum(axis=2, keepdims=True)) / at_risk[..., None]
 
     shares, influence = np.eye(n)[source[0]], np.zeros((len(survey.weights), n))
-    found, variances, first = [], [], 0
+    found, variances, first = list[Array](), list[Array](), 0
     for stop in np.searchsorted(moments, times, side="right"):
         own, before, onward = steps[first:stop], [], [np.eye(n)]
         for step, later in zip(own, own[::-1], strict=True):

@@ -9,6 +9,7 @@ from msmbayes._messages import listed, quoted, suggestion
 from msmbayes._types import Array
 from msmbayes.data.panel_data import PanelData
 from msmbayes.errors import DataError, ModelError
+from msmbayes.prediction.protocol import DURATION
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.starts import seen_pairs
 from msmbayes.terms.design import Assignment, Design
@@ -71,9 +72,8 @@ def check_background(assignments: list[Assignment], data: Intervals, graph: Grap
             values = data.frame[name].to_numpy()
             covers = f"The life table's {quoted(name)} runs from {starts[0]:g} to {starts[-1]:g}"
             covers += f", and the panel's from {values.min():g} to {values.max():g}."
-            if values.min() < starts[0] - 1e-9 or values.min() > starts[-1] + max(
-                np.ptp(starts), 50
-            ):
+            far = len(starts) > 1 and values.min() > starts[-1] + max(np.ptp(starts), 50)
+            if values.min() < starts[0] - 1e-9 or far:
                 raise DataError(f"{covers} Extend the table, or put both in the same unit.")
             if values.max() > starts[-1] + np.diff(starts).max(initial=0) > starts[0]:
                 warnings.append(f"{covers} Its last rates serve for all that is later.")
@@ -106,6 +106,8 @@ def describe_excess(
         if n not in data.frame
     }
     frame, middle = data.frame.take(some).assign(**absent), data.rows.waits[some] / 2
+    if DURATION in design.advancing:  # which rows do not know, if the entry has no date
+        frame = frame.fillna({DURATION: 0.0})
     matrix = design.matrix(frame, None, middle, middle)
     logs = design.log_rates(matrix, table.coefficients(params)[None])[..., 0]
     totals = np.nanmean(np.exp(np.minimum(logs, 100)), axis=0)
@@ -115,8 +117,9 @@ def describe_excess(
         if totals[p] < _NOTHING * totals[place]
         and (name := f"{design.predictors[p]}: Intercept") in free
     ]
+    moves = listed(name.rpartition(":")[0] for name in names)
     return [
-        f"The life table accounts for every move of {listed(n.rpartition(':')[0] for n in names)}, so "
-        "the excess is estimated as zero, and predictions may have no interval. To use the table "
-        f"alone, give the formula '1' and fixed={dict.fromkeys(names, -30)}; or use method='nuts'."
+        f"The life table accounts for every move of {moves}, so the excess is estimated as zero, "
+        "and predictions may have no interval. To use the table alone, give the formula '1' and "
+        f"fixed={dict.fromkeys(names, -30)}; or use method='nuts'."
     ] * bool(names)

@@ -50,7 +50,7 @@ class SeenMoves:
         return low, low + lengths * (variable in data.advancing)
 
     def __call__(self, predictors: Sequence[int], variable: str) -> Array:
-        """Return a variable's values at these transitions' moves; or over all follow-up, if none."""
+        """Return a variable's values at these transitions' moves; if none, over all follow-up."""
         rows, edges = self.data.rows, self.graph.edges[list(predictors)]
         marks = [self._through(*edge) for edge in edges]
         marks = marks if np.any(marks) else [self._through(s, s) | True for s, _ in edges]

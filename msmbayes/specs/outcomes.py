@@ -97,8 +97,8 @@ def _learn(
 ) -> Measure:
     family, states = FAMILIES[outcome.family], [as_text(state) for state in graph.transient]
     own = read_formula(outcome.formula, panel.frame, panel.spellings, offsets=True)
-    shared = "1" if outcome.shared is None else outcome.shared
-    shared = read_formula(shared, panel.frame, panel.spellings, offsets=True)
+    common = "1" if outcome.shared is None else outcome.shared
+    shared = read_formula(common, panel.frame, panel.spellings, offsets=True)
     if not own.has_intercept:
         raise ModelError(f"The formula {quoted(own.text)} must keep its intercept.")
     used = list(dict.fromkeys([*own.variables, *shared.variables]))

@@ -143,7 +143,7 @@ class Unseen:
             timed = any(f.expr in syntax.parametric for f in term)
             if (own and timed) or any(f.expr in syntax.offsets for f in latent):
                 raise ModelError(
-                    f"In {quoted(syntax.text)}, a frailty cannot stretch the time of a distribution, "
+                    f"In {quoted(syntax.text)}, a frailty cannot stretch a distribution's time, "
                     "and no latent value can stand in an offset(). Add it as a term of its own."
                 )
             if own and (own[1:] or grouped or own[0] not in self.frailties):

@@ -261,8 +261,8 @@ class Design:
                 variable = self.variables[basis.margins[0].variable]
                 points, curve = basis.outline(variable.low, variable.high)
                 shown = basis.null_space(curve), curve, basis.variable, points, basis.sign
-                shown += (any(margin.breaks for margin in basis.margins),)
-                splines.append(Block(f"{slot.key}: {term}", term, index, basis.roots, *shown))
+                name, uneven = f"{slot.key}: {term}", any(m.breaks for m in basis.margins)
+                splines.append(Block(name, term, index, basis.roots, *shown, uneven))
         names = [f"{slot.key}: {slot.label}" for slot in slots]
         labels, parts = [slot.label for slot in slots], np.full(size, HAZARDS)
         given = names, labels, kinds, scale, centres[:-1, :-1], shapes[:-1], splines, parts

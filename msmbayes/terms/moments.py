@@ -13,7 +13,8 @@ from msmbayes.terms.parameters import FORM, GROUP, INTERCEPT, Parameters
 _SINGULAR = 1e-12
 # More advice on collinear terms, by a pattern in their names.
 _HINTS = {
-    r"pspline\(": " A pspline(x) already holds the straight line in x, and a pspline(x, y) all of pspline(x).",
+    r"pspline\(": " A pspline(x) already holds the straight line in x, and a pspline(x, y) all "
+    "of pspline(x).",
     r"\bc[rc]\(": " Give cr() or cc() constraints='center'.",
     r"\S:\S.*\]|\]:\S": (
         " An interaction has a column for every level unless its main effects are in the same "

@@ -48,7 +48,7 @@ class Monotone:
 
 
 def straightened(z: Array, sign: int) -> tuple[Array, Array]:
-    """Do the same to one block's coordinates; also return the derivatives, a row for each result."""
+    """Do the same to one block's coordinates; also return each result's derivatives, as rows."""
     steps = np.diff(np.eye(len(z)), axis=0, prepend=0)
     own = sign * steps @ z / _ROUNDING
     return sign * _ROUNDING * softplus(own, np).cumsum(), (expit(own)[:, None] * steps).cumsum(0)

@@ -42,7 +42,7 @@ class Parameters:
     shapes: Array  # (intercept, other): one where the other is a Weibull's log shape there
     splines: list[Block]  # and any other penalised blocks
     parts: Array  # what each one describes: hazards, errors, the state at entry or a class
-    #: For an intercept, the mean of the offsets in its linear predictor; or nothing, if none has any.
+    #: For an intercept, the mean of the offsets in its linear predictor.
     offsets: Any = field(default=0.0, kw_only=True)
 
     #: What the first part's parameters are called, and the exponential of an effect among them.

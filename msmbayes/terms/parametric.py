@@ -81,7 +81,7 @@ class Curve:
     def tangent(
         self, columns: Array, coefficients: Array, width: Array | None, slopes: bool
     ) -> Array:
-        """Return columns whose linear predictor has its value, and its slopes, at these coefficients."""
+        """Return columns whose linear predictor has its value and slopes at these coefficients."""
         arguments, found = self._multipliers(coefficients) @ columns.T, np.zeros(columns.shape)
         if not slopes:
             found[:, 0] = self.basis.log_hazard(list(arguments), width)

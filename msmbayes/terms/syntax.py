@@ -299,7 +299,7 @@ def _read_margin(node: ast.expr, aliases: dict[str, str]) -> tuple[str, str] | N
     if columns[1:] or isinstance(node, ast.Attribute):
         raise ModelError(
             f"Each variable of pspline() must be one column or a function of one, unlike that of "
-            f"{listed(columns)}. Add it to the data. Put backticks around a name with dots or signs."
+            f"{listed(columns)}. Add it to the data. Put backticks around names with dots or signs."
         )
     for name in names:
         name.id = "{}"
@@ -311,8 +311,8 @@ def _read_call(text: str, function: str, tree: ast.Call, aliases: dict[str, str]
     if function == "pspline":
         while given and len(margins) < 2 and (margin := _read_margin(given[0], aliases)):
             given, margins = given[1:], [*margins, margin]
-    elif given and isinstance(given[0], ast.Name):
-        given, margins = given[1:], [(aliases.get(given[0].id, given[0].id), "")]
+    elif given and isinstance(first := given[0], ast.Name):
+        given, margins = given[1:], [(aliases.get(first.id, first.id), "")]
     if not margins:
         raise ModelError(
             f"The first argument of {quoted(text)} must be the name of a column. To use a "

@@ -14,8 +14,8 @@ from msmbayes.errors import ModelError
 
 _FUNCTIONS = ["log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "cbrt", "square", "power"]
 _FUNCTIONS += ["abs", "minimum", "maximum", "arcsinh", "arctan", "tanh"]
-_SIGNS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
-_SIGNS |= {ast.Pow: np.power, ast.USub: np.negative, ast.UAdd: np.positive}
+_SIGNS: dict[type, Any] = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply}
+_SIGNS |= {ast.Div: np.divide, ast.Pow: np.power, ast.USub: np.negative, ast.UAdd: np.positive}
 
 
 def written(transform: str, variable: str) -> str:

@@ -26,14 +26,17 @@ MGCV = f"""for (s in stays) {{
   split <- survSplit(Surv(a, b, y) ~ 1, s, cut = cuts[-1])
   band <- findInterval(split$b, cuts, left.open = TRUE)
   split$u <- scale((cuts[band] + cuts[band + 1]) / 2)
-  seconds <- system.time(fit <- gam(y ~ s(u, bs = "ps", k = 10) + offset(log(b - a)), poisson, split, method = "REML"))
+  seconds <- system.time(fit <- gam(
+    y ~ s(u, bs = "ps", k = 10) + offset(log(b - a)), poisson, split, method = "REML"))
   at <- predict(fit, data.frame(u = scale(c{tuple(DAYS)}), a = 0, b = 1), se.fit = TRUE)
   cat(seconds[["elapsed"]], nrow(split), at$fit, at$se.fit, "\\n")
 }}"""
 FLEXSURV = """for (dist in c("llogis", "lnorm", "gamma", "gengamma")) {
   s <- stays[[3]]
-  seconds <- system.time(fit <- flexsurvreg(Surv(b - a, y) ~ tcd, data = s, dist = dist, control = list(reltol = 1e-12)))
-  cat(seconds[["elapsed"]], format(c(fit$loglik, tail(fit$res[, "est"], 1), tail(fit$res[, "se"], 1)), digits = 12), "\\n")
+  seconds <- system.time(fit <- flexsurvreg(
+    Surv(b - a, y) ~ tcd, data = s, dist = dist, control = list(reltol = 1e-12)))
+  found <- c(fit$loglik, tail(fit$res[, "est"], 1), tail(fit$res[, "se"], 1))
+  cat(seconds[["elapsed"]], format(found, digits = 12), "\\n")
 }"""
 
 

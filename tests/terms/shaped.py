@@ -1,5 +1,7 @@
 """Simulated histories, and likelihoods by SciPy, for the tests of hazards' shapes."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from oracles import generator
@@ -75,7 +77,7 @@ def panel_of(frame, exact="all", **keywords):
 
 def stays(frame):
     rows = list(frame.itertuples())
-    return [(a, b) for a, b in zip(rows, rows[1:], strict=False) if a.id == b.id]
+    return [(a, b) for a, b in itertools.pairwise(rows) if a.id == b.id]
 
 
 def history_loglik(frame, rates, points=lambda row: ()):

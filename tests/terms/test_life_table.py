@@ -1,5 +1,7 @@
 """A known hazard beside the modelled one."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,7 +33,7 @@ def known(age, sex):
 def chances(age, sex, length, logs=LOGS):
     """A product of exponentials, one for each year of age."""
     cuts, total = np.unique([age, *np.arange(np.ceil(age), age + length), age + length]), np.eye(3)
-    for low, high in zip(cuts, cuts[1:], strict=False):
+    for low, high in itertools.pairwise(cuts):
         rates = np.exp(logs) + np.array([0, 1, 1]) * known(low, sex)
         total = total @ expm(generator(EDGES, rates, 3) * (high - low))
     return total

@@ -281,7 +281,7 @@ class HistoryLikelihood(MarkovLikelihood):
             if information:
                 scores = self._scores(len(weights), hazards) * np.sqrt(weights)[:, None]
                 products = scores.T @ scores
-            return Evaluation(float(value), gradient, products)
+            return Evaluation(float(value), np.asarray(gradient), products)
 
         found = add_up(self._stays.map(part))
         return found if information else found._replace(information=None)

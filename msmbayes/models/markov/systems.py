@@ -73,7 +73,7 @@ class System:
             links.append((0, sink, [leak]))
 
         edges = np.array([link[:2] for link in links], dtype=np.int64)
-        active = np.isin(np.arange(max(edges.max() + 1, sink)), list(feeding))
+        active = np.isin(np.arange(max(int(edges.max()) + 1, sink)), list(feeding))
         for _ in range(n):
             active[edges[active[edges[:, 1]], 0]] = True
         if query.measure == PROBABILITY:

@@ -102,7 +102,7 @@ class SemiMarkovProcess(MarkovProcess):
     def clocked(self, data: Intervals, poles: bool = False) -> Intervals | None:
         """Return the rows with the duration as one more clock, if it is always known.
 
-        The Markov likelihood then serves, and is quicker. Its grid is slow to converge at ``poles``.
+        The Markov likelihood then serves, and is quicker, but converges slowly at ``poles``.
         """
         course = self.course(data)
         unseen = course.passable(self.graph)[1] @ self.plan.remembers | (course.source < 0)
@@ -215,8 +215,8 @@ class SemiMarkovProcess(MarkovProcess):
                 ]
                 seen = np.ascontiguousarray(np.where(real[:, None], reports, seen))
             shifts = np.zeros(size), np.arange(size), np.array(draws[None, :, :size], order="C")
-            own = self.plan.tangent(lattice, draws[0], slopes=False)
-            found = follow_cohorts(*shifts, seen, wanted, METERS, float(query.discount), *own)[1]
+            laid = self.plan.tangent(lattice, draws[0], slopes=False)
+            found = follow_cohorts(*shifts, seen, wanted, METERS, float(query.discount), *laid)[1]
             states, times, *flows = np.split(found, [n, 2 * n, 2 * n + len(lattice.edges)], axis=2)
             moves, timing = (self.design.folded(f[..., np.argsort(self.plan.order)]) for f in flows)
             if query.measure in (PROBABILITY, OUTFLOW):

@@ -38,6 +38,7 @@ PEOPLE = {
     "outcomes": {},
     "semi": {},
     "durations": {"x": 1},
+    "shapes": {"x": 1, "score": 0.3},
     "ordinal": {"duration": 9.0, "hba1c": 12.0},
 }
 
@@ -91,6 +92,20 @@ def durations():
     return mb.SemiMarkovModel(panel, hazards, duration_at_entry="spent").fit()
 
 
+def shapes():
+    """Return a fit with uneven, monotone and two-way splines, a distribution and a life table."""
+    ages = np.arange(50, 101, 10)
+    table = mb.LifeTable(pd.DataFrame({"age": ages, "mx": np.exp(ages / 12 - 12)}), "mx")
+    hazards = {
+        "well->ill": "pspline(age, score, k=4) + offset(x)",
+        "ill->well": "pspline(np.log(age), k=5, knots='quantile')",
+        "well->dead": "pspline(age, k=5, monotone='increasing')",
+        "ill->dead": "lognormal(age, origin=55)",
+    }
+    panel = panel_of(study(300, TRUTH, seed=5))
+    return mb.MarkovModel(panel, hazards, background={"ill->dead": table}).fit(smoothing="reml")
+
+
 def latent_fits():
     panel = panel_of(simulate(100, lambda *a: frailty(*a) + centres(*a), 3))
     model = mb.MarkovModel(panel, HAZARDS | {"well->ill": "x + re(centre)"}, **FRAIL)
@@ -124,6 +139,7 @@ def fits():
     yield from latent_fits()
     yield "formulas-rowless", formulas()
     yield "durations-scoring", durations()
+    yield "shapes-rowless", shapes()
     for name, model in models().items():
         fit = model.fit(smoothing="reml")
         fit.start_distribution("1")
