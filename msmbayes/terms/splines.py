@@ -124,7 +124,12 @@ class PSpline(Basis):
     @property
     def name(self) -> str:
         """The term's name."""
-        return f"pspline({written(self.transform, self.variable)})"
+        return f"{self.function}({self.argument})"
+
+    @property
+    def argument(self) -> str:
+        """The variable, with any transform."""
+        return written(self.transform, self.variable)
 
     @property
     def labels(self) -> list[str]:

@@ -54,7 +54,7 @@ class Surface(Basis):
     @classmethod
     def of(cls, splines: Any, values: Sequence[Array]) -> "Surface":
         """Multiply two splines, given their variables' values at the same rows."""
-        plain = cls(", ".join(one.name[len("pspline(") : -1] for one in splines), tuple(splines))
+        plain = cls(", ".join(one.argument for one in splines), tuple(splines))
         if len(plain.labels) >= _MAX_COLUMNS:
             raise ModelError(
                 f"{plain.name} would have {len(plain.labels) + 1:,} B-splines, and the limit is "

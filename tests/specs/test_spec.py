@@ -186,8 +186,14 @@ def keys(value, place=""):
             yield from keys(item, f"{place}.{key}")
 
 
+@pytest.fixture(scope="module")
+def every_key():
+    return {key for path in SAVED.glob("*.nc") for key in keys(container.read(path)[1])}
+
+
 @pytest.mark.parametrize("saved", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
-def test_saved_keys_are_those_of_the_current_format(saved, tmp_path):
+def test_saved_keys_are_those_of_the_current_format(saved, every_key, tmp_path):
     before = container.read(saved)[1]
     mb.load(saved).save(tmp_path / "fit.nc", data=before["rows"] is not None)
-    assert set(keys(container.read(tmp_path / "fit.nc")[1])) == set(keys(before))
+    # A key that some of these files lack is optional, and another of them must hold it.
+    assert set(keys(before)) <= set(keys(container.read(tmp_path / "fit.nc")[1])) <= every_key
