@@ -28,24 +28,38 @@ KNOWN = -1
 whole: Any = np.int64
 
 
+#: Each compiles a function that `linking.deferred` has put off.
+DEFERRED: list[Callable[[], None]] = []
+
+
+class Unlinked(Exception):
+    """A kernel has come to need one of those."""
+
+
 class Kernel:
     """A compiled function that Python calls."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], **more: Any) -> None:
+        options = _OPTIONS | {"no_cfunc_wrapper": True} | more
         self.__module__, self.__name__ = function.__module__, function.__name__
         function.__qualname__ += f"_{SOURCE_HASH}"
         try:
-            self.compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+            self.compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder can be written to
-            self.compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+            self.compiled = numba.njit(**options)(function)
 
     def __call__(self, *arguments: Any) -> Any:
         """Run it, compiling it first if need be."""
         try:
             if self.compiled.overloads:
                 return self.compiled(*arguments)
-            with event.install_listener("numba:compile", _Notice(self.compiled)):
+            with event.install_listener("numba:compile", _Notice()):
                 return self.compiled(*arguments)
+        except Unlinked:
+            with event.install_listener("numba:compile", _Notice()):
+                for link in DEFERRED:
+                    link()
+            return self(*arguments)
         except SystemError as error:  # which is what numba makes of Ctrl-C while it returns arrays
             cause: BaseException | None = error
             while isinstance(cause, SystemError):
@@ -58,12 +72,10 @@ class _Notice(event.Listener):
 
     given = False
 
-    def __init__(self, compiled: Any) -> None:
-        self._compiled = compiled
-
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"] is self._compiled and not _Notice.given:
-            _Notice.given, kept = True, self._compiled.stats.cache_path is not None
+        compiled = started.data["dispatcher"]
+        if compiled.py_func.__qualname__.endswith(SOURCE_HASH) and not _Notice.given:
+            _Notice.given, kept = True, compiled.stats.cache_path is not None
             print(
                 "msmbayes is compiling its kernels, for up to half a minute each. "
                 + (

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import complex128, float64, int64, types
 
 from msmbayes._types import Array
 from msmbayes.kernels.eigen import eigen_backward, eigen_forward
@@ -21,6 +22,7 @@ from msmbayes.kernels.lanes import (
     store,
     where_above,
 )
+from msmbayes.kernels.linking import deferred
 from msmbayes.kernels.schur import decompose
 from msmbayes.kernels.series import MAX_EXTRA_TERMS, MAX_SHIFT, series_backward, series_forward
 from msmbayes.kernels.squaring import MAX_STIFFNESS, STACK_EXTRA, squaring_backward, squaring_matrix
@@ -29,8 +31,6 @@ from msmbayes.kernels.squaring import MAX_STIFFNESS, STACK_EXTRA, squaring_backw
 AUTO, SERIES, EIGEN, SQUARING, FAILED = range(5)
 METHODS = {"auto": AUTO, "eigen": EIGEN, "series": SERIES}
 
-# One lane computed alone costs about as much as this much more shift for the whole block.
-_COST_OF_A_LONE_LANE = 8.0
 # Rows of ``Workspace.notes``.
 ROUTE, _SHIFT, _DECAY, _LAST_TERM = range(4)
 
@@ -51,6 +51,14 @@ class Workspace(NamedTuple):
     complex_scratch: Array
     stack: Array
     lone: Array
+
+
+_ROW, _BLOCK, _BLOCKS, _EDGES = float64[::1], float64[:, ::1], float64[:, :, ::1], int64[:, ::1]
+_SYSTEMS = complex128[:, :, ::1]
+_KEPT = _BLOCKS, _BLOCKS, _BLOCKS, _BLOCKS, float64[:, :, :, ::1], _SYSTEMS
+_WORK = types.NamedTuple(
+    (*_KEPT, int64[:, :, ::1], _BLOCK, _BLOCKS, _SYSTEMS, _BLOCKS, _BLOCK), Workspace
+)
 
 
 @allocating
@@ -95,18 +103,6 @@ def workspace(edges: Array, n: int, slots: int) -> Workspace:
 
 
 @inner
-def _series_limit(shift: Array) -> float:
-    """Choose the shift above which a lane is cheaper alone than holding up its block."""
-    limit, best, best_cost = 2.0, 2.0, math.inf
-    while limit <= MAX_SHIFT:
-        cost = limit + _COST_OF_A_LONE_LANE * count_above(load(shift), limit)
-        if cost < best_cost:
-            best, best_cost = limit, cost
-        limit *= 2.0
-    return best
-
-
-@inner
 def _read_lane(block: Array, lane: int, vector: Array) -> None:
     for row in range(block.shape[0]):
         vector[row] = block[row, lane]
@@ -118,26 +114,25 @@ def _write_lane(block: Array, lane: int, vector: Array) -> None:
         block[row, lane] = vector[row]
 
 
-@inner
+@deferred(_WORK, int64, int64, _EDGES, _BLOCK, _ROW, _BLOCK, _BLOCK)
 def _advance_alone(
     work: Workspace,
     slot: int,
     method: int,
-    limit: float,
     edges: Array,
     rates: Array,
     lengths: Array,
     start: Array,
     end: Array,
 ) -> None:
-    """Compute, one by one, the lanes that are above ``limit`` or that the setting asks for."""
+    """Compute, one by one, the lanes that are too stiff for the series, or that the setting asks for."""
     n_states, route, shifts = start.shape[0], work.notes[slot, ROUTE], work.notes[slot, _SHIFT]
     lone, scratch, stack = work.lone, work.complex_scratch, work.stack
     lane_rates, lane_start, lane_end, lane_exits = lone[0], lone[1], lone[2], lone[3]
     decomposed, condition = -1, math.inf
     for lane in range(LANES):
         length, shift = lengths[lane], shifts[lane]
-        if shift <= (0.0 if method == EIGEN else limit):
+        if shift <= (0.0 if method == EIGEN else MAX_SHIFT):
             continue
         _read_lane(rates, lane, lane_rates)
         _read_lane(start, lane, lane_start)
@@ -161,7 +156,7 @@ def _advance_alone(
             ):
                 route[lane] = EIGEN
         if route[lane] == SERIES:
-            if shift <= limit:
+            if shift <= MAX_SHIFT:
                 continue
             route[lane] = SQUARING
             _read_lane(work.exits[slot], lane, lane_exits)
@@ -203,9 +198,8 @@ def advance(
     store(notes[_DECAY], 0.0 - shift)
     exponentiate(notes[_DECAY])
 
-    limit = _series_limit(notes[_SHIFT])
-    if method == EIGEN or count_above(shift, limit):
-        _advance_alone(work, slot, method, limit, edges, rates, lengths, start, end)
+    if method == EIGEN or count_above(shift, MAX_SHIFT):
+        _advance_alone((work, slot, method, edges, rates, lengths, start, end))
     route = load(notes[ROUTE])
     if count_above(route, SERIES) == LANES:
         return
@@ -244,9 +238,25 @@ def retreat(
     flux, stay, terms = work.flux[slot], work.stay[slot], work.terms[slot]
     last = int(notes[_LAST_TERM, 0])
     series_backward(work.links[0], flux, stay, terms, last, scaled, spare, before, slope)
-    if count_above(load(route), SERIES) == 0:
-        return
+    if count_above(load(route), SERIES):
+        _retreat_alone((work, slot, edges, rates, lengths, start, reached, end, before, slope))
 
+
+@deferred(_WORK, int64, _EDGES, _BLOCK, _ROW, *[_BLOCK] * 5)
+def _retreat_alone(
+    work: Workspace,
+    slot: int,
+    edges: Array,
+    rates: Array,
+    lengths: Array,
+    start: Array,
+    reached: Array,
+    end: Array,
+    before: Array,
+    slope: Array,
+) -> None:
+    """Do the same for the lanes that `_advance_alone` took."""
+    n_states, notes, route = start.shape[0], work.notes[slot], work.notes[slot, ROUTE]
     lone, scratch, stack = work.lone, work.complex_scratch, work.stack
     lane_rates, lane_start, lane_end, lane_exits = lone[0], lone[1], lone[2], lone[3]
     lane_before, lane_slope = lone[4], lone[5]
