@@ -1,6 +1,6 @@
 """``scale=``: hazards multiplied by outside ratios, each as one more column of the design."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -61,6 +61,7 @@ class _Window:
     edges: list[int]
     effect: TreatmentEffect
     clock: str
+    excess: bool  # whether any of them has a background, which it leaves alone
 
     @property
     def marks(self) -> tuple[float, float, float]:
@@ -83,11 +84,18 @@ class _Window:
         period = f" for {wanes - begins:g}" * bool(np.isfinite(wanes))
         fading = f", and then wanes over {gone - wanes:g}" if effect.wanes else ""
         ratio = described(effect.ratio)
-        return f"The hazard of {self.key} is multiplied by {ratio} from {since}{period}{fading}."
+        return (
+            f"The hazard of {self.key} is multiplied by {ratio} from {since}{period}{fading}."
+            + " That acts on the excess hazard alone, and not on the life table's." * self.excess
+        )
 
 
 class _Extended(Design):
-    """A design with a last column for each window, whose coefficients follow all the model's."""
+    """A design with a last column for each window, whose coefficients follow all the model's.
+
+    The columns join the linear predictors. So they multiply a parametric hazard as it stands, and
+    never reach a background, which is a predictor of its own.
+    """
 
     def __init__(self, base: Design, time: str, windows: list[_Window], size: int) -> None:
         vars(self).update(vars(base))
@@ -98,8 +106,9 @@ class _Extended(Design):
         links = [
             (e, len(base.labels) + j, size + j) for j, w in enumerate(windows) for e in w.edges
         ]
-        wiring = np.vstack([base.wiring, links])
-        self.wiring = wiring[np.argsort(wiring[:, 0], kind="stable")]
+        self.wiring, self.links, self._sums = (
+            np.vstack([own, links]) for own in (self.wiring, self.links, self._sums)
+        )
         names = base.parameters.names
         names = names + [""] * (size + len(windows) - len(names))
         self.parameters = replace(base.parameters, names=names)
@@ -110,10 +119,10 @@ class _Extended(Design):
         rows: Array | None,
         elapsed: Array | float,
         inside: Array | float,
-        only: str | None = None,
+        only: Sequence[int] | None = None,
     ) -> Array:
         matrix = self._base.matrix(frame, rows, elapsed, inside, only)
-        if only is not None:
+        if only is not None:  # from `columns_using`, which lists the model's own
             return matrix
         frame = frame if rows is None else frame.take(rows)
         own = [window.column(frame, elapsed, inside, self._tiny) for window in self._windows]
@@ -182,8 +191,15 @@ class Scale:
     """What ``scale=`` asks for, drawn for the rows of a stack."""
 
     def __init__(self, given: Any, process: Process, stack: Stack) -> None:
+        tabled = {*process.design.parallel}
         self._windows = [
-            _Window(key, edges, effect, ELAPSED if effect.begins is None else process.time)
+            _Window(
+                key,
+                edges,
+                effect,
+                ELAPSED if effect.begins is None else process.time,
+                not tabled.isdisjoint(edges),
+            )
             for key, edges, value in read_by_transition(given, process.graph, "scale")
             for effect in _effects(value, key)
         ]

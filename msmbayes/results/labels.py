@@ -53,9 +53,9 @@ def columns_of(design: Design) -> dict[str, Column]:
     for i, (name, label) in enumerate(zip(table.names, table.terms, strict=True)):
         key = name.removesuffix(f": {label}")
         readings = (
-            _read(label, term, own.syntax, memories[own.syntax.text])
+            _read(label, term, own.syntax, memories[own.identity])
             for own in design.assignments
-            if own.key == key
+            if own.key == key and own.background is None
             for term in sorted(own.syntax.terms, key=len, reverse=True)  # a level can hold anything
         )
         factors = next(filter(None, readings), (Factor(label, None),))
@@ -97,7 +97,7 @@ def _stem(expr: str, syntax: Syntax) -> str:
     """Return how a factor's labels begin."""
     if (call := syntax.calls.get(expr)) is None:
         return expr
-    return call.variable if call.function == "gompertz" else f"{call.function}({call.variable})"
+    return call.variable if call.function == "gompertz" else call.name
 
 
 def _periods(cuts: Any) -> tuple[str, ...]:

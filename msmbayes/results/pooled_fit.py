@@ -74,8 +74,8 @@ class PooledFit(Fit):
 def pool(fits: Iterable[Fit]) -> PooledFit:
     """Combine the fits of one model to several imputed data sets.
 
-    Scoring and bootstrap fits are combined by Rubin's rules, and NUTS fits by taking as many draws
-    from each.
+    Scoring and bootstrap fits are combined by Rubin's rules, and NUTS and Laplace fits by taking as
+    many draws from each.
 
     Parameters
     ----------

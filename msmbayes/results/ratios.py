@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtr
 
-from msmbayes._messages import is_number, listed, quoted, suggestion
+from msmbayes._messages import is_number, listed, quoted, require_choice, suggestion
 from msmbayes._types import Array
 from msmbayes.data.documents import interval_text, p_text
 from msmbayes.errors import PredictionError
+from msmbayes.inference.result import Result, ScoringResult
 from msmbayes.latent.structure import Latent
 from msmbayes.prediction.estimate import Estimate, origin_of
 from msmbayes.prediction.imputed import Pooled
@@ -20,7 +21,7 @@ from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.request import Options
 from msmbayes.results.labels import Column, Factor, columns_of
 from msmbayes.terms.design import Design
-from msmbayes.terms.parameters import EFFECT, HAZARDS
+from msmbayes.terms.parameters import EFFECT, HAZARDS, PACE, SHAPE, SPLINE
 
 
 class Ratios(Estimate):
@@ -51,6 +52,18 @@ class Ratios(Estimate):
             With ``p_value`` and ``reference`` too.
         """
         return super().to_frame(level, mean_and_median=mean_and_median).dropna(subset="estimate")
+
+    def _marked(self) -> "Ratios":
+        """Say which ratios are of an excess hazard, since a table or a figure has no notes."""
+        excess, name = self.point["excess"], self.name
+        point, draws = self.point.drop_vars("excess"), self.draws.drop_vars("excess")
+        if excess.all():
+            name = f"excess {name}"
+        elif excess.any():
+            own = zip(point["transition"].values, excess.values, strict=True)
+            moves = np.array([move + " (excess)" * bool(mark) for move, mark in own], dtype=object)
+            point, draws = (array.assign_coords(transition=moves) for array in (point, draws))
+        return Ratios(point, draws, name, self.notes, self._origin)
 
     def _texts(self, digits: int, level: float) -> pd.DataFrame:
         """Add to the table each ratio, and its p-value, as text."""
@@ -98,6 +111,8 @@ class Ratios(Estimate):
         """
         if percent:
             raise PredictionError("A ratio is not a percentage. Leave out percent=.")
+        if "excess" in self.point.coords:
+            return self._marked().to_table(columns, digits=digits, level=level, p_values=p_values)
         columns = [str(d) for d in self.point.dims if d != "term"] if columns is None else columns
         table, heading = self._texts(digits, level), f"{self.name} ({100 * level:g}% interval)"
         parts = {heading: self._laid_out(table["text"].to_numpy(), columns, heading)}
@@ -128,6 +143,8 @@ class Ratios(Estimate):
         """
         from msmbayes.plots.ratios import plot_ratios
 
+        if "excess" in self.point.coords:
+            return self._marked().plot(ax, level=level, **options)
         if options or self.point.ndim < 2:
             return super().plot(ax, level=level, **options)
         table = self._texts(2, level).dropna(subset="estimate")
@@ -178,8 +195,14 @@ def _references(own: list[Column]) -> list[Column]:
     return found
 
 
+def _is_normal(result: Result) -> bool:
+    """Tell whether intervals are Wald's. A scoring fit has a sample only for monotone splines."""
+    return result.uncertainty.sample is None or type(result) is ScoringResult
+
+
 def exponentials(
     predictor: Predictor,
+    name: str,
     contrasts: Array,
     axes: dict[str, Array | None],
     options: Options,
@@ -189,12 +212,12 @@ def exponentials(
     coordinates, uncertainty = predictor.result.coordinates, predictor.result.uncertainty
     stack, log_se, used = predictor.stack(options), None, contrasts.any(axis=1)
     slopes = coordinates.parameters.jacobian(uncertainty.point)[:, used] @ contrasts[used]
-    if uncertainty.sample is None:
+    if _is_normal(predictor.result):
         log_se = np.linalg.norm(uncertainty.root @ slopes, axis=0)
         log_se[(np.abs(uncertainty.probes @ slopes) > log_se).any(axis=0)] = np.nan
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.exp(coordinates.parameters(stack.rows[0])[:, used] @ contrasts[used])
-    found = predictor.present(coordinates.table.ratio, stack, values, axes, {}, notes, log_se)
+    found = predictor.present(name, stack, values, axes, {}, notes, log_se)
     if isinstance(uncertainty, Pooled) and (exact := origin_of(found).log_se) is not None:
         rubin = uncertainty.rubin(slopes)
         exact.coords["between"] = exact.dims, rubin.between.reshape(exact.shape)
@@ -202,15 +225,23 @@ def exponentials(
     return found
 
 
-def ratios(predictor: Predictor, per: Any, labels: Any, options: Options) -> Ratios:
+def ratios(predictor: Predictor, kind: Any, per: Any, labels: Any, options: Options) -> Ratios:
     """Estimate each term's ratio for each transition, or for each state of an ordinal model."""
-    process, table = predictor.process, predictor.result.coordinates.table
+    require_choice("kind", kind, ["hazard", "time"], PredictionError)
+    process, table, timed = predictor.process, predictor.result.coordinates.table, kind == "time"
     described, graph = columns_of(process.design), process.graph
-    effects = np.flatnonzero((table.kinds == EFFECT) & (table.parts == HAZARDS)).tolist()
-    columns = {i: described[table.names[i]] for i in effects}
+    effects = (table.kinds == (PACE if timed else EFFECT)) & (table.parts == HAZARDS)
+    laws, columns = {curve.basis.name for curve in process.design.curves}, {}
+    for i in np.flatnonzero(effects).tolist():
+        column = described[table.names[i]]
+        columns[i] = replace(column, factors=tuple(f for f in column.factors if f.name not in laws))
     if not columns:
         raise PredictionError(
-            "The model has no covariates with ratios. For a spline, plot hazard() with over=."
+            "The model has no time ratios. They come from terms such as lognormal(t):x."
+            if timed
+            else "The model's effects are time ratios. Use ratios(kind='time')."
+            if PACE in table.kinds
+            else "The model has no covariates with ratios. For a spline, plot hazard() with over=."
         )
     units, names = _read_units(per, [*columns.values()]), read_labels(labels, [*columns.values()])
     owner = graph.edges[:, 0] if process.step else np.arange(len(graph.edges))
@@ -247,16 +278,48 @@ def ratios(predictor: Predictor, per: Any, labels: Any, options: Options) -> Rat
             reference[cell] = True
         else:
             slopes = (units.get(f.name, 1) for f in column.factors if f.level is None)
-            contrasts[i, *cell] = np.prod(list(slopes))
+            contrasts[i, *cell] = np.prod(list(slopes)) * (-1 if timed else 1)
     axes: dict[str, Array | None] = {dim: pd.Index(known).to_numpy()[owners]}
     axes["term"] = np.array(texts, dtype=object)
-    notes = _describe([*columns.values()], owner, predictor.result.uncertainty.sample is not None)
-    found = exponentials(predictor, contrasts.reshape(len(contrasts), -1), axes, options, notes)
+    notes = _describe([*columns.values()], owner, not _is_normal(predictor.result))
+    notes += describe_scope(process.design, timed)
+    name, flat = "time ratio" if timed else table.ratio, contrasts.reshape(len(contrasts), -1)
+    found = exponentials(predictor, name, flat, axes, options, notes)
     present = xr.DataArray(contrasts.any(axis=0) | reference, dims=list(axes))
     unseen = np.isin(table.names, [*latent_parameters(process.design, predictor.subjects.latent)])
     marks = {"reference": reference, "latent": contrasts[unseen].any(axis=0)}
     point = found.point.where(present).assign_coords({n: (list(axes), m) for n, m in marks.items()})
-    return Ratios(point, found.draws.where(present), found.name, found.notes, origin_of(found))
+    draws = found.draws.where(present)
+    if process.design.parallel:
+        excess = dim, np.isin(owners, process.design.parallel)
+        point, draws = point.assign_coords(excess=excess), draws.assign_coords(excess=excess)
+    return Ratios(point, draws, found.name, found.notes, origin_of(found))
+
+
+def describe_scope(design: Design, timed: bool) -> list[str]:
+    """Say what hazard ratios, or time ratios, leave out."""
+    kinds, (moves, _, places), notes = design.parameters.kinds, design.wiring.T, []
+    shown, other = (PACE, EFFECT) if timed else (EFFECT, PACE)
+    if tabled := sorted({*design.parallel} & {*moves[kinds[places] == shown]}):
+        notes.append(
+            f"The ratios of {listed(design.predictors[move] for move in tabled)} are for the "
+            "excess hazard, over that of the life table."
+        )
+    if timed:
+        notes.append("A time ratio above one delays the move.")
+    elif PACE in kinds:
+        notes.append("Time ratios are not hazard ratios. For those, use ratios(kind='time').")
+    origins = {curve.basis.variable for curve in design.curves if timed}
+    for name in (name for name in design.variables if name not in origins):
+        own = np.isin(places, design.parameters_using(name))
+        bent = moves[own & np.isin(kinds[places], [other, SHAPE, SPLINE])]
+        if both := sorted({*bent} & {*moves[own & (kinds[places] == shown)]}):
+            notes.append(
+                f"{quoted(name)} acts on {listed(design.predictors[move] for move in both)} "
+                "through another term too, so its ratio is not its whole effect. For that, take "
+                "the contrast of hazard() with over=."
+            )
+    return notes
 
 
 def latent_parameters(design: Design, latent: Latent | None) -> set[str]:

@@ -11,7 +11,7 @@ from msmbayes.errors import PredictionError
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.request import Options
 from msmbayes.results.predictions import Predictions
-from msmbayes.results.ratios import Ratios, exponentials, ratios
+from msmbayes.results.ratios import Ratios, describe_scope, exponentials, ratios
 from msmbayes.results.wald import term_tests
 from msmbayes.specs.fitted import Fitted
 from msmbayes.terms.parameters import EFFECT, HAZARDS
@@ -35,13 +35,15 @@ class Tables(Predictions):
         Estimate
             With the dimension ``parameter``, for one unit of each covariate. Under scoring the
             interval is exactly exp(estimate ± z × se), with t for z under clusters or strata. An
-            ordinal fit gives its `odds_ratios`.
+            ordinal fit gives its `odds_ratios`. Time ratios are left to `ratios`.
         """
         table = self._predictor.result.coordinates.table
         effects = (table.kinds == EFFECT) & (table.parts == HAZARDS)
         options: Options = {"n_draws": n_draws, "random_seed": random_seed}
         names, each = np.array(table.names, dtype=object)[effects], np.eye(len(effects))
-        return exponentials(self._predictor, each[:, effects], {"parameter": names}, options, [])
+        notes = describe_scope(self._predictor.process.design, False)
+        given = table.ratio, each[:, effects], {"parameter": names}, options, notes
+        return exponentials(self._predictor, *given)
 
     def odds_ratios(self, *, n_draws: int | None = None, random_seed: Seed = None) -> Estimate:
         """Estimate an ordinal model's odds ratios of being in a higher state after one step.
@@ -63,6 +65,7 @@ class Tables(Predictions):
     def ratios(
         self,
         *,
+        kind: str = "hazard",
         per: Mapping[str, float] | None = None,
         labels: Mapping[str, str] | None = None,
         n_draws: int | None = None,
@@ -72,6 +75,8 @@ class Tables(Predictions):
 
         Parameters
         ----------
+        kind : {"hazard", "time"}
+            ``"time"`` gives the time ratios of terms such as ``lognormal(t):x`` instead.
         per : mapping, optional
             Units other than one, as in ``{"age": 5}``.
         labels : mapping, optional
@@ -87,7 +92,7 @@ class Tables(Predictions):
             forest plot. A shared coefficient is shown under each transition that it serves.
         """
         options: Options = {"n_draws": n_draws, "random_seed": random_seed}
-        return ratios(self._predictor, per, labels, options)
+        return ratios(self._predictor, kind, per, labels, options)
 
     def term_tests(self, *, labels: Mapping[str, str] | None = None) -> pd.DataFrame:
         """Test that a whole term, such as a factor or a spline, has no effect, by Wald's method.
@@ -107,6 +112,7 @@ class Tables(Predictions):
         Warns
         -----
         FitWarning
-            If a spline's λ was chosen by AIC, under which its p-value is too small.
+            If a spline's λ was chosen by AIC, under which its p-value is too small; or if it is
+            monotone, and so gets NaN.
         """
         return term_tests(self._fitted, labels)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.result import Result
@@ -13,7 +14,8 @@ from msmbayes.prediction.imputed import Pooled
 from msmbayes.results.labels import columns_of
 from msmbayes.results.ratios import latent_parameters, read_labels
 from msmbayes.specs.fitted import Fitted
-from msmbayes.terms.parameters import EFFECT, HAZARDS, SHAPE, SPLINE
+from msmbayes.terms.parameters import EFFECT, HAZARDS, PACE, SHAPE, SPLINE
+from msmbayes.terms.penalties import by_block
 
 
 def term_tests(fitted: Fitted[Any], labels: Any) -> pd.DataFrame:
@@ -21,7 +23,7 @@ def term_tests(fitted: Fitted[Any], labels: Any) -> pd.DataFrame:
     design, result = fitted.spec.design, fitted.result
     rule = getattr(result, "rule", fitted.facts.get("Smoothing"))  # how λ was set
     coordinates, table = result.coordinates, result.coordinates.table
-    tested = np.isin(table.kinds, [EFFECT, SHAPE, SPLINE]) & (table.parts == HAZARDS)
+    tested = np.isin(table.kinds, [EFFECT, PACE, SHAPE, SPLINE]) & (table.parts == HAZARDS)
     described, places = columns_of(design), np.flatnonzero(tested).tolist()
     columns = {i: described[table.names[i]] for i in places if i not in coordinates.fixed}
     unseen = latent_parameters(design, fitted.latent)
@@ -40,11 +42,20 @@ def term_tests(fitted: Fitted[Any], labels: Any) -> pd.DataFrame:
             "fit with smoothing='reml'.",
             FitWarning,
         )
+    bound = {
+        i: block.name for block in coordinates.table.splines if block.sign for i in block.index
+    }
+    if monotone := [bound[i] for i in columns if i in bound]:
+        _warn(
+            f"{listed(dict.fromkeys(monotone))} is monotone, so no effect lies on the edge of what "
+            "it can be, and Wald's test does not hold. Test the spline without monotone=.",
+            FitWarning,
+        )
     rows, index = [], []
     for keys in terms.values():
         every = {"all": [i for own in keys.values() for i in own]} if len(keys) > 1 else {}
         for key, own in (keys | every).items():
-            rows.append(_test(result, own))
+            rows.append(_test(result, own) if bound.keys().isdisjoint(own) else (np.nan,) * 3)
             index.append((columns[own[0]].term(names), key))
     labelled = pd.MultiIndex.from_tuples(index, names=["term", "transition"])
     return pd.DataFrame(rows, labelled, ["statistic", "df", "p_value"])
@@ -58,16 +69,20 @@ def _directions(result: Result, places: list[int], slopes: Array) -> Array:
     """
     coordinates, each = result.coordinates, np.eye(len(slopes.T))
     plain, found = set(places), []
-    for block in (block for block in coordinates.table.splines if block.index[0] in places):
-        plain -= set(block.index.tolist())
-        spread = result.uncertainty.root @ slopes[:, block.index]
+    for block, smoothing in by_block(coordinates.splines, result.maximum.smoothing):
+        if (index := coordinates.free[block.index])[0] not in places:
+            continue
+        plain -= set(index.tolist())
+        spread = result.uncertainty.root @ slopes[:, index]
         variances, axes = np.linalg.eigh(spread.T @ spread)
         kept = variances > 1e-14 * variances.max()
         root, inverse = (axes[:, kept] * variances[kept] ** power for power in (0.5, -0.5))
-        rough = np.vstack(block.roots) @ root
-        edf = result.edf_shares[np.isin(coordinates.free, block.index)].sum()
+        # Only a surface has two λ, whose ratio says in which direction it is smoother.
+        weights = np.sqrt(np.maximum(smoothing, 1e-12) / max(*smoothing, 1e-12))
+        rough = np.vstack([w * own for w, own in zip(weights, block.roots, strict=True)]) @ root
+        edf = result.edf_shares[block.index].sum()
         shapes = np.linalg.eigh(rough.T @ rough)[1][:, : max(int(np.ceil(edf - 0.05)), 1)]
-        found.append(each[:, block.index] @ inverse @ shapes)
+        found.append(each[:, index] @ inverse @ shapes)
     return np.hstack([each[:, sorted(plain)], *found])
 
 

@@ -101,21 +101,23 @@ def _shifts(first: Design, other: Design) -> Array:
             shares = rng.integers(2, size=300) if name in coded else rng.random(300)
             columns[name] = np.where(shares == 1, high, low + (high - low) * shares)
     frame = pd.DataFrame(columns, range(300))
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):
         ours, theirs = (d.matrix(frame, None, 0.0, 0.0) + d.learned.centres for d in (first, other))
-        gaps = np.nan_to_num((theirs - ours)[np.isfinite(ours).all(axis=1)])
-    if (
-        unlike := np.ptp(gaps, axis=0) > 1e-8 * (1 + np.abs(np.nan_to_num(ours)).max(axis=0))
-    ).any():
+        # A life table has no rate between the codes of sex, nor a logarithm a value at zero.
+        gaps = np.ma.masked_invalid(theirs - ours)
+    sizes = np.abs(ours).max(axis=0, initial=0, where=np.isfinite(ours))
+    high, low = gaps.max(axis=0).filled(0), gaps.min(axis=0).filled(0)
+    if (unlike := high - low > 1e-8 * (1 + sizes)).any():
         raise _unlike(first.labels[unlike.argmax()])
-    return np.where(np.abs(gaps[0]) > 1e-12, gaps[0], 0.0)
+    return np.where(np.abs(high) > 1e-12, high, 0.0)
 
 
 def _unlike(term: str) -> ModelError:
     return ModelError(
-        f"The term {quoted(term)} learns its knots or its scale from values that were imputed, so "
-        "its coefficients mean something else in each fit. Give every data set the same range, as "
-        "imputing by matching does, or write the term with its constants, as in I((x - 25) / 4)."
+        f"The term {quoted(term)} learns its knots, centre or scale from values that were "
+        "imputed, so its coefficients mean something else in each fit. Write the term with its "
+        "constants, as in I((x - 25) / 4). For evenly spaced knots it may be enough to give every "
+        "data set the same range, as imputing by matching does."
     )
 
 
@@ -129,6 +131,11 @@ def _mapping(
         if first.table.names[: len(names)] != names or first.table.ratio != "hazard ratio":
             raise _unlike(ours.labels[np.flatnonzero(shifts)[0]])
         predictor, column, own = ours.wiring.T
+        # No intercept is added to a parametric log hazard, and these do not act linearly.
+        curved = np.isin(predictor, [curve.transition for curve in ours.curves])
+        curved |= np.isin(own, [i for b in ours.parameters.splines if b.sign for i in b.index])
+        for stuck in (c for c in (*column[curved], *ours.links[len(own) :, 1]) if shifts[c]):
+            raise _unlike(ours.labels[stuck])
         intercepts = np.flatnonzero(ours.parameters.kinds == INTERCEPT)
         np.add.at(change, (own, intercepts[predictor]), shifts[column])
 
@@ -204,6 +211,7 @@ def _require_alike(first: Fitted[Any], other: Fitted[Any], number: int) -> None:
             "kind of model": (spec.kind, spec.time, spec.process.step),
             "method": type(fit.result),
             "parameters": own.table.names,
+            "offsets, distributions or life tables": (spec.design.labels, spec.design.sums),
             "fixed= or equal=": (own.fixed, own.equal),
             "groups": spec.latent.effect_names if spec.latent and spec.latent.terms else None,
         }
@@ -231,6 +239,11 @@ def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]
     if isinstance(first.result, NutsResult):
         kept = max(_DRAWS // len(members), _LEAST_DRAWS)
         kept = min(kept, *(len(result.uncertainty.sample) for result in results))
+    elif monotone := [block.name for block in coordinates.splines if block.sign]:
+        raise ModelError(
+            f"{listed(monotone)} is monotone, so its estimates are far from normal, and Rubin's "
+            "rules do not hold. Fit each data set with method='laplace' or 'nuts'."
+        )
     pooled = _pooled([result.uncertainty for result in results], maps, kept)
     unbounded = np.isinf([result.se for result in results]).any(axis=0)
     failed = [number for number, result in enumerate(results, 1) if not result.converged]
