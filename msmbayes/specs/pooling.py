@@ -24,6 +24,8 @@ from msmbayes.terms.parameters import GROUP, INTERCEPT, Coordinates
 
 # Posterior draws that are kept: about so many in all, and at least so many of each fit.
 _DRAWS, _LEAST_DRAWS = 8_000, 400
+# Standard errors from the other fits that imputation alone hardly ever explains.
+_ASTRAY = 6
 
 
 @dataclass(eq=False)
@@ -119,6 +121,19 @@ def _unlike(term: str) -> ModelError:
         "constants, as in I((x - 25) / 4). For evenly spaced knots it may be enough to give every "
         "data set the same range, as imputing by matching does."
     )
+
+
+def _require_one_baseline(ours: Design, theirs: Design) -> None:
+    """Refuse a distribution that holds at other covariates in each fit, as it does at their mean."""
+    moved = ~np.isclose(ours.learned.centres, theirs.learned.centres, rtol=1e-9, atol=1e-12)
+    for curve in ours.curves:
+        own = np.setdiff1d(ours.links[ours.links[:, 0] == curve.transition, 1], curve.columns)
+        for label in np.array(ours.labels, dtype=object)[own[moved[own]]]:
+            raise ModelError(
+                f"{quoted(label)} multiplies {curve.basis.name}, which holds at that term's mean, "
+                "and so is something else in each data set. Give an imputed covariate a time "
+                f"ratio instead, as in {curve.basis.name}:x, or use weibull() or a spline."
+            )
 
 
 def _mapping(
@@ -224,9 +239,24 @@ def _require_alike(first: Fitted[Any], other: Fitted[Any], number: int) -> None:
             + f" ({listed(odd, 5)})" * bool(odd)
             + ". pool takes one model, fitted in one way to each imputed data set."
         )
+    _require_one_baseline(first.spec.design, other.spec.design)
     for design, its in zip(_other_designs(first.spec), _other_designs(other.spec), strict=True):
         if (shifts := _shifts(design, its)).any():
             raise _unlike(design.labels[np.flatnonzero(shifts)[0]])
+
+
+def _describe_strays(first: Fitted[Any], pooled: Pooled) -> list[str]:
+    """Warn of fits whose classes, or unseen states, may have changed places."""
+    spec, estimates = first.spec, pooled.estimates
+    if not (spec.observation.measures or (spec.latent and spec.latent.partitions)):
+        return []
+    far = np.abs(estimates - np.median(estimates, axis=0)) > _ASTRAY * np.diag(pooled.within) ** 0.5
+    names = np.array(first.result.coordinates.names, dtype=object)[far.any(axis=0)]
+    return [
+        f"Fits {listed(np.flatnonzero(far.any(axis=1)) + 1)} lie far from the rest in "
+        f"{listed(names, 5)}. If their classes or states have changed places, the pool means "
+        "nothing: compare the fits' params, and refit them from one start=."
+    ] * bool(far.any())
 
 
 def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]:
@@ -257,6 +287,7 @@ def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]
         "All the fits have the same estimates, so imputation adds nothing. See that each was given "
         "its own data set."
     ] * bool(np.ptp(pooled.estimates, axis=0).max(initial=0) < 1e-9)
+    new += _describe_strays(first, pooled)
     earlier = [message for result in results for message in result.warnings]
     params, se, cov = _labelled(coordinates, pooled, np.flatnonzero(unbounded))
     result = PooledResult(

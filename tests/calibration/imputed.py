@@ -15,6 +15,7 @@ import msmbayes as mb
 MOVES = "well->ill, well->dead, ill->dead"
 RATES = np.array([[0.1, 0.05, 0.2], [0.2, 0.05, 0.35]])  # by x
 EVENTS = {"events": {"ill": ("left", "ill"), "dead": ("last", "dead")}, "initial": "well"}
+SPLINES = [("pspline(z)", "reml"), ("pspline(z)", "aic"), ("pspline(z, w, k=5)", "reml")]
 
 
 def lives(x, rng):
@@ -81,18 +82,17 @@ def pooled_coverage(datasets, count):
     )
 
 
-def spline_rejections(datasets):
-    """How often a spline in a covariate with no effect has a p-value under 0.05."""
-    rejected = pd.Series({"aic": 0, "reml": 0})
+def spline_rejections(datasets, term, rule):
+    """How often a spline in covariates with no effect has a p-value under 0.05."""
+    rejected = 0
     for seed in range(datasets):
         rng = np.random.default_rng(seed)
-        frame = lives(np.zeros(600, dtype=int), rng)[0].assign(z=rng.normal(size=600))
-        model = mb.MarkovModel(
-            mb.Panel.from_events(frame, **EVENTS), {MOVES: "1", "well->ill": "pspline(z)"}
+        frame = lives(np.zeros(600, dtype=int), rng)[0]
+        panel = mb.Panel.from_events(
+            frame.assign(z=rng.normal(size=600), w=rng.normal(size=600)), **EVENTS
         )
-        rejected += [
-            model.fit(smoothing=r).term_tests()["p_value"].item() < 0.05 for r in rejected.index
-        ]
+        fit = mb.MarkovModel(panel, {MOVES: "1", "well->ill": term}).fit(smoothing=rule)
+        rejected += fit.term_tests()["p_value"].item() < 0.05
     return rejected / datasets
 
 
@@ -102,4 +102,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", mb.MsmBayesWarning)
     with threadpool_limits(1):
         print(pooled_coverage(datasets, count).round(3), flush=True)
-        print("A spline with no effect is rejected in", spline_rejections(datasets).to_dict())
+        for case in SPLINES:
+            print(*case, "is rejected in", spline_rejections(datasets, *case), flush=True)

@@ -58,7 +58,8 @@ def test_a_ratio_multiplies_a_parametric_hazard_and_spares_the_background():
 
 def test_it_does_so_where_the_hazard_follows_the_duration():
     hazards = {"1->2, 1->3": "1", "2->3": "lognormal(duration) + lognormal(duration):x"}
-    model = mb.SemiMarkovModel(shaped.panel_of(FRAME), hazards, background=BACKGROUND)
+    given = {"background": BACKGROUND, "duration_at_entry": 0}
+    model = mb.SemiMarkovModel(shaped.panel_of(FRAME), hazards, **given)
     fit, rate, years = held(model, "2->3", "duration"), np.exp(-2), np.arange(4)
 
     def spared(t):
