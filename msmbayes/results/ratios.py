@@ -21,7 +21,7 @@ from msmbayes.prediction.predictor import Predictor
 from msmbayes.prediction.request import Options
 from msmbayes.results.labels import Column, Factor, columns_of
 from msmbayes.terms.design import Design
-from msmbayes.terms.parameters import EFFECT, HAZARDS, PACE, SHAPE, SPLINE
+from msmbayes.terms.parameters import EFFECT, HAZARDS, PACE, SPLINE
 
 
 class Ratios(Estimate):
@@ -312,7 +312,7 @@ def describe_scope(design: Design, timed: bool) -> list[str]:
     origins = {curve.basis.variable for curve in design.curves if timed}
     for name in (name for name in design.variables if name not in origins):
         own = np.isin(places, design.parameters_using(name))
-        bent = moves[own & np.isin(kinds[places], [other, SHAPE, SPLINE])]
+        bent = moves[own & np.isin(kinds[places], [other, SPLINE])]
         if both := sorted({*bent} & {*moves[own & (kinds[places] == shown)]}):
             notes.append(
                 f"{quoted(name)} acts on {listed(design.predictors[move] for move in both)} "

@@ -112,7 +112,6 @@ class Tables(Predictions):
         Warns
         -----
         FitWarning
-            If a spline's λ was chosen by AIC, under which its p-value is too small; or if it is
-            monotone, and so gets NaN.
+            If a spline is monotone. Wald's test does not hold for it, so it gets NaN.
         """
         return term_tests(self._fitted, labels)

@@ -21,7 +21,6 @@ from msmbayes.terms.penalties import by_block
 def term_tests(fitted: Fitted[Any], labels: Any) -> pd.DataFrame:
     """Test each term under each key, and under all its keys at once."""
     design, result = fitted.spec.design, fitted.result
-    rule = getattr(result, "rule", fitted.facts.get("Smoothing"))  # how λ was set
     coordinates, table = result.coordinates, result.coordinates.table
     tested = np.isin(table.kinds, [EFFECT, PACE, SHAPE, SPLINE]) & (table.parts == HAZARDS)
     described, places = columns_of(design), np.flatnonzero(tested).tolist()
@@ -35,13 +34,6 @@ def term_tests(fitted: Fitted[Any], labels: Any) -> pd.DataFrame:
         terms.setdefault(column.term({}), {}).setdefault(column.key, []).append(i)
     if not result.converged:
         _warn("The fit did not converge, so this result must not be used.", FitWarning)
-    if rule in ("aic", "grid search") and any(table.kinds[i] == SPLINE for i in columns):
-        _warn(
-            "λ was chosen by AIC, which often follows noise, so a spline's p-value is too small: "
-            "one with no effect has p < 0.05 about twice as often as it should. For these tests, "
-            "fit with smoothing='reml'.",
-            FitWarning,
-        )
     bound = {
         i: block.name for block in coordinates.table.splines if block.sign for i in block.index
     }

@@ -255,7 +255,7 @@ def _describe_strays(first: Fitted[Any], pooled: Pooled) -> list[str]:
     return [
         f"Fits {listed(np.flatnonzero(far.any(axis=1)) + 1)} lie far from the rest in "
         f"{listed(names, 5)}. If their classes or states have changed places, the pool means "
-        "nothing: compare the fits' params, and refit them from one start=."
+        "nothing: compare the fits' params, and refit them from one init=."
     ] * bool(far.any())
 
 
@@ -302,7 +302,4 @@ def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]
         new + list(dict.fromkeys(earlier)),
         effects=first.result.effects and _effects(results, maps, pooled, kept),
     )
-    rule = {"Smoothing": first.result.rule} if len(getattr(first.result, "smoothing", ())) else {}
-    return PooledFitted(
-        first.study, result, first.facts | rule, first.settled, members=members
-    ), new
+    return PooledFitted(first.study, result, first.facts, first.settled, members=members), new

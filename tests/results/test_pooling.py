@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from outcomes import fitting, markers
 from scipy import stats
 from studies import ALL, panel_of
 
@@ -90,6 +91,46 @@ def test_terms_that_learn_from_imputed_values(panels):
         np.testing.assert_allclose(logs[-1], np.mean(logs[:-1], axis=0), atol=1e-8)
     with pytest.raises(mb.ModelError, match="'scale\\(score\\)' learns"):
         mb.pool(fitted(panels[:2], "scale(score)"))
+
+
+def test_life_tables_offsets_and_time_ratios_are_pooled(panels):
+    rates = pd.DataFrame({"age": [50, 50, 80, 80], "x": [0, 1, 0, 1], "mx": [0.01, 0.02] * 2})
+    law = "loglogistic(age, origin=40)"
+    hazards = {ALL: "1", "well->ill": f"{law} + {law}:score", "ill->dead": "offset(score / 4)"}
+
+    def fit(panel, rates):
+        background = {"ill->dead": mb.LifeTable(rates, "mx", by="x")}
+        return mb.MarkovModel(panel, hazards, background=background).fit()
+
+    each = [fit(panel, rates) for panel in panels[:2]]
+    mean, options = (each[0].params + each[1].params) / 2, {"covariates": {"score": 1.0, "x": 1}}
+    found, expected = (
+        f.hazard(70, **options) for f in (mb.pool(each), each[1].model.fit(fixed=mean))
+    )
+    np.testing.assert_allclose(found.point, expected.point, rtol=1e-7)
+    with pytest.raises(mb.ModelError, match="life tables"):
+        mb.pool([each[0], fit(panels[1], rates.assign(mx=[0.01, 0.021] * 2))])
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("score + loglogistic(age, origin=40)", "holds at that term's mean"),
+        ("offset(center(score))", "learns its knots, centre"),
+        ("score + pspline(age, k=5, monotone='increasing')", "far from normal"),
+    ],
+)
+def test_terms_that_rubins_rules_would_get_wrong(panels, term, message):
+    each = fitted(panels[:2], term, **{"smoothing": 10} if "pspline" in term else {})
+    with pytest.raises(mb.ModelError, match=message):
+        mb.pool(each)
+
+
+def test_unseen_states_that_change_places_are_noticed():
+    frame = markers.simulate(150, 4)
+    each = [fitting.model_of(frame.assign(y=y)).fit() for y in (frame["y"], 24 - frame["y"])]
+    with pytest.warns(mb.FitWarning, match="changed places"):
+        mb.pool(each)
 
 
 def test_saving_keeps_the_draws(fits, tmp_path):

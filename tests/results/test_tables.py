@@ -96,22 +96,68 @@ def test_a_frailty_gets_no_wald_test():
     )
 
 
-def test_a_spline_that_is_a_line_has_the_lines_test(panel):
-    line, spline = (
-        mb.MarkovModel(panel, {ALL: "1", "well->dead": term}).fit(**options).term_tests().iloc[0]
-        for term, options in [("age", {}), ("pspline(age)", {"smoothing": 1e8})]
-    )
-    np.testing.assert_allclose(spline[["statistic", "df"]], line[["statistic", "df"]], rtol=1e-3)
+@pytest.mark.parametrize(
+    ("term", "name", "lines"),
+    [
+        ("pspline(age)", "pspline(age)", "age"),
+        ("pspline(np.log(age), k=5, knots='quantile')", "pspline(np.log(age))", None),
+        ("pspline(age, score, k=4)", "pspline(age, score)", "age * score"),
+    ],
+)
+def test_a_stiff_spline_has_the_test_of_its_straight_parts(panel, term, name, lines):
+    def fitted(formula, **options):
+        return mb.MarkovModel(panel, {ALL: "1", "well->ill": formula}).fit(**options)
+
+    tests = fitted(term, smoothing=1e8).term_tests()
+    assert tests.index.tolist() == [(name, "well->ill")]
+    if lines is not None:  # with uneven knots, no formula has the same stiff limit
+        line = fitted(lines)
+        beta = line.params.filter(like="well->ill")[1:]
+        statistic = beta @ np.linalg.solve(line.cov.loc[beta.index, beta.index], beta)
+        np.testing.assert_allclose(tests.iloc[0, :2], [statistic, len(beta)], rtol=1e-3)
 
 
-def test_a_spline_chosen_by_aic_warns_of_its_p_value():
-    rows = mb.datasets.register_like(200)
-    roles = {"subject": "id", "start": "start", "stop": "stop", "event": "event", "initial": "well"}
-    hazards = {"well->ill": "pspline(time, k=5)", "well->dead, ill->dead": "1"}
-    model = mb.MarkovModel(mb.Panel.from_intervals(rows, **roles), hazards)
-    assert model.fit(smoothing="reml").term_tests()["p_value"].item() < 0.01
-    with pytest.warns(mb.FitWarning, match="smoothing='reml'"):
-        model.fit().term_tests()
+def test_a_monotone_spline_has_no_wald_test_but_its_neighbours_do(panel):
+    hazards = {ALL: "1", "well->ill": "x + pspline(age, k=5, monotone='increasing')"}
+    fit = mb.MarkovModel(panel, hazards).fit(smoothing=10)
+    with pytest.warns(mb.FitWarning, match="without monotone="):
+        tests = fit.term_tests()["p_value"].droplevel("transition")
+    assert tests.isna().to_dict() == {"x": False, "pspline(age)": True}
+    row = fit.ratios().to_frame().loc["well->ill", "x"]
+    assert row["p_value"] == pytest.approx(tests["x"])
+    assert row["upper"] == pytest.approx(fit.summary().tables["Hazard ratios"]["upper"].item())
+
+
+def test_a_time_ratio_is_never_called_a_hazard_ratio():
+    times = np.exp(np.random.default_rng(0).normal(np.arange(200) % 2 / 2))
+    people = pd.DataFrame({"t": times, "died": 1, "arm": ["a", "b"] * 100})
+    with pytest.warns(mb.DataWarning, match="(?i)every"):
+        panel = mb.Panel.from_events(people, events={"dead": ("t", "died")}, initial="alive")
+        fit = mb.MarkovModel(panel, {"alive->dead": "lognormal(time) + lognormal(time):arm"}).fit()
+    logs = np.log(times).reshape(-1, 2)  # with no censoring, the fit is least squares on these
+    gap, se = np.diff(logs.mean(axis=0)).item(), np.sqrt(logs.var(axis=0).mean() / 50)
+    ratios = fit.ratios(kind="time", labels={"arm": "Arm"})
+    row = ratios.to_frame().loc[("alive->dead", "Arm: b"), ["estimate", "lower", "upper"]]
+    expected = np.exp(gap + se * stats.norm.ppf([0.5, 0.025, 0.975]))
+    np.testing.assert_allclose(row.astype(float), expected, rtol=1e-4)
+    table = ratios.to_table()["alive->dead", "time ratio (95% interval)"]
+    assert table["Arm: a"] == "1 (reference)"
+    assert fit.term_tests()["statistic"].item() == pytest.approx((gap / se) ** 2, rel=1e-3)
+    assert fit.hazard_ratios().point.size == 0
+    with pytest.raises(mb.PredictionError, match="kind='time'"):
+        fit.ratios()
+
+
+def test_ratios_say_what_they_leave_out(panel):
+    table = mb.LifeTable(pd.DataFrame({"age": [0, 80], "mx": [0.01, 0.03]}), "mx")
+    hazards = {ALL: "1", "well->ill": "x + pspline(age, k=5):x", "ill->dead": "x"}
+    model = mb.MarkovModel(panel, hazards, background={"ill->dead": table})
+    ratios = model.fit(smoothing=10).ratios()
+    assert "'x' acts on 'well->ill' through another term" in ratios.notes[1]
+    assert ratios.to_table().columns.unique(0).tolist() == ["well->ill", "ill->dead (excess)"]
+    assert ratios.plot()[1].get_title().endswith("(excess)")
+    for move, heading in ("well->ill", "hazard ratio"), ("ill->dead", "excess hazard ratio"):
+        assert ratios.sel(transition=move).to_table().columns[0].startswith(heading)
 
 
 def test_the_baseline_table_is_that_of_first_rows(frame):

@@ -35,6 +35,7 @@ PEOPLE = {
     "hidden": {},
     "frailty": {"x": 1},
     "classes": {"x": 1},
+    "pooled": {"x": 1},
     "outcomes": {},
     "semi": {},
     "durations": {"x": 1},
@@ -103,6 +104,16 @@ def latent_fits():
     yield "classes-scoring", model.fit()
 
 
+def pooled():
+    """Return the pool of three fits, in each of which a third of the subjects have x at random."""
+    frame, rng, each = study(120, TRUTH, seed=5), np.random.default_rng(0), []
+    for _ in range(3):
+        drawn = rng.integers(2, size=frame["id"].max() + 1)[frame["id"]]
+        panel = panel_of(frame.assign(x=frame["x"].mask(frame["id"] % 3 == 0, drawn)))
+        each.append(mb.MarkovModel(panel, {ALL: "1", "well->ill": "age + x"}).fit())
+    return mb.pool(each)
+
+
 def with_outcomes():
     """Return a fit with blank states, bounds, a limit of detection, trials and levels."""
     frame, rng = markers.simulate(120, 4), np.random.default_rng(0)
@@ -120,6 +131,7 @@ def with_outcomes():
 
 def fits():
     """Yield the name of each kind of fit, and one such fit."""
+    yield "pooled-rowless", pooled()
     yield "outcomes-scoring", with_outcomes()
     yield from latent_fits()
     yield "formulas-rowless", formulas()
@@ -156,6 +168,9 @@ def report(name, fit):
         "probabilities": fit.transition_probabilities(start, start + 3, **same).to_frame(),
         "time": fit.time_in_state(start, start + 3, **same).to_frame(),
     }
+    if kind == "pooled":  # whose predictions' errors and shares come from draws
+        found |= {key: found[key]["estimate"] for key in ("probabilities", "time")}
+        found["ratios"], found["df"] = fit.ratios().to_frame().drop(columns="se"), fit.df
     if kind == "hidden":
         found["errors"] = fit.misclassification({"x": 1}).point.to_pandas()
     if kind == "frailty":
