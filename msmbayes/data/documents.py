@@ -108,6 +108,12 @@ def _for_spreadsheet(text: str) -> str:
     return "'" + text if re.match(r"\s*[=+@-]", text) else text
 
 
+def _require_printable(text: str) -> str:
+    if re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", text):
+        raise DataError(f"Excel cannot hold the control character in {text!r}. Remove it.")
+    return text
+
+
 def write_table(table: Any, path: str | os.PathLike[str]) -> None:
     """Write a table for a document, through pandas, so that every label is shown as it is.
 
@@ -141,6 +147,7 @@ def _write(table: pd.DataFrame, target: Path, ending: str) -> None:
     elif ending == ".csv":
         _escaped(table, _for_spreadsheet).to_csv(target, encoding="utf-8-sig")
     else:
+        _escaped(table, _require_printable)
         with pd.ExcelWriter(target, engine="openpyxl") as writer:
             table.to_excel(writer)
             for cell in (cell for row in writer.book.active.iter_rows() for cell in row):

@@ -221,5 +221,7 @@ def test_labels_stay_text_in_every_format(tmp_path):
     assert text["'=1+1"].tolist() == ["−0.5 (−0.9, 0.1)", "<0.001", "'@a"]
     sheet = openpyxl.load_workbook(tmp_path / "t.xlsx").active
     assert [(cell.value, cell.data_type) for cell in sheet["A"][1:]] == [(s, "s") for s in ODD]
+    with pytest.raises(mb.DataError, match="control character"):
+        mb.write_table(table.rename_axis("a\vb"), tmp_path / "t.xlsx")
     with pytest.raises(mb.DataError, match="must end in"):
         mb.write_table(table, tmp_path / "t.docx")
