@@ -1,5 +1,7 @@
 """A simulated register, in start–stop rows."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -57,6 +59,7 @@ def register_like(n_subjects: int = 2000, *, random_seed: Seed = 0) -> pd.DataFr
             "smoker": smoker.astype(int),
         }
         spells.append(pd.DataFrame(columns))
-        later = who, stop, level, man, smoker & (cause != 3), end, ill | (cause == 0)
+        smoker, ill = smoker & (cause != 3), ill | (cause == 0)
+        later: list[Any] = [who, stop, level, man, smoker, end, ill]
         who, age, level, man, smoker, end, ill = (own[np.isin(cause, [0, 3])] for own in later)
     return pd.concat(spells).sort_values("id", kind="stable", ignore_index=True)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import MaxNLocator
 
 from msmbayes.plots import style
 from msmbayes.plots.style import colour, label, legend, panels, text
@@ -14,6 +15,7 @@ _WILLINGNESS = "Willingness to pay for one unit of effect"
 
 def _with_commas(*axes: Any) -> None:
     for axis in axes:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))  # sums of money are wide
         axis.set_major_formatter(lambda value, _: f"{value:,.10g}".replace("-", "−"))
 
 

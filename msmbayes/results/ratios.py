@@ -232,9 +232,9 @@ def ratios(predictor: Predictor, kind: Any, per: Any, labels: Any, options: Opti
     described, graph = columns_of(process.design), process.graph
     effects = (table.kinds == (PACE if timed else EFFECT)) & (table.parts == HAZARDS)
     laws, columns = {curve.basis.name for curve in process.design.curves}, {}
-    for i in np.flatnonzero(effects).tolist():
-        column = described[table.names[i]]
-        columns[i] = replace(column, factors=tuple(f for f in column.factors if f.name not in laws))
+    for j in np.flatnonzero(effects).tolist():
+        column = described[table.names[j]]
+        columns[j] = replace(column, factors=tuple(f for f in column.factors if f.name not in laws))
     if not columns:
         raise PredictionError(
             "The model has no time ratios. They come from terms such as lognormal(t):x."

@@ -124,13 +124,13 @@ def _unlike(term: str) -> ModelError:
 
 
 def _require_one_baseline(ours: Design, theirs: Design) -> None:
-    """Refuse a distribution that holds at other covariates in each fit, as it does at their mean."""
+    """Refuse a distribution that holds at another mean of the covariates in each fit."""
     moved = ~np.isclose(ours.learned.centres, theirs.learned.centres, rtol=1e-9, atol=1e-12)
     for curve in ours.curves:
         own = np.setdiff1d(ours.links[ours.links[:, 0] == curve.transition, 1], curve.columns)
-        for label in np.array(ours.labels, dtype=object)[own[moved[own]]]:
+        for term in np.array(ours.labels, dtype=object)[own[moved[own]]]:
             raise ModelError(
-                f"{quoted(label)} multiplies {curve.basis.name}, which holds at that term's mean, "
+                f"{quoted(term)} multiplies {curve.basis.name}, which holds at that term's mean, "
                 "and so is something else in each data set. Give an imputed covariate a time "
                 f"ratio instead, as in {curve.basis.name}:x, or use weibull() or a spline."
             )

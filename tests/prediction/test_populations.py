@@ -50,7 +50,7 @@ def any_fit(request, incident, semi, tmp_path_factory):
 
 def test_first_rows_that_say_nothing_of_prevalence(any_fit):
     for given in "age", any_fit.start_distribution("age"):
-        with pytest.warns(mb.PredictionWarning, match="Nobody is in 'ill'.*state_occupancy"):
+        with pytest.warns(mb.PredictionWarning, match="Nobody is in 'ill'.*prevalence_from"):
             found = any_fit.survival(80, 85, start_states=given, n_draws=0, **X)
         assert "nothing of prevalence" in found.notes[-1]
 
