@@ -24,6 +24,8 @@ from msmbayes.terms.parameters import GROUP, INTERCEPT, Coordinates
 
 # Posterior draws that are kept: about so many in all, and at least so many of each fit.
 _DRAWS, _LEAST_DRAWS = 8_000, 400
+# Standard errors from the other fits that imputation alone hardly ever explains.
+_ASTRAY = 6
 
 
 @dataclass(eq=False)
@@ -101,22 +103,37 @@ def _shifts(first: Design, other: Design) -> Array:
             shares = rng.integers(2, size=300) if name in coded else rng.random(300)
             columns[name] = np.where(shares == 1, high, low + (high - low) * shares)
     frame = pd.DataFrame(columns, range(300))
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):
         ours, theirs = (d.matrix(frame, None, 0.0, 0.0) + d.learned.centres for d in (first, other))
-        gaps = np.nan_to_num((theirs - ours)[np.isfinite(ours).all(axis=1)])
-    if (
-        unlike := np.ptp(gaps, axis=0) > 1e-8 * (1 + np.abs(np.nan_to_num(ours)).max(axis=0))
-    ).any():
+        # A life table has no rate between the codes of sex, nor a logarithm a value at zero.
+        gaps = np.ma.masked_invalid(theirs - ours)
+    sizes = np.abs(ours).max(axis=0, initial=0, where=np.isfinite(ours))
+    high, low = gaps.max(axis=0).filled(0), gaps.min(axis=0).filled(0)
+    if (unlike := high - low > 1e-8 * (1 + sizes)).any():
         raise _unlike(first.labels[unlike.argmax()])
-    return np.where(np.abs(gaps[0]) > 1e-12, gaps[0], 0.0)
+    return np.where(np.abs(high) > 1e-12, high, 0.0)
 
 
 def _unlike(term: str) -> ModelError:
     return ModelError(
-        f"The term {quoted(term)} learns its knots or its scale from values that were imputed, so "
-        "its coefficients mean something else in each fit. Give every data set the same range, as "
-        "imputing by matching does, or write the term with its constants, as in I((x - 25) / 4)."
+        f"The term {quoted(term)} learns its knots, centre or scale from values that were "
+        "imputed, so its coefficients mean something else in each fit. Write the term with its "
+        "constants, as in I((x - 25) / 4). For evenly spaced knots it may be enough to give every "
+        "data set the same range, as imputing by matching does."
     )
+
+
+def _require_one_baseline(ours: Design, theirs: Design) -> None:
+    """Refuse a distribution that holds at another mean of the covariates in each fit."""
+    moved = ~np.isclose(ours.learned.centres, theirs.learned.centres, rtol=1e-9, atol=1e-12)
+    for curve in ours.curves:
+        own = np.setdiff1d(ours.links[ours.links[:, 0] == curve.transition, 1], curve.columns)
+        for term in np.array(ours.labels, dtype=object)[own[moved[own]]]:
+            raise ModelError(
+                f"{quoted(term)} multiplies {curve.basis.name}, which holds at that term's mean, "
+                "and so is something else in each data set. Give an imputed covariate a time "
+                f"ratio instead, as in {curve.basis.name}:x, or use weibull() or a spline."
+            )
 
 
 def _mapping(
@@ -129,6 +146,11 @@ def _mapping(
         if first.table.names[: len(names)] != names or first.table.ratio != "hazard ratio":
             raise _unlike(ours.labels[np.flatnonzero(shifts)[0]])
         predictor, column, own = ours.wiring.T
+        # No intercept is added to a parametric log hazard, and these do not act linearly.
+        curved = np.isin(predictor, [curve.transition for curve in ours.curves])
+        curved |= np.isin(own, [i for b in ours.parameters.splines if b.sign for i in b.index])
+        for stuck in (c for c in (*column[curved], *ours.links[len(own) :, 1]) if shifts[c]):
+            raise _unlike(ours.labels[stuck])
         intercepts = np.flatnonzero(ours.parameters.kinds == INTERCEPT)
         np.add.at(change, (own, intercepts[predictor]), shifts[column])
 
@@ -204,6 +226,7 @@ def _require_alike(first: Fitted[Any], other: Fitted[Any], number: int) -> None:
             "kind of model": (spec.kind, spec.time, spec.process.step),
             "method": type(fit.result),
             "parameters": own.table.names,
+            "offsets, distributions or life tables": (spec.design.labels, spec.design.sums),
             "fixed= or equal=": (own.fixed, own.equal),
             "groups": spec.latent.effect_names if spec.latent and spec.latent.terms else None,
         }
@@ -216,9 +239,24 @@ def _require_alike(first: Fitted[Any], other: Fitted[Any], number: int) -> None:
             + f" ({listed(odd, 5)})" * bool(odd)
             + ". pool takes one model, fitted in one way to each imputed data set."
         )
+    _require_one_baseline(first.spec.design, other.spec.design)
     for design, its in zip(_other_designs(first.spec), _other_designs(other.spec), strict=True):
         if (shifts := _shifts(design, its)).any():
             raise _unlike(design.labels[np.flatnonzero(shifts)[0]])
+
+
+def _describe_strays(first: Fitted[Any], pooled: Pooled) -> list[str]:
+    """Warn of fits whose classes, or unseen states, may have changed places."""
+    spec, estimates = first.spec, pooled.estimates
+    if not (spec.observation.measures or (spec.latent and spec.latent.partitions)):
+        return []
+    far = np.abs(estimates - np.median(estimates, axis=0)) > _ASTRAY * np.diag(pooled.within) ** 0.5
+    names = np.array(first.result.coordinates.names, dtype=object)[far.any(axis=0)]
+    return [
+        f"Fits {listed(np.flatnonzero(far.any(axis=1)) + 1)} lie far from the rest in "
+        f"{listed(names, 5)}. If their classes or states have changed places, the pool means "
+        "nothing: compare the fits' params, and refit them from one init=."
+    ] * bool(far.any())
 
 
 def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]:
@@ -231,6 +269,11 @@ def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]
     if isinstance(first.result, NutsResult):
         kept = max(_DRAWS // len(members), _LEAST_DRAWS)
         kept = min(kept, *(len(result.uncertainty.sample) for result in results))
+    elif monotone := [block.name for block in coordinates.splines if block.sign]:
+        raise ModelError(
+            f"{listed(monotone)} is monotone, so its estimates are far from normal, and Rubin's "
+            "rules do not hold. Fit each data set with method='laplace' or 'nuts'."
+        )
     pooled = _pooled([result.uncertainty for result in results], maps, kept)
     unbounded = np.isinf([result.se for result in results]).any(axis=0)
     failed = [number for number, result in enumerate(results, 1) if not result.converged]
@@ -244,6 +287,7 @@ def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]
         "All the fits have the same estimates, so imputation adds nothing. See that each was given "
         "its own data set."
     ] * bool(np.ptp(pooled.estimates, axis=0).max(initial=0) < 1e-9)
+    new += _describe_strays(first, pooled)
     earlier = [message for result in results for message in result.warnings]
     params, se, cov = _labelled(coordinates, pooled, np.flatnonzero(unbounded))
     result = PooledResult(
@@ -258,7 +302,4 @@ def pooled_fit(members: Sequence[Fitted[Any]]) -> tuple[PooledFitted, list[str]]
         new + list(dict.fromkeys(earlier)),
         effects=first.result.effects and _effects(results, maps, pooled, kept),
     )
-    rule = {"Smoothing": first.result.rule} if len(getattr(first.result, "smoothing", ())) else {}
-    return PooledFitted(
-        first.study, result, first.facts | rule, first.settled, members=members
-    ), new
+    return PooledFitted(first.study, result, first.facts, first.settled, members=members), new
