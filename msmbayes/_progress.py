@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -15,6 +15,8 @@ DELAY = 2.0
 
 _muted = ContextVar("muted", default=False)
 _passes: ContextVar[Callable[[float], Any]] = ContextVar("passes", default=lambda _: None)
+_counter: ContextVar[Any] = ContextVar("counter", default=None)
+_PASSES = "{desc}, passes through the data: {n:,.0f}"
 
 
 class _Bar(tqdm):
@@ -22,13 +24,17 @@ class _Bar(tqdm):
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Start no bar, for work that is one step of a longer loop."""
-    token = _muted.set(True)
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _muted.reset(token)
+        variable.reset(token)
+
+
+def muted() -> AbstractContextManager[None]:
+    """Start no bar, for work that is one step of a longer loop."""
+    return _setting(_muted, True)
 
 
 def bar(description: str, wanted: bool, **options: Any) -> Any:
@@ -49,13 +55,26 @@ def progress(
 @contextmanager
 def counting_passes(description: str, wanted: bool) -> Iterator[None]:
     """Count passes through the data, for work whose length is not known beforehand."""
-    layout = "{desc}, passes through the data: {n:,.0f}"
-    with bar(description, wanted, bar_format=layout, miniters=0) as counter:
-        token = _passes.set(counter.update)
-        try:
-            yield
-        finally:
-            _passes.reset(token)
+    counter = bar(description, wanted, bar_format=_PASSES, miniters=0, smoothing=0)
+    with counter, _setting(_counter, counter), on_ticks(counter.update):
+        yield
+
+
+def expect(passes: float) -> None:
+    """Tell `counting_passes` about how many more there will be, so that it shows the time left."""
+    if (counter := _counter.get()) is not None:
+        counter.total, counter.bar_format = counter.n + passes, _PASSES + ", about {remaining} left"
+
+
+def on_ticks(listener: Callable[[float], Any]) -> AbstractContextManager[None]:
+    """Have `tick` call this."""
+    return _setting(_passes, listener)
+
+
+def counted_as(share: float) -> AbstractContextManager[None]:
+    """Count each pass as this share of one."""
+    outer = _passes.get()
+    return on_ticks(lambda passes: outer(share * passes))
 
 
 def tick(passes: float) -> None:

@@ -11,9 +11,9 @@ from msmbayes._threads import serial_blas
 from msmbayes._types import Seed
 from msmbayes.checks.base import Check, require_fit
 from msmbayes.data.panel import Panel
-from msmbayes.inference.penalised import Search
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.scoring import maximise
+from msmbayes.inference.search import Search
 from msmbayes.inference.uncertainty import read_seed
 from msmbayes.latent.mixture import Mixture
 from msmbayes.results.fit import Fit

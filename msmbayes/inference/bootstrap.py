@@ -13,11 +13,11 @@ from msmbayes.data.survey import Survey
 from msmbayes.errors import ModelError
 from msmbayes.inference.labels import Labels
 from msmbayes.inference.objective import RIDGE, definite
-from msmbayes.inference.penalised import Search
 from msmbayes.inference.protocol import Likelihood, groups_of, reimputed
 from msmbayes.inference.refinement import fit_until_settled
 from msmbayes.inference.result import Result, ScoringResult, label
 from msmbayes.inference.scoring import Mode, maximise
+from msmbayes.inference.search import Search
 from msmbayes.inference.smoothing import Criterion
 from msmbayes.inference.uncertainty import Uncertainty
 

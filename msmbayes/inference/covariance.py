@@ -1,6 +1,5 @@
 """The covariance of a scoring fit, and the directions in which it has none."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +9,7 @@ from scipy.linalg import qr
 from msmbayes._messages import counted, listed
 from msmbayes._types import Array
 from msmbayes.inference.objective import RIDGE
-from msmbayes.inference.protocol import groups_of
+from msmbayes.inference.protocol import score_roots
 from msmbayes.inference.scoring import FLAT, Mode
 from msmbayes.inference.unknown_smoothing import smoothing_excess
 
@@ -63,17 +62,6 @@ class Covariance:
         return along > 0.1 * np.linalg.norm(self.root @ jacobian, axis=0)
 
 
-def score_variance(mode: Mode) -> Array:
-    """Estimate the variance of the score from its spread over subjects, or over clusters."""
-    likelihood, coefficients = mode.objective.likelihood, mode.objective.coordinates.coefficients
-    blocks: Iterable[Array] = likelihood.subject_scores(coefficients(mode.z))
-    if likelihood.survey.grouped:
-        blocks = [likelihood.survey.spread(np.vstack(list(blocks)))]
-    jacobian = coefficients.jacobian(mode.z)
-    between = groups.between if (groups := groups_of(likelihood)) else 0.0
-    return jacobian @ sum((block.T @ block for block in blocks), between) @ jacobian.T
-
-
 def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:
     """Return the score's variance, corrected for few clusters, and any warnings about them.
 
@@ -82,7 +70,7 @@ def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:
     plain estimate has expectation I − ΣDD. It is divided by that.
     """
     objective, survey = mode.objective, mode.objective.likelihood.survey
-    variance, df, doubts = score_variance(mode), survey.df(), []
+    variance, df, doubts = mode.score_variance, survey.df(), []
     if df < max(_FEW_DF, size := round(mode.edf.sum())):
         singular = (
             f" They are fewer than the {size} parameters, so the covariance is singular and serves "
@@ -98,8 +86,9 @@ def _cluster_variance(mode: Mode) -> tuple[Array, list[str]]:
         return variance, doubts
     # Shares come from the subjects' outer products: those of the observed information are too
     # noisy, and can be negative.
-    weights = np.where(survey.weights > 0, survey.weights, 1.0)[:, None]
-    rows = objective.subject_scores(mode.z) / np.sqrt(weights)
+    coefficients = objective.coordinates.coefficients
+    rows, survey = score_roots(objective.likelihood, coefficients(mode.z))
+    rows = rows @ coefficients.jacobian(mode.z).T
     values, vectors = np.linalg.eigh(rows.T @ rows + mode.penalty.matrix)
     values, vectors = values[values > FLAT], vectors[:, values > FLAT]
     if not len(values):
@@ -185,7 +174,7 @@ def estimate_covariance(
     matrix = (vectors / np.maximum(values, RIDGE)) @ vectors.T
     doubts: list[str] = []
     if kind == "sandwich":
-        filling, doubts = _cluster_variance(mode) if survey.grouped else (score_variance(mode), [])
+        filling, doubts = _cluster_variance(mode) if survey.grouped else (mode.score_variance, [])
         # J joins the filling so that, as with the other two, intervals allow for smoothing bias.
         matrix = matrix @ (filling + penalty) @ matrix
     matrix = matrix + smoothing_excess(mode) if widen else matrix

@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
-from msmbayes.inference.penalised import Search
 from msmbayes.inference.scoring import Mode
+from msmbayes.inference.search import Search
 from msmbayes.terms.parameters import INTERCEPT
 
 # In coordinates: a likelihood that has not fallen this far beyond zero never will.

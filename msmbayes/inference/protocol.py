@@ -212,6 +212,25 @@ def gradients(likelihood: Likelihood, coefficients: Array) -> Array:
     return np.array([likelihood.evaluate(row).gradient for row in coefficients])
 
 
+def score_variance(likelihood: Likelihood, coefficients: Array) -> Array:
+    """Estimate the variance of the score from its spread over subjects, or over clusters."""
+    if hasattr(likelihood, "score_variance"):
+        return likelihood.score_variance(coefficients)
+    blocks: Iterable[Array] = likelihood.subject_scores(coefficients)
+    if likelihood.survey.grouped:
+        blocks = [likelihood.survey.spread(np.vstack(list(blocks)))]
+    between: Any = groups.between if (groups := groups_of(likelihood)) else 0.0
+    return sum((block.T @ block for block in blocks), between)
+
+
+def score_roots(likelihood: Likelihood, coefficients: Array) -> tuple[Array, Survey]:
+    """Return rows whose outer products add up to each cluster's M, and the design of those rows."""
+    if hasattr(likelihood, "score_roots"):
+        return likelihood.score_roots(coefficients)
+    survey, scores = likelihood.survey, np.vstack(list(likelihood.subject_scores(coefficients)))
+    return scores / np.sqrt(np.where(survey.weights > 0, survey.weights, 1.0))[:, None], survey
+
+
 @dataclass(frozen=True)
 class Problem:
     """A likelihood with its parameters, crude values of the intercepts, and its subjects."""
@@ -229,6 +248,8 @@ class Problem:
     alternatives: Sequence[Array] = ()  # other values of the intercepts that are worth a start
     order: Order | None = None
     effects: Sequence[str] = ()  # the name of each group effect
+    #: The likelihood of the subjects whose lots, which are uniform on 0 to 1, lie in a range.
+    sample: Callable[[float, float], Likelihood] | None = None
 
     def start(
         self, coordinates: Coordinates, given: Mapping[int, float], intercepts: Array | None = None

@@ -29,15 +29,15 @@ Fitter = Callable[[Likelihood, Mode | None], Mode]
 
 
 def discrepancy(
-    mode: Mode, other: Evaluation, curvature: tuple[Array, Array], spikes: float
+    own: Evaluation, other: Evaluation, curvature: tuple[Array, Array], spikes: float
 ) -> tuple[float, float]:
     """Return how far a finer grid moves −2 log L, and a bound on how far any estimate, in SEs."""
     if not np.isfinite(other.value):
         return np.inf, np.inf
     values, vectors = curvature
-    change = (other.gradient - mode.at.gradient) @ vectors
+    change = (other.gradient - own.gradient) @ vectors
     shift = np.sqrt((change**2 / np.maximum(np.abs(values), FLAT)).sum())
-    return 2 * (abs(other.value - mode.at.value) + spikes), float(shift)
+    return 2 * (abs(other.value - own.value) + spikes), float(shift)
 
 
 def _observed_nearby(mode: Mode, near: Mode) -> Array:
@@ -50,8 +50,18 @@ def _observed_nearby(mode: Mode, near: Mode) -> Array:
     shares, axes = np.linalg.eigh(root.T @ change @ root)
     if not (moved := np.abs(shares) > _SLIGHT).any():
         return guess
-    along, dual = root @ axes[:, moved], np.linalg.solve(root.T, axes[:, moved])
-    errors = near.objective.bends(near.z, near.at, _NUDGE * along.T).T / _NUDGE - guess @ along
+    return measured_along(near.objective, near.z, near.at, guess, root, axes[:, moved])
+
+
+def measured_along(
+    objective: Objective, z: Array, at: Evaluation, guess: Array, root: Array, axes: Array
+) -> Array:
+    """Make a guess at the observed information exact along some axes, in a pass for each.
+
+    They are orthonormal columns, in the units of a ``root`` of the covariance.
+    """
+    along, dual = root @ axes, np.linalg.solve(root.T, axes)
+    errors = objective.bends(z, at, _NUDGE * along.T).T / _NUDGE - guess @ along
     correction = (errors - dual @ (along.T @ errors) / 2) @ dual.T
     return guess + correction + correction.T
 
@@ -124,7 +134,7 @@ def _refine(
         if spikes:  # a finer grid misses less
             spikes = mode.objective.missed_hazard(mode.z)
         objective = replace(mode.objective, likelihood=finer)
-        deviance, shift = discrepancy(mode, at := objective.evaluate(mode.z), curvature, spikes)
+        deviance, shift = discrepancy(mode.at, at := objective.evaluate(mode.z), curvature, spikes)
         if deviance <= _DEVIANCE and shift <= _SHIFT:
             break
         # The error in −2 log L grows with the data faster than that of the estimates. If only it

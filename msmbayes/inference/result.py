@@ -73,6 +73,7 @@ class Result:
     converged: bool
     warnings: list[str]
     effects: GroupEffects | None = field(default=None, kw_only=True)
+    facts: dict[str, str] = field(default_factory=dict, kw_only=True)  # which its fit takes over
 
     @cached_property
     def coefficients(self) -> Array:

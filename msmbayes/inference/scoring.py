@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
 from msmbayes.inference.objective import RIDGE, Objective, Penalty, definite, invert
-from msmbayes.inference.protocol import Evaluation, Standing, free_coefficients
+from msmbayes.inference.protocol import Evaluation, Standing, free_coefficients, score_variance
 
 #: Curvature below this, a standard error above 30 on the log scale, is no curvature.
 FLAT = 1e-3
@@ -66,6 +66,13 @@ class Mode:
     def inverted(self) -> tuple[Array, float]:
         """(M + J)⁻¹, and the log determinant of M + J."""
         return invert(self.information + self.penalty.matrix)
+
+    @cached_property
+    def score_variance(self) -> Array:
+        """The variance of the score, from its spread over subjects, or over clusters."""
+        coefficients = self.objective.coordinates.coefficients
+        found = score_variance(self.objective.likelihood, coefficients(self.z))
+        return (jacobian := coefficients.jacobian(self.z)) @ found @ jacobian.T
 
     def standing(self, observed: bool) -> Standing:
         """Describe the coefficients' spread, by the observed information or else by M."""

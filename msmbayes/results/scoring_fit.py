@@ -12,10 +12,10 @@ from msmbayes._threads import serial_blas
 from msmbayes._types import Seed
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.bootstrap import BootstrapResult, Refit
-from msmbayes.inference.penalised import profile_smoothing
 from msmbayes.inference.profile import Profile
 from msmbayes.inference.protocol import groups_of
 from msmbayes.inference.result import ScoringResult
+from msmbayes.inference.search import profile_smoothing
 from msmbayes.inference.uncertainty import normal_quantile
 from msmbayes.results.fit import Fit
 from msmbayes.specs.fitted import Fitted

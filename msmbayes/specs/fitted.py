@@ -66,8 +66,9 @@ class Fitted(Generic[Kind]):
     def of(cls, study: Study, result: Kind, likelihood: Likelihood) -> "Fitted[Kind]":  # type: ignore[misc]
         """Describe a fit that has just been made."""
         grid = cast(ModelLikelihood, likelihood).describe()
+        facts = study.facts | likelihood.survey.describe() | grid | result.facts
         result.warnings.extend(study.warnings)
-        return cls(study, result, study.facts | likelihood.survey.describe() | grid, likelihood)
+        return cls(study, result, facts, likelihood)
 
     @property
     def spec(self) -> Spec:

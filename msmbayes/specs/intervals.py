@@ -11,6 +11,7 @@ import pandas as pd
 from msmbayes._messages import counted, joined, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import diagnostics
+from msmbayes.data.lots import keys_of
 from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import VISIT, Rows, require_column
 from msmbayes.data.schemes import bridge
@@ -139,6 +140,30 @@ class Intervals(Evidence):
         self.warnings.extend(messages)
         for message in messages:
             _warn(message, DataWarning)
+
+    @cached_property
+    def keys(self) -> Array:
+        """Each subject's hash, by which samples are drawn."""
+        return keys_of(self.subjects)
+
+    def among(self, chosen: Array) -> "Intervals":
+        """Return the rows of the marked subjects, with their weights but no other design."""
+        rows = self.rows[kept := chosen[self.rows.subject]]
+        frames = {name: getattr(self, name) for name in ("frame", "own", "measured", "groups")}
+        for name, frame in frames.items():
+            frames[name] = frame[chosen if name == "groups" else kept] if len(frame) else frame
+        weighted = {k: v for k, v in self.survey.columns.items() if k == "weights"}
+        survey = Survey.simple(int(chosen.sum()))
+        return replace(
+            self,
+            rows=replace(rows, subject=np.cumsum(rows.first) - 1),
+            subjects=self.subjects[chosen],
+            survey=replace(survey, weights=self.survey.weights[chosen], columns=weighted),
+            weights=self.weights[kept],
+            ranges={},
+            dropped={},
+            **frames,
+        )
 
     def moved(self, rows: Rows, source: Array) -> "Intervals":
         """Return other rows of the same subjects, each with the covariates of a real row."""

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._types import Array
+from msmbayes.data.lots import drawn
 from msmbayes.data.panel import Panel, data_of
 from msmbayes.data.rows import require_column
 from msmbayes.errors import DataError
-from msmbayes.inference.protocol import Problem
+from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.specs.background import describe_excess
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.mixing import draw, with_latent
@@ -27,6 +28,11 @@ def without_rows(what: str = "This", remedy: str = "") -> DataError:
         "mb.load(path, panel=panel), or save them with fit.save(path, data=True)"
         f"{remedy and '; or '}{remedy}."
     )
+
+
+def sample_of(spec: Spec, data: Intervals, low: float, high: float) -> Likelihood:
+    """Return the likelihood of the subjects whose lots lie in this range."""
+    return spec.bind(data.among(drawn(data.keys, low, high)))
 
 
 class Cohort(NamedTuple):
@@ -54,6 +60,8 @@ class Study:
         starts = np.append(starts, spec.observation.starts)
         pooled = np.append(pooled, spec.observation.prior_centres)
         problem = Problem(likelihood, spec.parameters, starts, pooled, data.subjects)
+        if not spec.design.grouped:  # a sample would leave their effects little to go on
+            problem = replace(problem, sample=partial(sample_of, spec, data))
         facts: dict[str, Any] = {"Subjects": len(data.subjects), "Intervals": len(data.rows.starts)}
         if tables := [a.key for a in spec.design.assignments if a.background]:
             facts["Excess over a life table"] = ", ".join(tables)

@@ -14,7 +14,7 @@ from studies import ALL, CONSTANT, GOMPERTZ, TRUTH, gompertz, panel_of, small, s
 
 import msmbayes as mb
 from msmbayes.inference.objective import Objective
-from msmbayes.inference.penalised import Search
+from msmbayes.inference.search import Search
 
 
 def humped(age, x):

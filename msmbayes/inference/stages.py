@@ -1,0 +1,243 @@
+"""Scoring a large study in stages, so that few passes see every subject.
+
+A pilot fit gives a start, and a larger sample improves it. After each pass the likelihood is taken
+to be quadratic, and λ and the next step are found on that, with no data.
+"""
+
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from msmbayes._progress import counted_as, expect
+from msmbayes._types import Array, Seed
+from msmbayes.inference.objective import Objective, Penalty, definite
+from msmbayes.inference.protocol import Evaluation, Likelihood, Problem, grid_of, reimputed
+from msmbayes.inference.refinement import discrepancy, measured_along
+from msmbayes.inference.scoring import FLAT, Mode
+from msmbayes.inference.search import FAR_BELOW, Search, climb
+
+#: Subjects: the fewest that are fitted in stages, those of the pilot, and those of the sample.
+LARGE, PILOT, SAMPLE = 50_000, 5_000, 100_000
+# The sample's error is judged from this many batches of it. This is what it may be, in a variance.
+_BATCHES, _ERROR = 10, 0.02
+# The prior SD that keeps a sample's estimate finite, where it has too few of some group.
+_REACH = 3.0
+# Steps on the log scale: the longest; one that ends near the maximum; and one that needs no check.
+_LONGEST, _NEAR, _LAST = 1.5, 0.3, 0.02
+# Steps in standard errors: one whose end the quadratic foresees, and one that needs no check.
+_FORESEEN, _SETTLED = 3.0, 0.3
+# The relative change in M after which the observed information is measured again.
+_DRIFT = 0.05
+# What a grid may leave: half of the promise in −2 log L, and under a third of that in estimates.
+_DEVIANCE, _SHIFT = 0.25, 0.03
+_PASSES = 12
+
+
+@dataclass(frozen=True)
+class _Quadratic(Objective):
+    """An objective as it looks from one point."""
+
+    centre: Array = field(kw_only=True)
+    at: Evaluation = field(kw_only=True)
+    curvature: Array = field(kw_only=True)
+
+    quick = True
+
+    def evaluate(self, z: Array, information: bool = False) -> Evaluation:
+        value, gradient, products = self.at
+        fall = self.curvature @ (step := z - self.centre)
+        own = products if information else None
+        return Evaluation(value + (gradient - fall / 2) @ step, gradient - fall, own)
+
+    def observed_information(self, z: Array, at: Evaluation) -> Array:
+        return self.curvature
+
+    def runaway(self, z: Array) -> list[str]:
+        return []
+
+
+class _Walk:
+    """Newton's method, with one pass for each step."""
+
+    def __init__(self, search: Search, mode: Mode) -> None:
+        self._search, self.z, self.mode, self.passes = search, mode.z, mode, 0
+        self._last: tuple[Objective, Array, float] | None = None
+        size = len(mode.z)
+        curves = [own.curve @ np.eye(size)[own.index] for own in search.coordinates.splines]
+        #: Rows that give what is reported: each coordinate, and points on each curve.
+        self.contrasts = np.vstack([np.eye(size), *(c[c.any(axis=1)] for c in curves)])
+
+    def look(self, objective: Objective) -> Evaluation | None:
+        """Evaluate, having shortened the last step if it led downhill; None if that fails."""
+        for _ in range(4):
+            at, self.passes = objective.evaluate(self.z, True), self.passes + 1
+            if self._last is None or self._last[0] is not objective:
+                return at if np.isfinite(at.value) else None
+            (_, before, value), penalty = self._last, self.mode.penalty
+            if at.value - penalty(self.z)[0] > value - penalty(before)[0] - 0.05:
+                return at
+            self.z = (self.z + before) / 2
+        return None
+
+    def step(self, objective: Objective, at: Evaluation, curvature: Array) -> tuple[float, float]:
+        """Go to the quadratic's maximum; return how far, on the log scale and in SEs."""
+        given = objective.likelihood, objective.coordinates, objective.prior
+        model = _Quadratic(*given, centre=self.z, at=at, curvature=definite(curvature))
+        self._last = objective, self.z, at.value
+        self.mode = self._search.ascend(model, self.mode.smoothing, self.z, self.z)
+        step = self.mode.z - self.z
+        reach = float(np.abs(self.contrasts @ step).max())
+        self.z = self.z + step * _LONGEST / max(reach, _LONGEST)
+        return reach, float(np.sqrt(step @ (model.curvature + self.mode.penalty.matrix) @ step))
+
+    def approach(self, objective: Objective, reach: float) -> None:
+        """Take steps by M, until one is this short or within the reach of chance."""
+        for _ in range(_PASSES // 2):
+            if (at := self.look(objective)) is None:
+                return
+            length, distance = self.step(objective, at, _products(at))
+            if length < reach or distance < _FORESEEN:
+                return
+
+    def whitened(self, products: Array) -> tuple[Array, Array]:
+        """Return a root of (M + J)⁻¹, and the contrasts in its units, each of length one."""
+        values, vectors = np.linalg.eigh(products + self.mode.penalty.matrix)
+        units = self.contrasts @ (root := vectors / np.sqrt(np.maximum(values, FLAT)))
+        return root, units / np.linalg.norm(units, axis=1, keepdims=True)
+
+
+def _products(at: Evaluation) -> Array:
+    assert at.information is not None
+    return at.information
+
+
+def _refined(likelihood: Likelihood, times: int) -> Likelihood:
+    for _ in range(times):
+        likelihood = grid_of(likelihood).refined or likelihood
+    return likelihood
+
+
+def _sampled_information(
+    walk: _Walk, objective: Objective, at: Evaluation, batches: list[Objective], share: float
+) -> Array:
+    """Scale up a sample's observed information, and measure it on everyone where that is rough."""
+    expect(share * (len(walk.z) + 1) + 8)
+    with counted_as(share / len(batches)):
+        looks = [batch.evaluate(walk.z, True) for batch in batches]
+        pairs = zip(batches, looks, strict=True)
+        each = np.array([batch.observed_information(walk.z, own) for batch, own in pairs]) / share
+    spread = (each - each.mean(axis=0)) * np.sqrt((1 - share) / (1 - 1 / len(batches)))
+    # The batches agree on a group that all of them lack, but M, which is far noisier, shows it.
+    lacking = (sum(map(_products, looks)) / share - _products(at)) / 5
+    root, left = walk.whitened(_products(at))
+    errors, axes = root.T @ np.array([*spread, lacking]) @ root, []
+    while (variances := (((left @ errors) * left).sum(axis=2) ** 2).sum(axis=0)).max() > _ERROR**2:
+        axes.append(axis := (worst := left[variances.argmax()]) / np.linalg.norm(worst))
+        left = left - np.outer(left @ axis, axis)
+    if not axes:
+        return each.sum(axis=0)
+    expect(len(axes) + 4)
+    return measured_along(objective, walk.z, at, each.sum(axis=0), root, np.transpose(axes))
+
+
+def _remainder(pilot: Likelihood, coefficients: Array) -> float:
+    """Return the share of what a halving changes that is still left after it."""
+    values = [_refined(pilot, times).subject_values(coefficients) for times in range(3)]
+    first, second = np.linalg.norm(np.diff(values, axis=0), axis=1)
+    fall = np.clip(second / max(first, 1e-300), 1 / 16, 0.5)
+    return float(fall / (1 - fall))
+
+
+def _settle(walk: _Walk, objective: Objective, pilot: Likelihood, measure: Any) -> Mode | None:
+    """Reach the maximum from nearby, on a grid that is fine enough; None if it is not regular."""
+    excess, products, foreseen = None, None, None
+    fine = grid_of(objective.likelihood).refined is None
+    level = start = grid_of(objective.likelihood).level
+    for _ in range(_PASSES):
+        with counted_as(2.0 ** (level - start)):
+            if (at := walk.look(objective)) is None:
+                return None
+            root, units = walk.whitened(_products(at))
+            change = np.inf if products is None else root.T @ (_products(at) - products) @ root
+            if excess is None or np.abs((units @ change * units).sum(axis=1)).max() > _DRIFT:
+                excess, products = measure(objective, at) - _products(at), _products(at)
+        if foreseen is not None:  # the grid has just been halved
+            with counted_as(0):
+                coefficients = objective.coordinates.coefficients(walk.z)
+                left = _remainder(_refined(pilot, level - start - 1), coefficients)
+            deviance, shift = discrepancy(foreseen, at, walk.mode.curvature, 0.0)
+            fine, foreseen = left * deviance <= _DEVIANCE and left * shift <= _SHIFT, None
+        length, distance = walk.step(objective, at, observed := _products(at) + excess)
+        if not walk.mode.converged or walk.mode.curvature[0][0] < FLAT:
+            return None
+        if fine and length < _LAST and distance < _SETTLED:
+            found = replace(walk.mode, objective=objective, iterations=walk.passes)
+            found.observed = observed
+            return found
+        if not fine and length < _LONGEST and distance < _FORESEEN:
+            finer = grid_of(objective.likelihood).refined
+            if finer is None or level >= grid_of(finer).max_halvings:
+                return None
+            objective, foreseen, level = (
+                replace(objective, likelihood=finer),
+                walk.mode.at,
+                level + 1,
+            )
+        expect(2.0 ** (level - start) * (1 if fine or foreseen else 3))
+    return None
+
+
+def climb_in_stages(
+    search: Search, problem: Problem, starts: int, seed: Seed, covariance: str
+) -> tuple[Mode | None, int, dict[str, str]]:
+    """Return a large study's maximum, the starts that are still needed, and facts for a summary.
+
+    There is no maximum for a small study, or where only an ordinary climb can be trusted. The
+    search then starts from whatever was learned here.
+    """
+    whole, size = problem.likelihood, len(search.start)
+    count, sample = len(whole.survey.weights), problem.sample
+    if count < LARGE or sample is None or not size or search.limit < _PASSES * 2:
+        return None, starts, {}
+    coordinates, ridge = search.coordinates, Penalty(np.eye(size) / _REACH, search.start / _REACH)
+    with counted_as(PILOT / count):
+        if reimputed(few := sample(0.0, PILOT / count), coordinates.coefficients(search.start)):
+            return None, starts, {}
+        pilot, _, modes = climb(replace(search, prior=ridge), few, starts, seed)
+    rivals = modes is not None and (np.diff(modes["minus2loglik"][:2]) < FAR_BELOW).any()
+    if rivals or not pilot.converged:
+        return None, starts, {}
+    search.start = pilot.z
+    if hasattr(whole, "adapted"):
+        return None, 1, {}
+
+    level, share = grid_of(pilot.objective.likelihood).level, min(SAMPLE / count, 1.0)
+
+    def among(low: float, high: float) -> Objective:
+        return Objective(_refined(sample(low, high), level), coordinates)
+
+    walk, objective = _Walk(search, pilot), Objective(_refined(whole, level), coordinates)
+    some = replace(among(0.0, share), prior=ridge) if share < 1 else objective
+    expect(share * (size + 6) + 9)
+    with counted_as(share):
+        walk.approach(some, _NEAR / 3)
+        spikes = some.missed_hazard(walk.z) / share
+    if share < 1:
+        walk.approach(objective, _NEAR)
+    exact = share == 1 or covariance == "observed"
+
+    def measure(objective: Objective, at: Evaluation) -> Array:
+        if exact:
+            expect(size + 4)
+            return objective.observed_information(walk.z, at)
+        batches = [among(*ends) for ends in pairwise(np.linspace(0, share, _BATCHES + 1))]
+        return _sampled_information(walk, objective, at, batches, share)
+
+    mode = None if spikes > 0.01 else _settle(walk, objective, pilot.objective.likelihood, measure)
+    if mode is None or objective.runaway(mode.z):
+        search.start = walk.z if np.isfinite(objective.evaluate(walk.z).value) else pilot.z
+        return None, 1, {}
+    note = f"partly from a sample of {SAMPLE:,} subjects; standard errors are good to about 1%"
+    return mode, 1, {} if exact else {"Information": note}
