@@ -5,6 +5,8 @@ MAX_PARAMETERS = 2_000
 #: that has the most.
 MAX_FRAILTIES, MAX_CLASSES = 4, 12
 MAX_GROUP_EFFECTS, MAX_CROSSED_EFFECTS = 100_000, 5_000
+#: Clusters, or strata, of a panel in shards.
+MAX_SHARDED_CLUSTERS = 1_000_000
 #: Characters in a formula, and the terms that it expands to.
 MAX_FORMULA_LENGTH = 10_000
 MAX_TERMS = 20_000

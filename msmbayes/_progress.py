@@ -56,7 +56,8 @@ def progress(
 def counting_passes(description: str, wanted: bool) -> Iterator[None]:
     """Count passes through the data, for work whose length is not known beforehand."""
     counter = bar(description, wanted, bar_format=_PASSES, miniters=0, smoothing=0)
-    with counter, _setting(_counter, counter), on_ticks(counter.update):
+    silent = _setting(_muted, _muted.get() or not wanted)
+    with counter, _setting(_counter, counter), on_ticks(counter.update), silent:
         yield
 
 

@@ -128,7 +128,8 @@ class _Pickler(cloudpickle.Pickler):
         return build, arguments, *rest
 
 
-def _pack(task: Callable[[Any], Any]) -> bytes:
+def packed(task: Any) -> bytes:
+    """Pickle what is to be sent to a worker."""
     buffer = io.BytesIO()
     try:
         _Pickler(buffer, pickle.HIGHEST_PROTOCOL).dump(task)
@@ -140,13 +141,18 @@ def _pack(task: Callable[[Any], Any]) -> bytes:
     return buffer.getvalue()
 
 
-def _run_batch(task: Any, items: Sequence[Any], version: str) -> tuple[list[Any], float]:
-    """Return the results, and the seconds that each took. This runs on a worker."""
+def require_version(version: str) -> None:
+    """Refuse, on a worker, what another version has sent."""
     if version != __version__:
         raise MsmBayesError(
             f"A worker has msmbayes {__version__}, and this process {version}. Install "
             "the same version everywhere."
         )
+
+
+def _run_batch(task: Any, items: Sequence[Any], version: str) -> tuple[list[Any], float]:
+    """Return the results, and the seconds that each took. This runs on a worker."""
+    require_version(version)
     task, began = pickle.loads(task) if isinstance(task, bytes) else task, time.perf_counter()
     # The executor has the other cores.
     with serial_blas(), using_cores(1), _filters.held(), muted():
@@ -185,13 +191,13 @@ class _Pool:
         """Return what stands for the task in each batch."""
         if self.shares_memory:
             return task
-        packed = _pack(task)
+        sent = packed(task)
         if self._client is None:
-            return packed
+            return sent
         # Scattered data would be lost with a worker, but a task's result can be made again.
         with self._usable(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(bytes, packed, pure=False)
+            return self._client.submit(bytes, sent, pure=False)
 
     def submit(self, shared: Any, items: Sequence[Any]) -> futures.Future[Any]:
         with self._usable():
@@ -201,19 +207,20 @@ class _Pool:
         try:
             return future.result()
         except self._lost as error:
-            raise _broken(error) from error
+            raise broken(error) from error
 
     @contextmanager
     def _usable(self) -> Iterator[None]:
         if self._client is not None and self._client.status in ("closing", "closed"):
-            raise _broken(RuntimeError("the client is closed"))
+            raise broken(RuntimeError("the client is closed"))
         try:
             yield
         except (RuntimeError, OSError, *self._lost) as error:
-            raise _broken(error) from error
+            raise broken(error) from error
 
 
-def _broken(error: BaseException) -> MsmBayesError:
+def broken(error: BaseException) -> MsmBayesError:
+    """Word the error for an executor that has failed."""
     cause = f"{type(error).__name__}: {error}".strip(": \n")
     return MsmBayesError(
         f"The executor stopped before the work was done ({cause}). Start a new one. If a worker "

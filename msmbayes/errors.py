@@ -13,6 +13,10 @@ class DataError(MsmBayesError, ValueError):
     """The data cannot be used as they are."""
 
 
+class NothingToModel(DataError):
+    """Rows hold no interval, which is no fault in one shard of a panel."""
+
+
 class ModelError(MsmBayesError, ValueError):
     """A model, or a setting of its fit, is not valid."""
 

@@ -14,7 +14,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import msmbayes as mb
-from msmbayes._tasks import _pack, collected_warnings, run_tasks
+from msmbayes._tasks import collected_warnings, packed, run_tasks
 
 
 class Recording(Executor):
@@ -48,23 +48,6 @@ def rich_fit(panel):
         "ill->dead": "bs(score, df=3) + age:x",
     }
     return mb.MarkovModel(panel, hazards).fit(smoothing=10)
-
-
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=2,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=50,
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        yield client
 
 
 def same_bootstrap(fit, executor, **options):
@@ -143,10 +126,10 @@ def test_tiny_tasks_go_in_batches():
 
 def test_caches_are_not_sent(rich_fit):
     likelihood = rich_fit._fitted.likelihood
-    sent = pickle.loads(_pack(likelihood))
+    sent = pickle.loads(packed(likelihood))
     assert likelihood._totals.kept
     assert not sent._totals.kept
-    assert len(_pack(likelihood)) < len(pickle.dumps(likelihood))
+    assert len(packed(likelihood)) < len(pickle.dumps(likelihood))
     assert sent.evaluate(rich_fit._fitted.result.coefficients).value == rich_fit.loglik
 
 

@@ -74,9 +74,20 @@ def comparable(fits: Mapping[Any, Fit], name: str) -> dict[Any, Fitted[Any]]:
         raise ModelError(
             f"{name} takes a mapping from names to fits: {{'constant': a, 'gompertz': b}}."
         )
-    held = {label: require_fit(fit) for label, fit in fits.items()}
+    held = _in_memory({label: require_fit(fit) for label, fit in fits.items()})
     _require_comparable(held)
     return held
+
+
+def _in_memory(fits: dict[Any, Fitted[Any]]) -> dict[Any, Fitted[Any]]:
+    """Let a panel's sample stand for its shards, once the fits' counts of rows agree."""
+    shards = (fit.study.shards for fit in fits.values())
+    if len({own and (id(own.panel), *own.counts) for own in shards}) > 1:
+        raise ModelError(
+            "Fits to shards compare only if they are of one Panel, and used the same rows. See "
+            "each model.dropped."
+        )
+    return {label: fit.of_sample(True) for label, fit in fits.items()}
 
 
 def _observations(fit: Fitted[Any]) -> tuple[list[str], Array, Array, Array]:

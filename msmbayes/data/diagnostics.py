@@ -19,7 +19,7 @@ _SAMPLE = 50_000
 def check_panel(panel: PanelData) -> list[str]:
     """Refuse rows that no model could use, and word the warnings about the rest."""
     rows, incomplete = panel.described, panel.incomplete
-    if not len(rows.starts):
+    if not len(rows.starts) and not panel.partial:
         raise DataError(
             "No subject has two rows with a time and a state, so there is nothing to model. "
             f"Check that column {quoted(panel.subject)} identifies subjects, with a row per visit."

@@ -9,17 +9,22 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._types import Array
-from msmbayes.data.spelling import as_text
 
 
 def keys_of(labels: Any) -> Array:
-    """Return a 64-bit hash of each label; 7 and 7.0 have the same."""
-    codes, values = pd.factorize(labels, use_na_sentinel=False)
-    values = np.asarray(values)
-    if values.dtype.kind in "iu" or (values.dtype.kind == "f" and (values % 1 == 0).all()):
-        # The hash of zero is zero, which would put that subject in every sample.
-        return pd.util.hash_array(~values.astype(np.int64))[codes]
-    return pd.util.hash_array(np.array([as_text(value) for value in values], dtype=object))[codes]
+    """Return a 64-bit hash of each label, which is the same for 7, 7.0 and " 7"."""
+    codes, found = pd.factorize(labels, use_na_sentinel=False)
+    values = pd.Series(np.asarray(found))
+    if values.dtype.kind in "iuf":
+        whole = (values % 1 == 0).to_numpy()
+    else:
+        values = values.astype(str).fillna("").str.strip()
+        whole = values.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").to_numpy(dtype=bool)
+    keys = np.empty(len(values), dtype=np.uint64)
+    # The hash of zero is zero, which would put that subject in every sample.
+    keys[whole] = pd.util.hash_array(~values[whole].astype(np.int64).to_numpy())
+    keys[~whole] = pd.util.hash_array(values[~whole].astype(str).fillna("").to_numpy(dtype=object))
+    return keys[codes]
 
 
 def drawn(keys: Array, low: float, high: float) -> Array:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Concatenate, Literal, ParamSpec
 
 import numpy as np
@@ -16,9 +17,12 @@ from msmbayes.data.dates import Calendar
 from msmbayes.data.describe import describe, distributions, state_table
 from msmbayes.data.labels import NOT_SEEN, StateCodes, encode_states, read_blanks
 from msmbayes.data.layouts import events, intervals, onset_bounds, visits, wide
+from msmbayes.data.lots import drawn, keys_of
 from msmbayes.data.panel_data import ROLES, Declaration, PanelData
 from msmbayes.data.rows import Rows, encode_subjects, require_column
 from msmbayes.data.schemes import read_flag, read_scheme, resolve_schemes
+from msmbayes.data.shards.panel import Shards, needs_all_rows
+from msmbayes.data.shards.sources import sources_of
 from msmbayes.data.spelling import as_list
 from msmbayes.data.table import Table
 from msmbayes.errors import DataError, DataWarning, _warn
@@ -37,8 +41,9 @@ class Panel:
 
     Parameters
     ----------
-    frame : pandas.DataFrame or polars.DataFrame
-        The data. Messages name rows by their index labels.
+    frame : pandas, polars or Dask DataFrame
+        The data. Messages name rows by their index labels. A Dask frame gives a panel in shards,
+        which is never all in memory.
     subject, time, state : str
         The columns that say who was seen, when (a number or a date), and in which state.
     exact : list or "all"
@@ -82,6 +87,9 @@ class Panel:
     time_name : str, optional
         The name of the time scale in formulas. Converted times are called ``"age"`` or ``"time"``,
         unless another column is; then, like numbers, they keep their column's name.
+    executor : distributed.Client, optional
+        For a panel in shards, the cluster on which they are read, checked, fitted and averaged
+        over. By default it is this process or, for a Dask frame, the current client.
 
     Attributes
     ----------
@@ -101,6 +109,8 @@ class Panel:
     DataWarning
         If the rows look like dated moves, survivors seem to be missing, or a time looks mistyped.
     """
+
+    _shards: Shards | None = None  # and then `_data` holds only a sample
 
     def __init__(
         self,
@@ -126,7 +136,17 @@ class Panel:
         date_format: str | Literal[False] | None = None,
         placeholder_days: Sequence[int] = (1, 15),
         time_name: str | None = None,
+        executor: Any = None,
     ) -> None:
+        keywords = {k: v for k, v in locals().items() if k not in ("self", "frame", "executor")}
+        if (sources := sources_of(frame)) is not None:
+            self._shards = shards = Shards(sources, _declared, keywords, executor)
+            vars(self).update(vars(panel_of(shards.sample)))
+            for message in shards.warnings:
+                _warn(message, DataWarning)
+            return
+        if executor is not None:
+            raise DataError("These rows are in memory already. Give executor= to the model's fit.")
         table = Table.of(frame)
         frame = table.frame
         self.subject, self.time, self.state = subject, time, state
@@ -204,6 +224,7 @@ class Panel:
             final=_final_codes(rows, codes),
             warnings=table.warnings + times.warnings,
             notes=table.notes + times.notes,
+            partial=table.partial,
         )
         data.warnings.extend(diagnostics.check_panel(data))
         for message in data.warnings:
@@ -233,11 +254,32 @@ class Panel:
     @property
     def n_subjects(self) -> int:
         """The number of subjects."""
-        return len(self._data.subjects)
+        return self._shards.n_subjects if self._shards else len(self._data.subjects)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a copy of the data, with the rows as they were given and time as a number."""
-        return self._data.frame.copy()
+        return data_of(self).frame.copy()
+
+    def sample(self, n_subjects: int) -> "Panel":
+        """Draw about this many subjects at random, with all their rows, into a panel in memory.
+
+        A subject's lot depends only on their identifier, so the same call draws the same subjects.
+
+        Parameters
+        ----------
+        n_subjects : int
+
+        Returns
+        -------
+        Panel
+        """
+        require_count("n_subjects", n_subjects, 1, DataError)
+        data, share = self._data, n_subjects / self.n_subjects
+        if self._shards:
+            return panel_of(self._shards.drawn(share))
+        frame = data.frame[drawn(keys_of(data.frame[data.subject]), 0.0, share)]
+        found = data_of(declared_as(data, frame))
+        return panel_of(replace(found, codes=replace(found.codes, ordered=data.codes.ordered)))
 
     def state_table(self, by: str | None = None) -> pd.DataFrame:
         """Count the pairs of states seen in successive rows of a subject.
@@ -252,6 +294,8 @@ class Panel:
         pandas.DataFrame
             The earlier state in rows, under any group, and the later one in columns.
         """
+        if self._shards:
+            return self._shards.summary(by).tables["State table"]
         return state_table(self._data, by)
 
     def baseline_table(
@@ -282,7 +326,7 @@ class Panel:
             Of text, which `write_table` saves. Survey weights apply to all but the counts and the
             person-time.
         """
-        return baseline_table(self._data, covariates, by, medians, digits)
+        return baseline_table(data_of(self), covariates, by, medians, digits)
 
     def summary(
         self, covariates: Sequence[str] | Mapping[str, str] | None = None, *, by: str | None = None
@@ -299,10 +343,9 @@ class Panel:
         Summary
             It repeats any warning about the data.
         """
-        data = self._data
-        for message in data.warnings:
+        found = self._shards.summary(by) if self._shards else describe(self._data, by)
+        for message in found.warnings:
             _warn(message, DataWarning)
-        found = describe(data, by)
         if covariates is not None or by is not None:
             found.tables["Baseline"] = self.baseline_table(covariates, by=by)
         return found
@@ -334,11 +377,11 @@ class Panel:
         require_choice("kind", kind, ["trajectories", "histograms"], DataError)
         require_count("n_subjects", n_subjects, 1, DataError)
         if kind == "histograms":
-            return plot_histograms(distributions(self._data), ax)
+            return plot_histograms(distributions(data_of(self)), ax)
         return plot_trajectories(self._data, ax, n_subjects, np.random.default_rng(random_seed))
 
     def __repr__(self) -> str:
-        rows = counted(len(self._data.frame), "row")
+        rows = counted(self._shards.n_rows if self._shards else len(self._data.frame), "row")
         return (
             f"<Panel: {counted(self.n_subjects, 'subject')}, {rows}, "
             f"states {listed(self.states)}; exact: {listed(self.exact)}>"
@@ -347,7 +390,25 @@ class Panel:
 
 def data_of(panel: Panel) -> PanelData:
     """Return what a panel holds."""
+    if shards_of(panel):
+        raise needs_all_rows()
     return panel._data  # noqa: SLF001
+
+
+def shards_of(panel: Any) -> Shards | None:
+    """Return the shards of a panel, if it is one that has them."""
+    return panel._shards if isinstance(panel, Panel) else None  # noqa: SLF001
+
+
+def panel_of(data: PanelData) -> Panel:
+    """Undo `data_of`."""
+    names = "subject", "time", "state", "clocks", "unit", "every_entry_dated"
+    vars(panel := Panel.__new__(Panel)).update({n: getattr(data, n) for n in names}, _data=data)
+    return panel
+
+
+def _declared(table: Table, **keywords: Any) -> PanelData:
+    return data_of(Panel(table, **keywords))
 
 
 def declared_as(declared: Declaration, frame: pd.DataFrame, **changes: Any) -> Panel:

@@ -49,6 +49,7 @@ class PanelData(Declaration):
     final: Array  # marks the codes that look absorbing; only a model knows which are
     warnings: list[str]
     notes: list[str]
+    partial: bool = False  # whether these are only some of a panel's subjects
 
     @property
     def declaration(self) -> Declaration:

@@ -28,8 +28,8 @@ class Survey:
         return cls(np.ones(count), np.arange(count), np.zeros(count, dtype=np.int64), {})
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, columns: dict[str, Any]) -> "Survey":
-        """Read the design from a frame with one row for each subject."""
+    def read(cls, frame: pd.DataFrame, columns: dict[str, Any], partial: bool = False) -> "Survey":
+        """Read the design from a frame with one row for each subject, or if ``partial``, some."""
         given = {role: require_column(frame, name, f"{role}=") for role, name in columns.items()}
         weights = read_weights(given["weights"]) if "weights" in given else np.ones(len(frame))
         codes = {"strata": np.zeros(len(frame), int), "cluster": np.arange(len(frame))}
@@ -44,13 +44,8 @@ class Survey:
         pairs = codes["strata"] * len(frame) + codes["cluster"]
         keys, cluster = np.unique(pairs, return_inverse=True)
         stratum = keys // len(frame)
-        if grouping and len(lonely := np.flatnonzero(np.bincount(stratum) < 2)):
-            where = f"the strata {listed(labels[lonely])}" if "strata" in given else "the data"
-            merge = "Merge each such stratum with a similar one."
-            raise DataError(
-                f"There is only one cluster in {where}, so no variance can be estimated. "
-                + (merge if "strata" in given else "Check the column, or leave out cluster=.")
-            )
+        if grouping and not partial:
+            require_two_clusters(np.bincount(stratum), labels if "strata" in given else None)
         return cls(weights, cluster, stratum, columns)
 
     @property
@@ -96,6 +91,17 @@ class Survey:
         """Name the design's columns."""
         text = ", ".join(f"{role}={quoted(name)}" for role, name in self.columns.items())
         return {"Survey design": text} if text else {}
+
+
+def require_two_clusters(sizes: Array, strata: Any) -> None:
+    """Refuse a stratum with one cluster, given their numbers of clusters and any labels."""
+    if len(lonely := np.flatnonzero(sizes < 2)):
+        where = "the data" if strata is None else f"the strata {listed(strata[lonely])}"
+        merge = "Merge each such stratum with a similar one."
+        raise DataError(
+            f"There is only one cluster in {where}, so no variance can be estimated. "
+            + ("Check the column, or leave out cluster=." if strata is None else merge)
+        )
 
 
 def read_weights(column: pd.Series) -> Array:

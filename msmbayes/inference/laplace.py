@@ -149,7 +149,9 @@ def fit_by_laplace(
 
 def _evaluate(posterior: Posterior, u: Array, keep: bool) -> tuple[Array, Array]:
     """Return the log posterior of each row and, to ``keep``, each subject's log-likelihood."""
-    if len(u) > 1 and len(u) * len(posterior.likelihood.survey.weights) > _HELD:
+    likelihood = posterior.likelihood
+    each = 1 if hasattr(likelihood, "totals") else len(likelihood.survey.weights)
+    if len(u) > 1 and len(u) * each > _HELD:
         halves = (_evaluate(posterior, half, keep) for half in np.array_split(u, 2))
         logs, values = map(np.concatenate, zip(*halves, strict=True))
         return logs, values

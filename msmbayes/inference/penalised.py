@@ -95,7 +95,7 @@ def fit_by_scoring(
     size = edf = float(mode.edf.sum())
     if likelihood.survey.columns:  # the design-based AIC of Lumley and Scott
         size = float(np.vdot(spread.inverse_information(mode), mode.score_variance))
-    effects, lacking = None, 0.0
+    effects, lacking = None, mode.rest
     if (groups := groups_of(likelihood)) is not None:
         at, standing = coordinates.coefficients(mode.z), mode.standing(observed=True)
         effects, lacking = groups.effects(at, cast(Array, standing.covariance))

@@ -160,6 +160,8 @@ class Posterior:
     def subject_values(self, z: Array, effects: Array | None) -> Array:
         """Return each subject's log-likelihood at each row, given any group effects."""
         coefficients, groups = self.priors.coordinates.coefficients(z), groups_of(self.likelihood)
+        if hasattr(self.likelihood, "totals"):  # shards return only sums
+            return self.likelihood.totals(coefficients, effects)[:, None]
 
         def one(i: int) -> Array:
             own = groups.given(effects[i]) if groups and effects is not None else self.likelihood

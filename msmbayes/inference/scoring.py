@@ -39,6 +39,7 @@ class Mode:
     iterations: int
     converged: bool
     ran_off: bool = False  # whether it was given up, because rates were on their way to infinity
+    rest: float = 0.0  # what ever finer grids would add to the value, where that is estimated
 
     @property
     def value(self) -> float:

@@ -17,6 +17,7 @@ from msmbayes.inference.protocol import Evaluation, Likelihood, Problem, grid_of
 from msmbayes.inference.refinement import discrepancy, measured_along
 from msmbayes.inference.scoring import FLAT, Mode
 from msmbayes.inference.search import FAR_BELOW, Search, climb
+from msmbayes.terms.parameters import SPLINE
 
 #: Subjects: the fewest that are fitted in stages, those of the pilot, and those of the sample.
 LARGE, PILOT, SAMPLE = 50_000, 5_000, 100_000
@@ -25,13 +26,16 @@ _BATCHES, _ERROR = 10, 0.02
 # The prior SD that keeps a sample's estimate finite, where it has too few of some group.
 _REACH = 3.0
 # Steps on the log scale: the longest; one that ends near the maximum; and one that needs no check.
-_LONGEST, _NEAR, _LAST = 1.5, 0.3, 0.02
+_LONGEST, _NEAR, _LAST = 1.5, 0.3, 0.03
 # Steps in standard errors: one whose end the quadratic foresees, and one that needs no check.
-_FORESEEN, _SETTLED = 3.0, 0.3
+_FORESEEN, _SETTLED = 3.0, 0.5
 # The relative change in M after which the observed information is measured again.
-_DRIFT = 0.05
-# What a grid may leave: half of the promise in −2 log L, and under a third of that in estimates.
-_DEVIANCE, _SHIFT = 0.25, 0.03
+_DRIFT = 0.1
+# What a grid may leave, in −2 log L and in standard errors: half of what is promised.
+_DEVIANCE, _SHIFT = 0.25, 0.05
+# At fourth order a halving leaves this share of what it changed. If the pilot shows under twice as
+# much, that rest is added to the value, which is then taken to be this many times as close.
+_LEFT, _CLOSER = 1 / 15, 6
 _PASSES = 12
 
 
@@ -65,9 +69,11 @@ class _Walk:
         self._search, self.z, self.mode, self.passes = search, mode.z, mode, 0
         self._last: tuple[Objective, Array, float] | None = None
         size = len(mode.z)
-        curves = [own.curve @ np.eye(size)[own.index] for own in search.coordinates.splines]
-        #: Rows that give what is reported: each coordinate, and points on each curve.
-        self.contrasts = np.vstack([np.eye(size), *(c[c.any(axis=1)] for c in curves)])
+        each, coordinates = np.eye(size), search.coordinates
+        curves = [own.curve @ each[own.index] for own in coordinates.splines]
+        # Steps are measured on curves, since a spline's outer coefficients barely touch it.
+        self._felt = np.vstack([each[coordinates.kinds != SPLINE], *curves])
+        self._reported = np.vstack([each, *(curve[curve.any(axis=1)] for curve in curves)])
 
     def look(self, objective: Objective) -> Evaluation | None:
         """Evaluate, having shortened the last step if it led downhill; None if that fails."""
@@ -88,7 +94,7 @@ class _Walk:
         self._last = objective, self.z, at.value
         self.mode = self._search.ascend(model, self.mode.smoothing, self.z, self.z)
         step = self.mode.z - self.z
-        reach = float(np.abs(self.contrasts @ step).max())
+        reach = float(np.abs(self._felt @ step).max())
         self.z = self.z + step * _LONGEST / max(reach, _LONGEST)
         return reach, float(np.sqrt(step @ (model.curvature + self.mode.penalty.matrix) @ step))
 
@@ -102,9 +108,9 @@ class _Walk:
                 return
 
     def whitened(self, products: Array) -> tuple[Array, Array]:
-        """Return a root of (M + J)⁻¹, and the contrasts in its units, each of length one."""
+        """Return a root of (M + J)⁻¹, and what is reported, in its units, as rows of length one."""
         values, vectors = np.linalg.eigh(products + self.mode.penalty.matrix)
-        units = self.contrasts @ (root := vectors / np.sqrt(np.maximum(values, FLAT)))
+        units = self._reported @ (root := vectors / np.sqrt(np.maximum(values, FLAT)))
         return root, units / np.linalg.norm(units, axis=1, keepdims=True)
 
 
@@ -152,7 +158,7 @@ def _remainder(pilot: Likelihood, coefficients: Array) -> float:
 
 def _settle(walk: _Walk, objective: Objective, pilot: Likelihood, measure: Any) -> Mode | None:
     """Reach the maximum from nearby, on a grid that is fine enough; None if it is not regular."""
-    excess, products, foreseen = None, None, None
+    excess, products, foreseen, rest = None, None, None, 0.0
     fine = grid_of(objective.likelihood).refined is None
     level = start = grid_of(objective.likelihood).level
     for _ in range(_PASSES):
@@ -166,25 +172,24 @@ def _settle(walk: _Walk, objective: Objective, pilot: Likelihood, measure: Any) 
         if foreseen is not None:  # the grid has just been halved
             with counted_as(0):
                 coefficients = objective.coordinates.coefficients(walk.z)
-                left = _remainder(_refined(pilot, level - start - 1), coefficients)
+                left = _remainder(_refined(pilot, level - 1), coefficients)
             deviance, shift = discrepancy(foreseen, at, walk.mode.curvature, 0.0)
-            fine, foreseen = left * deviance <= _DEVIANCE and left * shift <= _SHIFT, None
+            rest = (at.value - foreseen.value) * _LEFT * (regular := left < 2 * _LEFT)
+            allowed, foreseen = _DEVIANCE * (_CLOSER if regular else 1), None
+            fine = left * deviance <= allowed and left * shift <= _SHIFT
         length, distance = walk.step(objective, at, observed := _products(at) + excess)
         if not walk.mode.converged or walk.mode.curvature[0][0] < FLAT:
             return None
         if fine and length < _LAST and distance < _SETTLED:
-            found = replace(walk.mode, objective=objective, iterations=walk.passes)
+            found = replace(walk.mode, objective=objective, iterations=walk.passes, rest=rest)
             found.observed = observed
             return found
         if not fine and length < _LONGEST and distance < _FORESEEN:
             finer = grid_of(objective.likelihood).refined
             if finer is None or level >= grid_of(finer).max_halvings:
                 return None
-            objective, foreseen, level = (
-                replace(objective, likelihood=finer),
-                walk.mode.at,
-                level + 1,
-            )
+            objective, foreseen = replace(objective, likelihood=finer), walk.mode.at
+            level += 1
         expect(2.0 ** (level - start) * (1 if fine or foreseen else 3))
     return None
 
@@ -213,13 +218,14 @@ def climb_in_stages(
     if hasattr(whole, "adapted"):
         return None, 1, {}
 
-    level, share = grid_of(pilot.objective.likelihood).level, min(SAMPLE / count, 1.0)
+    # The grid is halved at least once more, on the way.
+    level, share = max(grid_of(pilot.objective.likelihood).level - 1, 0), min(SAMPLE / count, 1.0)
 
-    def among(low: float, high: float) -> Objective:
+    def among(low: float, high: float, level: int) -> Objective:
         return Objective(_refined(sample(low, high), level), coordinates)
 
     walk, objective = _Walk(search, pilot), Objective(_refined(whole, level), coordinates)
-    some = replace(among(0.0, share), prior=ridge) if share < 1 else objective
+    some = replace(among(0.0, share, level), prior=ridge) if share < 1 else objective
     expect(share * (size + 6) + 9)
     with counted_as(share):
         walk.approach(some, _NEAR / 3)
@@ -232,10 +238,11 @@ def climb_in_stages(
         if exact:
             expect(size + 4)
             return objective.observed_information(walk.z, at)
-        batches = [among(*ends) for ends in pairwise(np.linspace(0, share, _BATCHES + 1))]
+        ends, own = pairwise(np.linspace(0, share, _BATCHES + 1)), grid_of(objective.likelihood)
+        batches = [among(low, high, own.level) for low, high in ends]
         return _sampled_information(walk, objective, at, batches, share)
 
-    mode = None if spikes > 0.01 else _settle(walk, objective, pilot.objective.likelihood, measure)
+    mode = None if spikes > 0.01 else _settle(walk, objective, few, measure)
     if mode is None or objective.runaway(mode.z):
         search.start = walk.z if np.isfinite(objective.evaluate(walk.z).value) else pilot.z
         return None, 1, {}

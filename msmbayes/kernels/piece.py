@@ -125,7 +125,7 @@ def _advance_alone(
     start: Array,
     end: Array,
 ) -> None:
-    """Compute, one by one, the lanes that are too stiff for the series, or that the setting asks for."""
+    """Compute, one by one, the lanes too stiff for the series, or those the setting asks for."""
     n_states, route, shifts = start.shape[0], work.notes[slot, ROUTE], work.notes[slot, _SHIFT]
     lone, scratch, stack = work.lone, work.complex_scratch, work.stack
     lane_rates, lane_start, lane_end, lane_exits = lone[0], lone[1], lone[2], lone[3]

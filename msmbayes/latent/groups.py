@@ -7,11 +7,10 @@ errors like any parameter, the value falls away from them as the restricted like
 """
 
 from collections.abc import Callable, Iterator
-from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from msmbayes._messages import listed
@@ -22,22 +21,22 @@ from msmbayes.inference.arrow import Information, Inverse
 from msmbayes.inference.effects import GroupEffects, Quadratic
 from msmbayes.inference.protocol import Compiled, Evaluation, Standing
 from msmbayes.latent import reml
+from msmbayes.latent.members import At, Members, Sums
 from msmbayes.latent.mixture import Mixture
-from msmbayes.latent.wrapper import Wrapper, counted_terms, finite
+from msmbayes.latent.wrapper import Wrapper, finite
 
 # What a Newton step for the effects may still promise, and how far it may move a log rate.
 _TOLERANCE, _LONGEST = 1e-10, 1.5
 # What that may be for each effect, while the SDs are far from settled.
 _ROUGH = 0.002
-# Steps for second derivatives, on the log scale, and for third ones, in posterior SDs.
-_STEP, _WIDE_STEP = 1e-5, 1e-2
 
 
 class _Point(NamedTuple):
-    """Effects over their SDs, each subject's value and score there, and the Newton step."""
+    """Effects over their SDs, the likelihood there, and the Newton step."""
 
     standard: Array
-    terms: Array
+    at: At
+    sums: Sums
     residual: Array
     step: Array
 
@@ -67,20 +66,16 @@ class Grouped(Wrapper):
     the likelihood with the effects integrated out.
     """
 
-    def __init__(self, inner: Mixture, codes: Array) -> None:
-        self.parts, self.survey, self.weights = [inner], inner.survey, inner.survey.weights
+    def __init__(self, inner: Any, members: Members, clusters: Any) -> None:
+        self.parts, self.survey, self.members = [inner], inner.survey, members
         self.latent, self.layout = inner.latent, inner.latent.layout
         self._slots = np.array(list(self.latent.design.grouped))
         self._units = self.latent.design.parameters.units[self._slots]
-        self._places, count = self.layout.places(codes), len(self.weights)
-        shape = len(self.layout.terms), count
-        self._sums = [csr_array((self.weights, (p, np.arange(count))), shape) for p in self._places]
-        self._copies = np.ones(shape[0])  # of each effect, in a resample
+        self._copies = np.ones(len(self.layout.terms))  # of each effect, in a resample
         self._anchor: _Anchor | None = None
         self.memory, self._tolerance = {}, _TOLERANCE
-        # Whether the groups lie within the survey's clusters.
-        pairs = (np.unique(p * count + self.survey.cluster) for p in self._places)
-        self._contained = sum(map(len, pairs)) == len(np.unique(self._places))
+        low, high = members.within(clusters)
+        self._contained = bool((low >= high).all())  # whether groups lie within clusters
 
     @property
     def inner(self) -> Mixture:
@@ -92,31 +87,16 @@ class Grouped(Wrapper):
         """Whether next to nobody would live to enter."""
         return self.inner.stranded
 
-    def _run(self, coefficients: Array, effects: Array, shifts: Any = 0.0) -> Array:
-        """Return (node, value and score, subject), with shifts as (subject, node, term)."""
-        found = self.parts[0].by_effects(coefficients, effects[self._places].T[:, None] + shifts)
-        return counted_terms(found, self.survey.weights)
-
-    def _by_effect(self, each: Array) -> Array:
-        """Add up (term, subject, …) over the subjects of each effect."""
-        return reduce(np.add, (sums @ own for sums, own in zip(self._sums, each, strict=True)))
-
     def _point(self, coefficients: Array, scales: Array, standard: Array) -> _Point:
         spread = scales[self.layout.terms]
-        (terms,) = self._run(coefficients, spread * standard)
-        residual = spread * self._by_effect(terms[1 + self._slots]) - standard
-        return _Point(standard, terms, residual, 0 * residual)
+        at = self.members.look(self.inner, At(coefficients, spread * standard))
+        residual = spread * (sums := self.members.sums(self.inner, at)).slopes - standard
+        return _Point(standard, at, sums, residual, 0 * residual)
 
-    def _bend(self, coefficients: Array, scales: Array, point: _Point) -> _Curvature:
-        """Take differences of the scores, moving all of a term's effects at once."""
-        steps, spread = _STEP / self._units, scales[self.layout.terms]
-        changes = self._run(coefficients, spread * point.standard, np.diag(steps)) - point.terms
-        changes = np.nan_to_num(changes[:, 1:] / steps[:, None, None], posinf=0.0, neginf=0.0)
-        each = changes[:, self._slots] * (-self.survey.weights / 2)
-        information = Information.summed(self.layout, self._places, each + each.swapaxes(0, 1))
-        cross = self._by_effect(changes.swapaxes(1, 2))
+    def _bend(self, scales: Array, point: _Point) -> _Curvature:
+        blocks, border, cross = self.members.bends(self.inner, point.at)
         cross[:, self._slots] = 0.0
-        return self._factorised(information, cross, scales)
+        return self._factorised(Information(blocks, border), cross, scales)
 
     def _factorised(self, information: Information, cross: Array, scales: Array) -> _Curvature:
         spread = scales[self.layout.terms]
@@ -136,7 +116,7 @@ class Grouped(Wrapper):
         for _ in range(100):
             with np.errstate(invalid="ignore", over="ignore"):
                 point = self._point(coefficients, scales, standard)
-                value = point.terms[0] @ self.survey.weights - standard @ standard / 2
+                value = point.sums.value - standard @ standard / 2
             if not (np.isfinite(value + point.residual.sum()) and value > height - 1e-6):
                 if best is None and not standard.any():
                     break
@@ -144,7 +124,7 @@ class Grouped(Wrapper):
                 continue
             step = None if inverse is None else inverse.times(point.residual)
             if step is None or step @ point.residual > max(promised / 20, self._tolerance):
-                inverse = self._bend(coefficients, scales, point).inverse
+                inverse = self._bend(scales, point).inverse
                 step = inverse.times(point.residual)
             best, height, promised = point._replace(step=step), value, float(step @ point.residual)
             if promised < self._tolerance:
@@ -166,19 +146,15 @@ class Grouped(Wrapper):
         scales = self._held.scales
         return self._remembered("mode", coefficients, lambda: self._solve(coefficients, scales))
 
-    def _projected(self, point: _Point) -> Array:
-        """Return (coefficient, subject): each one's score, less what the effects absorb of it."""
-        anchor, scores = self._held, point.terms[1:].copy()
-        for places, slot, scale in zip(self._places, self._slots, anchor.scales, strict=True):
-            scores += anchor.curvature.slopes[places].T * (scale * point.terms[1 + slot])
-        scores[self._slots] = 0.0
-        return scores
+    @property
+    def _slopes(self) -> Array:
+        """How the effects' mode moves, as (effect, coefficient)."""
+        return self._held.curvature.slopes * self._held.scales[self.layout.terms, None]
 
     def _totals(self, coefficients: Array, point: _Point) -> tuple[float, Array]:
         """Return the value and the gradient, each as the remaining Newton step would leave it."""
         anchor, residual = self._held, self._copies * point.residual
-        totals = counted_terms(point.terms, self.weights) @ self.weights
-        gap = coefficients[self._slots] - anchor.scales
+        totals, gap = point.sums.totals, coefficients[self._slots] - anchor.scales
         gradient = totals[1:] + residual @ anchor.curvature.slopes
         gradient[self._slots] = -anchor.update.precision @ gap
         losses = self._copies @ point.standard**2 + anchor.curvature.log_determinant
@@ -206,8 +182,8 @@ class Grouped(Wrapper):
             return finite(np.nan, coefficients, np.empty(0) if information else None)
         products = None
         if information:
-            scores = self._projected(point)
-            products = scores * self.weights @ scores.T + self._prior_information
+            products = self.members.products(self.inner, point.at, self._slopes)
+            products = products + self._prior_information
         return finite(*self._totals(coefficients, point), products)
 
     def gradients(self, coefficients: Array) -> Array:
@@ -226,20 +202,24 @@ class Grouped(Wrapper):
         """Return the likelihood given the effects at their mode."""
         point = self._mode(coefficients)
         effects = self._held.scales[self.layout.terms] * (point or self._held).standard
-        return self.parts[0].given(effects[self._places].T).but(weights=self.weights)
+        return self.given(effects)
 
     def subject_values(self, coefficients: Array) -> Array:
         """Return each subject's weighted log-likelihood, given the effects at their mode."""
         point = self._mode(coefficients)
-        return self.weights * point.terms[0] if point else np.full(len(self.weights), -np.inf)
+        if point is None:
+            return np.full(len(self.survey.weights), -np.inf)
+        return self.members.values(self.inner, point.at)
 
     def subject_scores(self, coefficients: Array) -> Iterator[Array]:
         """Yield weighted scores as rows; where clusters hold whole groups, theirs add up."""
+        yield self.members.scores(self.inner, *self.scored_at(coefficients))
+
+    def scored_at(self, coefficients: Array) -> tuple[At, Array | None]:
+        """Return what the members need for those."""
         point = self._mode(coefficients)
         assert point is not None
-        scores = point.terms[1:].copy() if self._contained else self._projected(point)
-        scores[self._slots] = 0.0
-        yield (scores * self.weights).T
+        return point.at, None if self._contained else self._slopes
 
     @property
     def between(self) -> Array:
@@ -249,16 +229,18 @@ class Grouped(Wrapper):
     def reweighted(self, counts: Array) -> Self:
         """Count each subject this many times. Those that share an effect must count equally."""
         copies = np.zeros(len(self._copies))
-        copies[self._places] = counts
-        return self.but(weights=self.survey.weights * counts, _copies=copies)
+        copies[self.members.places] = counts
+        members = self.members.reweighted(self.survey.weights * counts)
+        return self.but(members=members, _copies=copies)
 
     @property
     def blocks(self) -> Array:
         """Number the independent sets of subjects: those joined by a chain of common groups."""
-        first, size = np.resize(self._places[0], self._places.size), len(self._copies)
-        links = coo_array((np.ones(len(first)), (first, self._places.ravel())), (size, size))
+        places, size = self.members.places, len(self._copies)
+        first = np.resize(places[0], places.size)
+        links = coo_array((np.ones(len(first)), (first, places.ravel())), (size, size))
         labels = connected_components(links, directed=False)[1]
-        return np.unique(labels[self._places[0]], return_inverse=True)[1]
+        return np.unique(labels[places[0]], return_inverse=True)[1]
 
     def block_scores(self, coefficients: Array) -> Iterator[Array]:
         """Yield subjects' weighted scores that add up to those of the blocks."""
@@ -280,28 +262,20 @@ class Grouped(Wrapper):
             )
         return Survey(survey.weights, blocks, strata, survey.columns | {"cluster": terms})
 
-    def _examine(self, coefficients: Array, scales: Array, point: _Point) -> tuple[_Curvature, Any]:
+    def _examine(self, scales: Array, point: _Point) -> tuple[_Curvature, Any]:
         """Return the curvature, and the pull of the posterior's skewness on all and on effects.
 
         That pull is half the third derivatives times the effects' covariance, or the mean of the
         scores over the effects' posterior.
         """
-        curvature = self._bend(coefficients, scales, point)
-        among = curvature.inverse.among(self.layout, self._places)
-        roots = np.sqrt(among) if len(scales) == 1 else np.linalg.cholesky(among)
-        shifts = _WIDE_STEP * roots.swapaxes(1, 2) * scales
-        spread = scales[self.layout.terms]
-        found = self._run(coefficients, spread * point.standard, np.hstack([shifts, -shifts]))
-        pulls = np.nan_to_num((found - point.terms)[:, 1:].sum(axis=0) / (2 * _WIDE_STEP**2))
-        own = spread * self._by_effect(pulls[self._slots])
-        pulls[self._slots] = 0.0
-        return curvature, (pulls @ self.weights + (self._copies * own) @ curvature.slopes, own)
+        curvature = self._bend(scales, point)
+        pull, own = self.members.pulls(self.inner, point.at, curvature.inverse, scales)
+        pull[self._slots], own = 0.0, scales[self.layout.terms] * own
+        return curvature, (pull + (self._copies * own) @ curvature.slopes, own)
 
     def _analysis(self, coefficients: Array, point: _Point) -> tuple[_Curvature, Any]:
         scales = self._held.scales
-        return self._remembered(
-            "analysis", coefficients, lambda: self._examine(coefficients, scales, point)
-        )
+        return self._remembered("analysis", coefficients, lambda: self._examine(scales, point))
 
     def _restricted(
         self, coefficients: Array, point: _Point, covariance: Array
@@ -336,7 +310,7 @@ class Grouped(Wrapper):
             curvature, restricted = other._restricted(coefficients, point, standing.covariance)  # noqa: SLF001
             update = restricted.update(free, self._units, anchor.update)
         else:
-            curvature = other._bend(coefficients, scales, point)  # noqa: SLF001
+            curvature = other._bend(scales, point)  # noqa: SLF001
             update = reml.Update.staying(scales, free, self._units)
             if standing is None and anchor is not None:
                 update = anchor.update._replace(scales=scales)
@@ -388,13 +362,13 @@ class Grouped(Wrapper):
 
     def given(self, effects: Array) -> Mixture:
         """Return the likelihood at these effects."""
-        return self.parts[0].given(effects[self._places].T)
+        return self.members.given(self.inner, effects)
 
     def _joint(self, values: Array) -> tuple[float, Array]:
         coefficients, effects = np.split(values, [-len(self._copies)])
         with np.errstate(invalid="ignore", over="ignore"):
-            (terms,) = self._run(coefficients, effects)
-            totals, slopes = terms @ self.weights, self._by_effect(terms[1 + self._slots])
+            at = self.members.look(self.inner, At(coefficients, effects))
+            _, totals, slopes = self.members.sums(self.inner, at)
         totals[1 + self._slots] = 0.0
         return finite(totals[0], np.append(totals[1:], slopes), None)[:2]
 

@@ -12,23 +12,14 @@ import numpy as np
 
 from msmbayes._types import Array
 from msmbayes.data.survey import Survey
-from msmbayes.inference.protocol import Compiled, Evaluation, Standing
-from msmbayes.latent.quadrature import normal_rule, size
+from msmbayes.inference.protocol import Compiled, Evaluation
+from msmbayes.latent.adaptation import MOST_NODES, MOVED, Adaptation
+from msmbayes.latent.quadrature import normal_rule
 from msmbayes.latent.structure import Latent, log_shares
-from msmbayes.latent.wrapper import Wrapper, counted_terms, finite
+from msmbayes.latent.wrapper import counted_terms, finite
 
-_ORDERS, _MOST_NODES = (3, 5, 7, 9, 13, 17, 23, 31, 43, 61, 85), 4096
-# What more nodes may change: the log-likelihood, for each subject and at least and at most in all;
-# and the estimates, in standard errors.
-_PER_SUBJECT, _TOLERANCE, _SHIFT = 1e-5, (0.004, 0.05), 0.02
-# Nodes are placed again if the posteriors have moved or stretched by this share of their SDs.
-_MOVED = 0.2
 # Taken from a log rate, it makes the move impossible, but leaves all arithmetic in range.
 _NEVER = 150.0
-# Chances of a typical subject's entry that are doubtful, and that only a runaway fit reaches.
-_UNLIKELY, _STRANDED = 1e-3, 1e-6
-# A rule is too coarse to steer by if its nodes have to be placed again this many times in a row.
-_RESTLESS = 4
 _STEP, _BATCH_SIZE = 1e-5, 1_000_000
 
 
@@ -48,7 +39,7 @@ class Nodes(NamedTuple):
     log_weights: Array  # (node, subject)
 
 
-class Mixture(Wrapper):
+class Mixture(Adaptation):
     """Implements `inference.protocol.Likelihood`, at given ``effects`` of the subjects' groups.
 
     Each of ``parts`` is the model's likelihood for a combination of classes. ``unknown`` marks, as
@@ -72,17 +63,13 @@ class Mixture(Wrapper):
         self.survey: Survey = parts[0].survey
         self.weights, count = self.survey.weights, len(self.survey.weights)
         self.effects = np.zeros((count, len(unknown)))
-        self.dimensions = [*latent.frailties, *np.array(latent.terms)[unknown.any(axis=1)].tolist()]
+        super().__init__([*latent.frailties, *np.array(latent.terms)[unknown.any(axis=1)].tolist()])
         self._varying = np.concatenate([np.empty(0, np.int64), *latent.loadings.values()])
         self._terms = slice(len(self._varying) - len(unknown), None)
         each = [np.isin(self._varying, latent.loadings[name]) for name in self.dimensions]
         self._loads = np.reshape(each, (len(each), len(self._varying))) * 1.0
         self._reach = np.ones((count, len(self._varying)))
         self._reach[:, self._terms] = unknown.T
-        # The place among `_ORDERS` for each axis of the posteriors, the best known last.
-        self._rungs = (int(len(self.dimensions) < 3),) * len(self.dimensions)
-        self._checked: Array | None = None  # the coefficients at which those were enough
-        self._error, self._entry_chance, self._moves, self.memory = 0.0, 1.0, 0, {}
         self._placements: list[Placement] | None = None
 
     def passed(self, coefficients: Array) -> list[Array]:
@@ -141,14 +128,9 @@ class Mixture(Wrapper):
         placement = self._placements[combination]
         return placement.origins + self._moved_by(placement.tracks, coefficients)
 
-    @property
-    def orders(self) -> tuple[int, ...]:
-        """The order of the rule along each axis."""
-        return tuple(_ORDERS[rung] for rung in self._rungs)
-
     def nodes(self, coefficients: Array, combination: int) -> Iterator[Nodes]:
         """Yield the nodes, a batch at a time."""
-        standard, logs = normal_rule(self.orders, _MOST_NODES)
+        standard, logs = normal_rule(self.orders, MOST_NODES)
         centres = self._centres(coefficients, combination)
         batch = max(_BATCH_SIZE // (len(centres) * (1 + len(coefficients))), 1)
         for first in range(0, len(standard), batch):
@@ -254,22 +236,6 @@ class Mixture(Wrapper):
             other.entering = change(self.entering) or self.entering
         return other
 
-    def closer(self) -> Self | None:
-        """Refine both the grid and the quadrature."""
-        finer = self.refined
-        return (finer or self).with_more_nodes() or finer
-
-    def finer(self) -> Self | None:
-        """Return a closer approximation, even to a grid that the user imposed."""
-        finer = super().finer()
-        return (finer or self).with_more_nodes() or finer
-
-    def describe(self) -> dict[str, str]:
-        """Say which approximation this is."""
-        count = len(normal_rule(self.orders, _MOST_NODES)[1])
-        own = {"Quadrature": f"{count:,} adaptive nodes"} if self.dimensions else {}
-        return super().describe() | own
-
     def _place(self, coefficients: Array, combination: int) -> Placement:
         """Find each subject's posterior mode, and the curvature there, by Newton's method."""
         count = len(self.dimensions)
@@ -287,7 +253,7 @@ class Mixture(Wrapper):
             standard = np.einsum("sde,ds->se", roots, slopes[-1])
             steps = np.einsum("sde,se->sd", roots, standard)
             centres = centres + np.clip(steps, -longest, longest)
-            if np.abs(standard).max() < _MOVED:
+            if np.abs(standard).max() < MOVED:
                 break
             longest *= 0.8
         cross = (found[:-1, 1:] - found[-1, 1:]).transpose(2, 0, 1) / _STEP
@@ -304,89 +270,20 @@ class Mixture(Wrapper):
         found = self.but(_placements=placements, _checked=None, _moves=0)
         if self.entering is not None:
             found.entering = self.entering.given(self.effects).placed(coefficients)
-            found._entry_chance = np.exp(np.median(found.entering.terms(coefficients)[0]))  # noqa: SLF001
+            found.entry_chance = np.exp(np.median(found.entering.terms(coefficients)[0]))
         return found
 
-    @property
-    def stranded(self) -> bool:
-        """Whether next to nobody would live to enter, where the nodes were placed."""
-        return bool(self._entry_chance < _STRANDED)
-
-    def _far_from(self, other: Self, coefficients: Array) -> bool:
-        """Tell whether another's nodes lie well away from these, by their root mean square."""
+    def distances(self, other: Self, coefficients: Array) -> Array:
+        """Add up over subjects how far another's nodes lie from these, squared, in each class."""
         if self._placements is None:
-            return True
-        distances = []
+            return np.full(len(self.parts), np.inf)
+        found = []
         for c, (own, new) in enumerate(zip(self._placements, other._placements or (), strict=True)):
             gaps = self._centres(coefficients, c) - other._centres(coefficients, c)
             squares = (gaps**2 / (new.roots**2).sum(axis=2)).sum(axis=1)
-            distances.append(np.mean(squares + (own.log_volumes - new.log_volumes) ** 2))
-        return not max(distances) < _MOVED**2
+            found.append(np.sum(squares + (own.log_volumes - new.log_volumes) ** 2))
+        return np.array(found)
 
-    def _raised(self, dimension: int) -> Self | None:
-        """Return the likelihood with more nodes along one axis, if it can afford them."""
-        rungs = tuple(rung + (d == dimension) for d, rung in enumerate(self._rungs))
-        if max(rungs) == len(_ORDERS) or size([_ORDERS[rung] for rung in rungs]) > _MOST_NODES:
-            return None
-        return self.but(_rungs=rungs, entering=self.entering and self.entering.but(_rungs=rungs))
-
-    def with_more_nodes(self) -> Self | None:
-        """Raise the order along every axis that can afford it; None if none can."""
-        found = self
-        for dimension in range(len(self.dimensions)):
-            found = found._raised(dimension) or found
-        return None if found is self else found
-
-    def adapted(self, coefficients: Array, standing: Standing | None = None) -> Self | None:
-        """Place the nodes again or, if they lie well, add more; None if neither matters."""
-        spread = None if standing is None else standing.covariance
-        if not self.dimensions or _within_reach(self._checked, coefficients, spread):
-            return None
-        best = self.placed(coefficients)
-        if self._far_from(best, coefficients):
-            more = best.with_more_nodes() if self._moves % _RESTLESS == _RESTLESS - 1 else None
-            return (more or best).but(rough=True, _moves=self._moves + 1)
-        # The error grows with the subjects, as the grid's does.
-        tolerance = np.clip(_PER_SUBJECT * len(self.weights), *_TOLERANCE)
-        errors, open_axes = np.zeros(len(self.dimensions)), list(range(len(self.dimensions)))
-        at = (self if standing is None or self._checked is not None else best).evaluate(
-            coefficients
-        )
-        while open_axes and np.isfinite(at.value):
-            if (more := best._raised(axis := open_axes.pop())) is None:  # noqa: SLF001
-                continue
-            closer = more.evaluate(coefficients)
-            change = closer.gradient - at.gradient
-            errors[axis] = abs(closer.value - at.value)
-            if errors[axis] > tolerance or (
-                spread is not None and change @ spread @ change > _SHIFT**2
-            ):
-                best, at, open_axes = more, closer, [axis, *open_axes]
-        same = best._rungs == self._rungs and (standing is None or self._checked is not None)  # noqa: SLF001
-        kept = self if same else best
-        vars(kept).update(_checked=coefficients, _error=errors.max(), rough=False)
-        return None if same else kept
-
-    def doubts(self) -> list[str]:
-        """Warn if the quadrature ran out of nodes before it settled, or entry is a rare feat."""
-        unsettled = [
-            "The quadrature over the frailties did not settle: its last refinement moved −2 log L "
-            f"by {2 * self._error:.2g}. Use fewer frailties, or Classes if subjects differ vastly."
-        ]
-        rare = [
-            f"By these values, a share of only {self._entry_chance:.1g} of the people at latent_at "
-            "would go on to enter as a typical subject did. Unless that is so, the subjects are "
-            "taken for the extreme tail of a far frailer population, and intercepts and SDs are "
-            "too high. Let the hazards change with time, give a later latent_at, or leave it out."
-        ]
-        return unsettled * bool(self._error > _TOLERANCE[1]) + rare * bool(
-            self._entry_chance < _UNLIKELY
-        )
-
-
-def _within_reach(checked: Array | None, coefficients: Array, covariance: Array | None) -> bool:
-    """Tell whether coefficients are within a standard error of those where nodes were checked."""
-    if checked is None or covariance is None:
-        return checked is not None and np.array_equal(checked, coefficients)
-    gaps, errors = np.abs(coefficients - checked), np.sqrt(np.abs(covariance.diagonal()))
-    return bool((gaps <= np.minimum(errors, 0.3) + 1e-9).all())
+    def with_rungs(self, rungs: tuple[int, ...]) -> Self:
+        """Return the likelihood with other numbers of nodes."""
+        return self.but(rungs=rungs, entering=self.entering and self.entering.but(rungs=rungs))

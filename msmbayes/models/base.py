@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
@@ -12,17 +13,20 @@ from msmbayes._messages import listed, require_choice, require_count, suggestion
 from msmbayes._progress import counting_passes
 from msmbayes._threads import serial_blas, using_cores
 from msmbayes._types import Array, Seed
-from msmbayes.data.panel import Panel, data_of
+from msmbayes._workers import client_of
+from msmbayes.data.panel import Panel, data_of, shards_of
 from msmbayes.errors import FitWarning, ModelError, _warn
 from msmbayes.inference.penalised import fit_by_scoring
 from msmbayes.inference.posterior import Posterior
 from msmbayes.inference.priors import build_priors
-from msmbayes.inference.protocol import Likelihood
+from msmbayes.inference.protocol import Likelihood, Problem, tuned
 from msmbayes.inference.result import Result
 from msmbayes.results.bayesian import context_of
 from msmbayes.results.nuts_fit import LaplaceFit, NutsFit
 from msmbayes.results.scoring_fit import ScoringFit
 from msmbayes.specs.fitted import Fitted, settled
+from msmbayes.specs.shards.cohort import scattered
+from msmbayes.specs.shards.learning import study_of_shards
 from msmbayes.specs.spec import Spec
 from msmbayes.specs.study import Study
 
@@ -32,12 +36,27 @@ if TYPE_CHECKING:
 _CLASSES: dict[type[Spec], type["Model"]] = {}
 
 
+def _for_shards_too(constructor: Any) -> Any:
+    """Let a kind of model take a panel in shards, though it knows only those in memory."""
+
+    @wraps(constructor)
+    def construct(self: Model, panel: Any, *arguments: Any, **keywords: Any) -> None:
+        def built(rows: Panel) -> Study:
+            constructor(self, rows, *arguments, **keywords)
+            return study_of(self)
+
+        Model.__init__(self, study_of_shards(panel, built) if shards_of(panel) else built(panel))
+
+    return construct
+
+
 class Model:
     """A multi-state model of a panel. Each kind names its spec, and reads its own arguments."""
 
     def __init_subclass__(cls, spec: type[Spec] | None = None) -> None:
         if spec is not None:
             _CLASSES[spec] = cls
+            cls.__init__ = _for_shards_too(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, study: Study) -> None:
         self._study = study
@@ -65,6 +84,8 @@ class Model:
     @property
     def dropped(self) -> pd.DataFrame:
         """The rows that were left out for missing values, with the reason for each."""
+        if self._study.shards:
+            return self._study.shards.dropped()
         reasons = self._study.data.dropped
         return data_of(self.panel).shown(list(reasons)).assign(reason=list(reasons.values()))
 
@@ -111,6 +132,9 @@ class Model:
         cores : int, optional
             How many threads work through large data, and how many NUTS chains run at once. By
             default, one for each processor. Results do not depend on it.
+        executor : distributed.Client, optional
+            Scoring and Laplace. A Dask cluster whose workers each keep some of the subjects, and
+            return sums over them. A panel in shards uses its own by default.
         progressbar : bool, default True
             Whether to show progress: always for NUTS, and otherwise after two seconds.
 
@@ -161,17 +185,30 @@ class Model:
         require_choice("method", method, ["scoring", "nuts", "laplace"])
         if (cores := options.get("cores")) is not None:
             require_count("cores", cores, 1)
+        client = client_of(options.pop("executor", None))
         if method != "scoring":
-            return self._bayesian(method, options)
+            return self._bayesian(method, options, client)
         _require_keywords(fit_by_scoring, method, options)
         options.pop("cores", None)
         bar = counting_passes("Fitting", options.pop("progressbar", True))
         with serial_blas(), using_cores(cores), bar:
-            outcome = fit_by_scoring(self._study.problem, **options)
-        return ScoringFit(self, self._fitted(*outcome))
+            outcome = fit_by_scoring(self._problem(client), **options)
+        return ScoringFit(self, self._fitted(*outcome, client))
 
-    def _bayesian(self, method: str, options: dict[str, Any]) -> NutsFit | LaplaceFit:
+    def _problem(self, client: Any) -> Problem:
+        if self._study.shards:
+            return self._study.shards.problem(client)
+        return self._study.problem if client is None else scattered(self._study, client)
+
+    def _bayesian(self, method: str, options: dict[str, Any], client: Any) -> NutsFit | LaplaceFit:
         run: Any
+        if client or self._study.shards:
+            if method == "nuts" or options.get("log_likelihood"):
+                raise ModelError(
+                    "NUTS, and each subject's log-likelihood, need all the rows in this process. "
+                    "For shards or an executor, use method='laplace' or 'scoring'."
+                )
+            options["log_likelihood"] = False
         if method == "nuts":  # PyMC and ArviZ take seconds to import
             from msmbayes.inference.nuts import fit_by_nuts as run
         else:
@@ -179,11 +216,16 @@ class Model:
         _require_keywords(run, method, options)
         own = {k: v for k, v in options.items() if k != "cores" or method == "nuts"}
         with serial_blas(), using_cores(options.get("cores")):
-            result, likelihood = run(self._study.problem, context_of(self._study), **own)
+            result, likelihood = run(self._problem(client), context_of(self._study), **own)
         result.options = {"method": method} | {k: copy.copy(v) for k, v in options.items()}
-        return (NutsFit if method == "nuts" else LaplaceFit)(self, self._fitted(result, likelihood))
+        fitted = self._fitted(result, likelihood, client)
+        return (NutsFit if method == "nuts" else LaplaceFit)(self, fitted)
 
-    def _fitted(self, result: Result, likelihood: Likelihood) -> Fitted[Any]:
+    def _fitted(self, result: Result, likelihood: Likelihood, client: Any = None) -> Fitted[Any]:
+        if client and not self._study.shards:  # the fit outlives the cluster
+            likelihood = tuned(
+                self._study.spec.bind(self._study.data, result.level), result.coefficients
+            )
         for message in result.warnings:
             _warn(message, FitWarning)
         return Fitted.of(self._study, result, likelihood)
@@ -222,6 +264,7 @@ class Model:
         """
         from msmbayes.inference.pymc_model import pymc_model  # PyMC takes seconds to import
 
+        data_of(self.panel)  # refuses shards
         given = priors, None, fixed, equal, evidence, context_of(self._study).targets
         return pymc_model(Posterior.prepare(self._study.problem, *given))
 
@@ -243,6 +286,7 @@ class Model:
         """
         from msmbayes.inference.nuts import adopt_draws  # PyMC takes seconds to import
 
+        data_of(self.panel)  # refuses shards
         return NutsFit(self, self._fitted(*adopt_draws(self._study.problem, idata, log_likelihood)))
 
     def simulate(
@@ -337,7 +381,7 @@ def _require_keywords(
     function: Callable[..., Any], method: str, options: Mapping[str, Any]
 ) -> None:
     own = [n for n, p in inspect.signature(function).parameters.items() if p.kind == p.KEYWORD_ONLY]
-    known = [*dict.fromkeys([*own, "cores", "progressbar"])]
+    known = [*dict.fromkeys([*own, "cores", "executor", "progressbar"])]
     for name in options:
         if name in ("priors", "evidence") and name not in known:
             raise ModelError(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmbayes._limits import MAX_PREDICTION_CELLS
-from msmbayes._progress import muted, progress
+from msmbayes._progress import muted, progress, tick
 from msmbayes._types import Array
 from msmbayes.errors import PredictionError
 from msmbayes.prediction.request import Request
@@ -38,6 +38,7 @@ def gather(request: Request, compute: Callable[[Array], Array], shape: tuple[int
     for first in progress(firsts, "Predicting", request.progressbar and len(firsts) > 1):
         with muted() if len(firsts) > 1 else nullcontext():  # one bar at a time
             values = compute(which := distinct[first : first + batch])
+        tick(0)  # lets a cluster's worker stop, if it was told to
         if not first:
             found = np.zeros((len(values), kept, *values.shape[2:]))
         if weights is None:

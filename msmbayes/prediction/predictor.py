@@ -10,6 +10,7 @@ import pandas as pd
 from msmbayes._limits import MAX_PREDICTION_CELLS
 from msmbayes._messages import listed, require_choice
 from msmbayes._types import Array
+from msmbayes.data.panel import Panel
 from msmbayes.errors import PredictionError, PredictionWarning, _warn
 from msmbayes.inference.result import Result
 from msmbayes.latent.posterior import Histories
@@ -17,6 +18,7 @@ from msmbayes.prediction import caveats, median, quantities
 from msmbayes.prediction.draws import Stack, padded
 from msmbayes.prediction.estimate import Estimate
 from msmbayes.prediction.job import Job
+from msmbayes.prediction.panels import over_panel
 from msmbayes.prediction.population import Population
 from msmbayes.prediction.protocol import ELAPSED, PROBABILITY, TIME, Cases, Process
 from msmbayes.prediction.quantities import Quantity
@@ -59,6 +61,8 @@ class Predictor:
     def hazard(self, times: Any, since: Any, options: Options) -> Estimate:
         """Estimate the hazards: each person's own, or among those at risk since a start."""
         process, plain = self.process, since is None
+        if isinstance(options.get("covariates"), Panel):
+            return over_panel(self, "hazard", (times, since), options, plain)
         for name in ("start_states", "prevalence_from") if plain else ():
             if name in options:
                 raise PredictionError(f"A hazard takes {name}= only along with at_risk_since=.")
@@ -98,6 +102,8 @@ class Predictor:
 
     def follow(self, quantity: Quantity, start: Any, end: Any, options: Options) -> Estimate:
         """Estimate a quantity from a start to an end, or for ever."""
+        if isinstance(options.get("covariates"), Panel):
+            return over_panel(self, "follow", (quantity, start, end), options)
         from_dim, state_dim = quantity.dims
         require_known(options, [] if from_dim else ["start_states", "prevalence_from", "history"])
         step, rule = read_rule(options)
@@ -138,6 +144,8 @@ class Predictor:
 
     def survival_quantile(self, start: Any, shares: Any, options: Options) -> Estimate:
         """Estimate how long after a start some shares of people have died."""
+        if isinstance(options.get("covariates"), Panel):
+            return over_panel(self, "survival_quantile", (start, shares), options, False)
         require_known(options, ["step", "rule"])
         process, graph, dead = self.process, self.process.graph, read_times(shares, "quantile")
         if not ((dead > 0) & (dead < 1)).all():

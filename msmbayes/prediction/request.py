@@ -34,7 +34,7 @@ Told: TypeAlias = Callable[[Array], Array] | Histories
 class Options(TypedDict, total=False):
     """The keywords that predictions share; `Fit` describes them."""
 
-    covariates: Mapping[str, Any] | pd.DataFrame | None
+    covariates: Mapping[str, Any] | pd.DataFrame | Panel | None
     over: Mapping[str, Any] | Sequence[str] | str | None
     scale: Mapping[Any, Any] | None
     changes: Mapping[float, Mapping[str, Any]] | None

@@ -22,7 +22,7 @@ from msmbayes.specs.study import Study
 
 def context_of(study: Study) -> Context:
     """Return what a Bayesian fit may use, beyond the likelihood."""
-    return Context(partial(targets, study), observed(study))
+    return Context(partial(targets, study), xr.Dataset() if study.shards else observed(study))
 
 
 def _describe(rows: Rows) -> dict[str, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from msmbayes._progress import tick
 from msmbayes._threads import spread
 from msmbayes._types import Array
+from msmbayes._workers import memory_share
 
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
@@ -77,8 +78,9 @@ class Chunks(Generic[Chunk]):
         size = _size(chunk)
         with _lock:
             _everyone.add(self)
-            excess = sum(other.bytes for other in _everyone) + size - CACHE_BYTES
-            if i in self.kept or (excess > 0 and size * len(self) > CACHE_BYTES):
+            room = memory_share(0.25, CACHE_BYTES)
+            excess = sum(other.bytes for other in _everyone) + size - room
+            if i in self.kept or (excess > 0 and size * len(self) > room):
                 return
             for other in sorted(_everyone, key=lambda other: other.used) if excess > 0 else ():
                 while excess > 0 and other.kept and other is not self:

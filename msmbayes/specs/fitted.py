@@ -1,6 +1,6 @@
 """A study with the result of fitting it: what predictions, checks and saving work from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar, cast
 
@@ -11,7 +11,7 @@ from msmbayes._messages import listed, require_choice
 from msmbayes._types import Array, Record
 from msmbayes.data.panel import Panel, data_of
 from msmbayes.data.panel_data import Declaration
-from msmbayes.errors import FitWarning, ModelError, PredictionError, _warn
+from msmbayes.errors import DataWarning, FitWarning, ModelError, PredictionError, _warn
 from msmbayes.inference.protocol import Likelihood, tuned
 from msmbayes.inference.refinement import settle
 from msmbayes.inference.result import Result
@@ -102,6 +102,13 @@ class Fitted(Generic[Kind]):
         """The latent values and the groupings, if there are any."""
         return self.spec.latent
 
+    def of_sample(self, marked: bool) -> "Fitted[Kind]":
+        """Return the same result with rows in memory: for shards, those of the panel's sample."""
+        if self.study.shards is None:
+            return self
+        study = self.study.shards.sampled(marked)
+        return replace(self, study=study, settled=self.bind(study.data))
+
     def measure(self, name: str | None) -> Measure:
         """Return the outcome of this name, or the only one."""
         measures = {measure.column: measure for measure in self.spec.observation.measures}
@@ -168,6 +175,15 @@ class Fitted(Generic[Kind]):
                 f"The regression of the starting state on {formula!r}",
                 f"call fit.start_distribution({formula!r}) before saving, which keeps it",
             )
+        if self.study.shards:
+            found = (sample := self.of_sample(False))._regress(formula)  # noqa: SLF001
+            if (count := len(sample.data.subjects)) < self.study.shards.counts[0]:
+                found.warnings.append(
+                    f"The model of the starting state rests on a sample of {count:,} subjects, and "
+                    "intervals allow for that."
+                )
+                _warn(found.warnings[-1], DataWarning)
+            return found
         panel, data, graph = data_of(self.study.panel), self.data, self.spec.graph
         if data.models_entry:
             observation, coefficients = self.spec.observation, self.result.coefficients

@@ -16,7 +16,7 @@ from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import VISIT, Rows, require_column
 from msmbayes.data.schemes import bridge
 from msmbayes.data.survey import Survey, read_weights
-from msmbayes.errors import DataError, DataWarning, _warn
+from msmbayes.errors import DataError, DataWarning, NothingToModel, _warn
 from msmbayes.specs import validation
 from msmbayes.terms.covariates import Variable, read_covariate
 from msmbayes.terms.design import Assignment, Design
@@ -209,7 +209,7 @@ def build_intervals(panel: PanelData, graph: Graph, needs: Needs) -> Intervals:
     rows = usable[~(usable.first & usable.last)]
     if not len(rows):
         empty = [name for name, gap in gaps.items() if gap.any()]
-        raise DataError(
+        raise NothingToModel(
             f"No interval is left to model, because of gaps in {listed(empty)}. Fill them in."
             if empty
             else "No subject is followed up from a state that can be left."
@@ -270,7 +270,7 @@ def _read_design(panel: PanelData, kept: Evidence) -> tuple[Survey, Array]:
     subject = np.cumsum(rows.first) - 1
     if not design:
         return Survey.simple(int(subject[-1]) + 1), np.broadcast_to(1.0, len(rows))
-    survey = Survey.read(panel.frame.take(rows.position[rows.first]), design)
+    survey = Survey.read(panel.frame.take(rows.position[rows.first]), design, panel.partial)
     for role in {"cluster", "strata"} & set(design):
         codes = pd.factorize(panel.frame[design[role]])[0][rows.position]
         if (moves := (codes != codes[rows.first][subject]) & (codes >= 0)).any():

@@ -15,6 +15,7 @@ from msmbayes.data.rows import VISIT
 from msmbayes.errors import DataError
 from msmbayes.inference.protocol import Problem
 from msmbayes.latent.groups import Grouped
+from msmbayes.latent.members import Members
 from msmbayes.latent.mixture import Mixture
 from msmbayes.latent.posterior import Drawn, Posterior
 from msmbayes.latent.reml import FLOOR
@@ -153,7 +154,7 @@ def likelihood_of(
             f"{listed(latent.terms)}. Give the panel that was fitted."
         )
     mixture = mixture_of(latent, graph, data, build)
-    return Grouped(mixture, codes) if len(codes) else mixture
+    return Grouped(mixture, Members(mixture, codes), data.survey.cluster) if len(codes) else mixture
 
 
 def draw(

@@ -164,11 +164,18 @@ class Spec(ABC):
         """Select and check a panel's rows, with the levels that the spec has learned."""
         if not isinstance(panel, Panel):
             raise DataError(f"New subjects must come as a Panel, not {type(panel).__name__}.")
-        held, schema, span = data_of(panel), self.schema, self.design.variables[self.time]
-        schema.require_alike(held, self.graph)
-        labels = {as_text(state): state for state in panel.states}
+        return self.adopt(held := data_of(panel), self.select(held))
+
+    def select(self, held: PanelData) -> Intervals:
+        """Take the first step of `read`, which needs nothing that was learned from covariates."""
+        self.schema.require_alike(held, self.graph)
+        labels = {as_text(state): state for state in held.codes.states}
         states = tuple(labels.get(as_text(state), state) for state in self.graph.states)
-        data = build_intervals(held, replace(self.graph, states=states), schema.needs)
+        return build_intervals(held, replace(self.graph, states=states), self.schema.needs)
+
+    def adopt(self, held: PanelData, data: Intervals) -> Intervals:
+        """Take the second step."""
+        schema, span = self.schema, self.design.variables[self.time]
         if np.ptp(np.append(data.rows.time, [span.low, span.high])) > 10 * (span.high - span.low):
             raise DataError(
                 f"The new times, {data.rows.time.min():g} to {data.rows.time.max():g}, lie far "

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from msmbayes._types import Array
 from msmbayes.data.lots import drawn
 from msmbayes.data.panel import Panel, data_of
 from msmbayes.data.rows import require_column
+from msmbayes.data.shards.panel import needs_all_rows
 from msmbayes.errors import DataError
 from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.specs.background import describe_excess
@@ -43,6 +44,27 @@ class Cohort(NamedTuple):
     problem: Problem
 
 
+class Scattered(Protocol):
+    """The same for a panel in shards."""
+
+    @property
+    def panel(self) -> Panel:
+        """The data."""
+
+    @property
+    def counts(self) -> Array:
+        """The subjects, the intervals and the rows that are modelled."""
+
+    def problem(self, client: Any = None) -> Problem:
+        """Return what inference needs, with the shards on a cluster if one is given."""
+
+    def sampled(self, marked: bool) -> "Study":
+        """Return the study of the panel's sample, with or without its extremes and rare levels."""
+
+    def dropped(self) -> pd.DataFrame:
+        """Return the rows that were left out."""
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     """What a model is. One that was saved without its rows has only facts about them."""
@@ -51,6 +73,7 @@ class Study:
     facts: dict[str, Any]
     warnings: list[str]
     cohort: Cohort | None = None
+    shards: Scattered | None = None  # in its place
 
     @classmethod
     def of(cls, spec: Spec, panel: Panel, data: Intervals) -> Self:
@@ -83,13 +106,13 @@ class Study:
 
     def _held(self) -> Cohort:
         if self.cohort is None:
-            raise without_rows()
+            raise needs_all_rows() if self.shards else without_rows()
         return self.cohort
 
     @property
     def panel(self) -> Panel:
         """The data, as they were given."""
-        return self._held().panel
+        return (self.shards or self._held()).panel
 
     @property
     def data(self) -> Intervals:
@@ -99,7 +122,7 @@ class Study:
     @property
     def problem(self) -> Problem:
         """What inference needs."""
-        return self._held().problem
+        return self.shards.problem() if self.shards else self._held().problem
 
     @property
     def simulator(self) -> Simulator:

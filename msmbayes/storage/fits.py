@@ -43,8 +43,8 @@ def save(fitted: Fitted[Any], path: str | os.PathLike[str], data: bool) -> None:
         raise StorageError(
             f"The fit was not saved, since it would not open again: {error}"
         ) from error
-    if fitted.study.cohort is not None:
-        _require_same_terms(fitted.study, again.spec)
+    if fitted.study.cohort or fitted.study.shards:
+        _require_same_terms(fitted.of_sample(True).study, again.spec)
     container.write(path, document, encode.arrays, fitted.result)
 
 
@@ -64,6 +64,8 @@ def read(path: str | os.PathLike[str], panel: Panel | None) -> Fitted[Any]:
         raise container.damaged(path, error) from error
     if panel is None:
         return fitted
+    if record["checksum"] is None:
+        raise DataError("This fit is of a panel in shards, so it opens only without panel=.")
     _require_same_design(fitted.spec, panel)
     fitted = _with_rows(fitted, panel)
     _require_same_rows(_fingerprint(fitted), record)
@@ -72,7 +74,9 @@ def read(path: str | os.PathLike[str], panel: Panel | None) -> Fitted[Any]:
 
 def _record(fitted: Fitted[Any], data: bool) -> Record:
     study = fitted.study
-    checks = fitted.fingerprint if fitted.settled is None else _fingerprint(fitted)
+    checks: Record = {"checksum": None}  # no rows in memory are those of shards
+    if study.shards is None:
+        checks = fitted.fingerprint if fitted.settled is None else _fingerprint(fitted)
     record: Record = record_result(fitted.result, data) | {
         "facts": fitted.facts,
         "model": record_spec(study.spec) | {"facts": study.facts, "warnings": study.warnings},

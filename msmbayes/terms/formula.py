@@ -8,6 +8,7 @@ import re
 import threading
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,8 @@ _FILTERS = threading.Lock()
 FUNCTIONS = {"exp10": lambda x: 10.0**x, "offset": lambda x: x * 1.0}
 #: Given a variable, its values where moves were seen.
 Events = Callable[[str], Array]
+#: While a model learns from a sample: for a basis learned there, the one that all rows would give.
+REVISED: ContextVar[Mapping[Basis, Basis] | None] = ContextVar("revised", default=None)
 
 
 @dataclass(frozen=True)
@@ -307,5 +310,5 @@ def _learn_basis(
                 f"{call.name} takes only these settings: {', '.join(kind.settings()) or 'none'}."
             ) from error
     if not call.second:
-        return margins[0]
+        return (REVISED.get() or {}).get(margins[0], margins[0])
     return Surface.of(margins, [frame[name].to_numpy() for name, _ in call.margins])

@@ -43,8 +43,8 @@ def read_file(options: FileOptions, value_labels: bool) -> Table:
     """Read the table in a file of any known format."""
     if Path(options.path).is_dir():
         raise DataError(
-            f"{options.path} is a folder. Name one file; or, for a partitioned Parquet data set, "
-            "pass pandas.read_parquet(folder) to Panel."
+            f"{options.path} is a folder. Name one file; or give a folder of Parquet files to "
+            "read_panel, with layout='long' and none of the settings for other formats."
         )
     open(options.path, "rb").close()  # a file that is not there raises Python's own error
     with _reading(options, "compressed"), open_bytes(options.path) as file:
@@ -92,7 +92,8 @@ def _reading(options: FileOptions, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _library(name: str, kind: str) -> Any:
+def required(name: str, kind: str) -> Any:
+    """Import what reads a kind of file."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -126,7 +127,7 @@ def _choose(options: FileOptions, hits: Mapping[str, int], noun: str) -> str:
 
 
 def _read_excel(options: FileOptions) -> Table:
-    library, skipped = _library("python_calamine", "Excel"), options.skip_rows
+    library, skipped = required("python_calamine", "Excel"), options.skip_rows
     sheets, headers, hits = {}, {}, {}
     with open_bytes(options.path) as file:
         book = library.CalamineWorkbook.from_filelike(io.BytesIO(content := file.read()))
@@ -140,7 +141,7 @@ def _read_excel(options: FileOptions) -> Table:
     name = _choose(options, hits, "sheet")
     cells = sheets[name].to_python(skip_empty_area=False)
     # python-calamine returns a formula's error as an empty cell, where fastexcel lists it.
-    reader = _library("fastexcel", "Excel").read_excel(content)
+    reader = required("fastexcel", "Excel").read_excel(content)
     sheet = reader.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
     for error in getattr(sheet.to_arrow_with_errors()[1], "errors", ()):
         row, column = error.position
@@ -157,15 +158,20 @@ def _read_excel(options: FileOptions) -> Table:
 
 
 def _read_parquet(options: FileOptions) -> Table:
-    _library("pyarrow", "Parquet")
+    required("pyarrow", "Parquet")
     with open_bytes(options.path) as file:
         frame = pd.read_parquet(file, engine="pyarrow")
+    return tidied_parquet(frame)
+
+
+def tidied_parquet(frame: pd.DataFrame) -> Table:
+    """Give what was read from a Parquet file the package's own types."""
     named = [name for name in frame.index.names if name is not None and name not in frame]
     return _finish(Table.of(without_arrow(frame.reset_index(named) if named else frame)))
 
 
 def _read_statistical(options: FileOptions, kind: str) -> Table:
-    library = _library("pyreadstat", kind)
+    library = required("pyreadstat", kind)
     reader = {"Stata": "read_dta", "SPSS": "read_sav", "SAS": "read_sas7bdat"}.get(kind)
     settings = {"encoding": options.encoding} | ({"user_missing": True} if kind == "SPSS" else {})
 
@@ -245,7 +251,7 @@ def _distinct(labels: Mapping[Any, Any]) -> dict[Any, str]:
 
 def _read_r(options: FileOptions) -> Table:
     with open_bytes(options.path) as file:
-        frames = r_frames(_library("rdata", "R"), file.read(), options.encoding)
+        frames = r_frames(required("rdata", "R"), file.read(), options.encoding)
     keys = set(map(name_key, options.wanted))
     hits = {name: len(keys & set(map(name_key, f))) for name, f in frames.items()}
     columns = frames[chosen := _choose(options, hits, "data frame")]

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from msmbayes._messages import require_choice, suggestion
+from msmbayes.data.files.folders import in_folder
 from msmbayes.data.files.formats import read_file
 from msmbayes.data.files.options import FileOptions
 from msmbayes.data.panel import Panel
@@ -36,6 +37,7 @@ def read_panel(
     ----------
     path : str or path
         The file. Its format is known from its content. All but text need ``msmbayes[files]``.
+        A folder of Parquet files gives a panel in shards, which is never all in memory.
     subject : str
         The column of identifiers. ``007`` stays distinct from ``7``. The layouts with a row for
         each subject can do without it.
@@ -77,6 +79,9 @@ def read_panel(
             "status": [n for p in pairs for n in p[1:]],
         }
     options = FileOptions(path, sep, decimal, encoding, skip_rows, table, catalog, roles)
+    plain = all(own is None for own in (sep, decimal, encoding, skip_rows, table, catalog))
+    if os.path.isdir(options.path) and layout == "long" and plain:
+        return Panel(in_folder(options.path), **keywords)
     return builders[layout](read_file(options, value_labels), **keywords)
 
 

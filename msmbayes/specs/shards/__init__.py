@@ -1,0 +1,1 @@
+"""A model of shards: learning it, and its likelihood as a sum."""
