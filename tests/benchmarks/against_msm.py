@@ -95,7 +95,7 @@ def gompertz(path):
 
     found, deviance, ours, theirs, whole = in_turns(GOMPERTZ, path, fit, 25)
     require_agreement(-2 * found.loglik, deviance)
-    report("21 parameters on cav, frame to fit", ours, theirs, "msm", 300)
+    report("21 parameters on cav, frame to fit", ours, theirs, "msm", 1000)
 
     def process():
         cache = {"NUMBA_CACHE_DIR": str(path.with_name("cache"))}
@@ -108,7 +108,7 @@ def gompertz(path):
     note, warm = timed(process, 3)
     assert "compiling" not in note
     report("The same as a whole process", warm, whole, "Rscript", 4)
-    report("The first ever run, compiling included", first, whole, "Rscript", 0.5)
+    report("The first ever run, compiling included", first, whole, "Rscript", 1.5)
 
 
 def misclassification(path):
@@ -121,7 +121,7 @@ def misclassification(path):
 
     found, deviance, ours, theirs, _ = in_turns(HIDDEN, path, fit, 25)
     require_agreement(-2 * found.loglik, deviance)
-    report("Misclassification on cav", ours, theirs, "msm", 200)
+    report("Misclassification on cav", ours, theirs, "msm", 300)
 
 
 def splines(path):

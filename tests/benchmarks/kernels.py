@@ -55,6 +55,28 @@ def by_eig(edges, log_rates, lengths, before, after):
     return np.log(chance).sum(), slopes * rates / chance[:, None]
 
 
+def peak():
+    """Return the operations a second of BLAS's matrix product, which is near a core's limit."""
+    matrix = np.ones((1000, 1000))
+    return 2e9 / timed(lambda: matrix @ matrix, 15)[1]
+
+
+def arithmetic(edges, rates, lengths, before):
+    """Count the operations that the series needs, if each interval stopped at its own last term."""
+    (source, target), n, count = edges.T, edges.max() + 1, len(lengths)
+    step = np.zeros((count, n, n))
+    step[:, source, target] = rates * lengths[:, None]
+    exits = step.sum(axis=2)
+    step[:, range(n), range(n)] = exits.max(axis=1, keepdims=True) - exits
+    term, terms = np.eye(n)[before], 0
+    total = term.copy()
+    for k in range(1, 100):
+        total += (term := np.einsum("ij,ijk->ik", term, step) / k)
+        terms += (term > 4e-15 * total).any(axis=1).sum()
+    # A term forward and back; and for each rate its predictor, exponential and scores.
+    return terms * (6 * n + 7 * len(edges)) + count * len(edges) * 45
+
+
 def value_and_gradient():
     """Each interval has its own covariate, and so its own Q."""
     for n, rates in RATES.items():
@@ -88,6 +110,11 @@ def value_and_gradient():
             np.testing.assert_allclose(found.gradient, gradient, rtol=1e-6, atol=1e-6)
             work = f"Value and gradient per interval, {n} states, kernel={kernel!r}"
             report(work, ours / count, theirs / count, "numpy.linalg.eig", target)
+            if kernel == "auto":
+                done = arithmetic(edges, np.exp(matrix @ params.T), lengths, before) / ours
+                print(
+                    f"  {done / 1e9:.1f} GFLOP/s, {done / peak():.0%} of a large matrix product's"
+                )
 
 
 def life_expectancy():

@@ -11,6 +11,7 @@ import against_msm
 import decisions
 import heterogeneity
 import kernels
+import register
 import sampling
 import scale
 import smooths
@@ -28,6 +29,8 @@ PARTS = {
     "nutpie": sampling.against_nutpie,
     "states": scale.many_states,
     "cohorts": scale.cohorts,
+    "register": register.ten_million,
+    "cluster": register.passes,
     "heterogeneity": heterogeneity.against_plain,
     "duration": time_in_state.fits,
     "smooths": smooths.fits,

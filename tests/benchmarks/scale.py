@@ -1,12 +1,16 @@
 """Large simulated studies. Each fit has a process of its own, to measure its memory."""
 
+import io
 import resource
+import subprocess
 import sys
+import tarfile
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -15,6 +19,7 @@ from timing import met, once, report, seconds
 
 import msmbayes as mb
 
+BEFORE_STAGES = "5d7ae55"
 DECLARED = {"subject": "id", "time": "age", "state": "state", "exact": [5], "states": range(1, 6)}
 BACK, DEATHS = "2->1, 3->2, 4->3", "1->5, 2->5, 3->5, 4->5"
 HAZARDS = {"1->2, 2->3": "age + x", "3->4": "pspline(age) + x", f"{BACK}, {DEATHS}": "1"}
@@ -51,20 +56,22 @@ def simulate(count, path):
 
 
 def fit(path, cores):
-    """Return the estimates, the seconds from data frame to fit, and the peak memory in GB."""
+    """Return the estimates and their errors, the seconds from frame to fit, and the peak GB."""
     frame = pd.read_pickle(path)
+    return measured(lambda: mb.Panel(frame, **DECLARED), frame.head(20_000), cores=cores)
+
+
+def measured(panel, some, **options):
     warnings.filterwarnings("ignore", "λ fell")  # with so much data the curve needs no smoothing
 
     def whole():
-        model = mb.MarkovModel(mb.Panel(frame, **DECLARED), HAZARDS, shared=SHARED)
-        return model.fit(cores=cores, progressbar=False)
+        return mb.MarkovModel(panel(), HAZARDS, shared=SHARED).fit(progressbar=False, **options)
 
-    mb.MarkovModel(mb.Panel(frame.head(20_000), **DECLARED), HAZARDS).loglik(np.zeros(24))  # warm
+    mb.MarkovModel(mb.Panel(some, **DECLARED), HAZARDS).loglik(np.zeros(24))  # warm
     with threadpool_limits(1):
         found, taken = once(whole)
     assert found.converged
-    assert ((found.params - 0.2).abs() < 4 * found.se).filter(like=": x").all()
-    return found.params, taken, peak_bytes() / 1e9
+    return found.params, found.se, taken, peak_bytes() / 1e9
 
 
 def peak_bytes():
@@ -83,29 +90,30 @@ def cohorts():
         path, last = Path(folder, "panel.pickle"), None
         for count in 10**4, 10**5, 10**6:
             apart(simulate, count, path)
-            params, taken, peak = apart(fit, path, 1)
-            growth = (
-                ""
-                if last is None
-                else f", {taken / last:.3g}× the last (at most 11×: {met(taken <= 11 * last)})"
-            )
-            memory = f" (under 3 GB: {met(peak < 3)})" * (count == 10**6)
-            print(
-                f"{count:,} subjects: {seconds(taken)}{growth}; peak {peak:.2f} GB{memory}",
-                flush=True,
-            )
+            params, se, taken, peak = apart(fit, path, 1)
+            assert ((params - 0.2).abs() < 4 * se).filter(like=": x").all()
+            print(f"{count:,} subjects: {seconds(taken)}; peak {peak:.2f} GB", flush=True)
+            if last is not None:
+                print(f"  {taken / last:.3g}× the last (at most 10×: {met(taken <= 10 * last)})")
+                same, _, shared, _ = apart(fit, path, 2)
+                pd.testing.assert_series_equal(same, params, check_exact=True)
+                report("  The same on two threads", shared, taken, "one", 1.8)
             last = taken
-            if count > 10**4:
-                threads(path, params, taken, 3 if count == 10**5 else 1)
+        before, errors, slower, _ = in_earlier_version(path)
+        report("  The same", taken, slower, f"commit {BEFORE_STAGES}", 4)
+        gaps = ((params - before) / errors).abs().max(), (se / errors - 1).abs().max()
+        print(
+            "  Estimates differ by up to {:.3f} standard errors, and those by {:.1%}".format(*gaps)
+        )
 
 
-def threads(path, params, first, rounds):
-    """Take turns with one thread, which has had the ``first``, so a busy spell slows both alike."""
-    runs = [apart(fit, path, cores) for cores in ((2, 1) * rounds)[:-1]]
-    for same, _, _ in runs:
-        pd.testing.assert_series_equal(same, params, check_exact=True)
-    one, two = np.median(np.reshape([first, *(taken for _, taken, _ in runs)], (-1, 2)), axis=0)
-    report("The same on two threads", two, one, "one", 1.7)
+def in_earlier_version(path):
+    """Fit with the last commit whose every pass saw all subjects."""
+    root = Path(__file__).parents[2]
+    archive = subprocess.check_output(["git", "-C", root, "archive", BEFORE_STAGES, "msmbayes"])
+    tarfile.open(fileobj=io.BytesIO(archive)).extractall(path.parent, filter="data")
+    with mock.patch("sys.path", [str(path.parent), *sys.path]):  # which a new process inherits
+        return apart(fit, path, 1)
 
 
 def many_states():

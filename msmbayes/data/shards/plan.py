@@ -60,8 +60,9 @@ def contents_of(held: Held, subject: Any) -> Contents:
     """List a piece's subjects, by their keys."""
     (frame,) = frames_of(held, subject)
     keys, marks = subject_keys(frame, subject), Marks()
-    for name, column in Table(frame).columns():
-        marks |= marks_of(name, column, keys)
+    (table := Table(frame)).match([subject])
+    for name, column in table.columns():
+        marks |= marks_of(name, column, keys) if name != subject else {}
     codes, distinct = pd.factorize(keys)
     return Contents(distinct, np.bincount(codes).astype(np.int32), marks, frame.shape[1])
 
