@@ -49,7 +49,7 @@ def ten_million():
 
 
 def passes():
-    """Time a pass with M on two workers: over large shards, and over shards with next to no work."""
+    """Time a pass with M on two workers: over large shards, and over some with next to no work."""
     import psutil
     from distributed import Client, LocalCluster
 

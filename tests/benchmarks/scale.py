@@ -111,7 +111,8 @@ def in_earlier_version(path):
     """Fit with the last commit whose every pass saw all subjects."""
     root = Path(__file__).parents[2]
     archive = subprocess.check_output(["git", "-C", root, "archive", BEFORE_STAGES, "msmbayes"])
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(path.parent, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(path.parent, filter="data")
     with mock.patch("sys.path", [str(path.parent), *sys.path]):  # which a new process inherits
         return apart(fit, path, 1)
 

@@ -1,5 +1,7 @@
 """A fit in stages reaches what an ordinary climb does, in far fewer passes."""
 
+from functools import partialmethod
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,15 +35,16 @@ def smaller_stages(monkeypatch):
 
 @pytest.fixture
 def passes(monkeypatch):
-    """Collects the share of all subjects, and the grid, of each pass."""
+    """Collects what each pass costs, by its subjects and its grid."""
     found = []
+
+    def counting(self, method, at, *more):
+        found.append(len(self.subjects) / 24_000 * len(np.atleast_2d(at)) * 2**self.level)
+        return method(self, at, *more)
+
     for name in "evaluate", "gradients":
-
-        def counting(self, at, *more, method=getattr(MarkovLikelihood, name)):
-            found.append(len(self.subjects) / 24_000 * len(np.atleast_2d(at)) * 2**self.level)
-            return method(self, at, *more)
-
-        monkeypatch.setattr(MarkovLikelihood, name, counting)
+        counted = partialmethod(counting, getattr(MarkovLikelihood, name))
+        monkeypatch.setattr(MarkovLikelihood, name, counted)
     return found
 
 

@@ -45,7 +45,8 @@ def _marks(spec: Spec, panel: PanelData, data: Intervals) -> Marks:
     # Whether first rows are modelled, and which likelihood serves, rest on the kinds of rows.
     kinds = ((before * count + rows.code) * 3 + rows.scheme) * 2 + rows.known
     found = marks_of("kind of row", kinds, keys, len(kinds))
-    found |= marks_of("follow-up", rows.follow_up, data.keys, 0)
+    if spec.process.reads_duration:
+        found |= marks_of("follow-up", rows.follow_up, data.keys, 0)
     for role, frame in ("hazards", data.frame), ("others", data.own):
         for name, column in frame.items():
             most = len(keys) if column.dtype == "category" else MOST_LEVELS
