@@ -155,6 +155,11 @@ CLAIMS = {
         v.pooled.missing_information["well->ill: smoker"] > 0.15,
         v.pooled.missing_information["well->ill: age"] < 0.1,
     ],
+    "registers.md": lambda v, shown: [
+        near(v.fit, {"well->ill: smoker": 0.6, "well->ill: age": 0.07}),
+        v.fit.summary().facts["Shards"] == 4,
+        shown[0].point.sel(from_state="well") > shown[0].point.sel(from_state="ill"),
+    ],
     "reporting.md": lambda v, shown: [
         near(v.fit, {"well->ill: smoker": np.log(1.8), "well->ill: age": 0.07}),
         shown[1].iloc[0, 0] in Path("ratios.html").read_text("utf-8"),

@@ -27,21 +27,22 @@ def _block_excess(block: Block, own: Array, information: Array, z: Array) -> Arr
     pull = sum(value * (root @ z) @ root for value, root in zip(own, roots, strict=True))
     # Data may insist on a curve that is rougher than the prior expects.
     sds = np.maximum(block.typical_scale, own**-0.5)
-    logs, errors = [], []
-    for shares in map(np.array, product(rungs, repeat=len(roots))):
-        smoothing = (shares * sds) ** -2
-        penalty = np.tensordot(smoothing, matrices, 1)
-        inverse, log_determinant = invert(information + penalty)
-        move = inverse @ (pull - penalty @ z)
-        roughness = smoothing @ [np.sum((root @ (z + move)) ** 2) for root in roots]
-        fit = 2 * move @ pull - move @ information @ move - roughness
-        evidence = fit + block.log_determinant(np.log(smoothing))[0] - log_determinant
-        logs.append(evidence / 2 + np.sum(np.log(shares) - shares**2 / 2))
-        errors.append(inverse + np.outer(move, move))
+    shares = np.array(list(product(rungs, repeat=len(roots))))
+    penalties = np.tensordot(smoothing := (shares * sds) ** -2, matrices, 1)
+    inverses, log_determinants = map(
+        np.array, zip(*map(invert, information + penalties), strict=True)
+    )
+    moves = np.einsum("nij,nj->ni", inverses, pull - penalties @ z)
+    roughness = np.transpose([(((z + moves) @ root.T) ** 2).sum(axis=1) for root in roots])
+    fits = ((2 * pull - moves @ information) * moves).sum(axis=1) - (smoothing * roughness).sum(1)
+    evidence = (
+        fits + [block.log_determinant(own)[0] for own in np.log(smoothing)] - log_determinants
+    )
+    weights = softmax(evidence / 2 + (np.log(shares) - shares**2 / 2).sum(axis=1))
     # Only what widens is kept, so that the blocks' parts add up to a covariance.
     values, vectors = np.linalg.eigh(given)
     root = vectors * np.sqrt(values := np.maximum(values, 1e-6 * values.max()))
-    excess = np.tensordot(softmax(logs), errors, 1) - given
+    excess = np.tensordot(weights, inverses, 1) + moves.T * weights @ moves - given
     ratios, axes = np.linalg.eigh((root / values).T @ excess @ (root / values))
     return (root @ axes * np.maximum(ratios, 0)) @ (root @ axes).T
 

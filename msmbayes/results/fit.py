@@ -56,9 +56,10 @@ class Fit(Outcomes):
     -----
     Predictions take these keywords.
 
-    covariates : mapping or pandas.DataFrame
+    covariates : mapping, pandas.DataFrame or Panel
         A value for every covariate of the model, and for each clock as at the start. A frame adds
         the leading dimension ``person``; ``start``, ``end`` and ``until`` may then name columns.
+        A panel stands for the first rows of its subjects who are followed up.
         A latent value or a group may be given too. Otherwise the result is for their population.
     over : mapping or list of str
         Covariates' values to predict at, in every combination: ``{"sex": ["f", "m"]}``, or just the

@@ -8,12 +8,14 @@ import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from timing import once, report, timed
 
 import msmbayes as mb
+from msmbayes.kernels.jit import Kernel
 
 # Without this scaling msm overflows, or stops far short, on the models with covariates.
 CONTROL = "control = list(fnscale = 4000, maxit = 1000)"
@@ -63,6 +65,21 @@ def in_turns(call, path, fit, repeats):
     return found[0], deviance[0], *np.median([ours, theirs, whole], axis=1)
 
 
+def bound(fit, theirs):
+    """Print what the ratio would be if nothing but the kernel took any time."""
+    spent, call = [], Kernel.__call__
+
+    def counting(*arguments):
+        found, taken = once(partial(call, *arguments))
+        spent.append(taken)
+        return found
+
+    with mock.patch.object(Kernel, "__call__", counting):
+        for _ in range(5):
+            fit()
+    print(f"  Its {len(spent) // 5} calls of the kernel alone: {5 * theirs / sum(spent):.3g}×")
+
+
 def require_agreement(ours, theirs):
     """At its default tolerance msm stops a little short of the maximum."""
     assert -1e-3 < theirs - ours < 0.5, (ours, theirs)
@@ -96,6 +113,7 @@ def gompertz(path):
     found, deviance, ours, theirs, whole = in_turns(GOMPERTZ, path, fit, 25)
     require_agreement(-2 * found.loglik, deviance)
     report("21 parameters on cav, frame to fit", ours, theirs, "msm", 1000)
+    bound(fit, theirs)
 
     def process():
         cache = {"NUMBA_CACHE_DIR": str(path.with_name("cache"))}
@@ -122,6 +140,7 @@ def misclassification(path):
     found, deviance, ours, theirs, _ = in_turns(HIDDEN, path, fit, 25)
     require_agreement(-2 * found.loglik, deviance)
     report("Misclassification on cav", ours, theirs, "msm", 300)
+    bound(fit, theirs)
 
 
 def splines(path):
@@ -146,6 +165,7 @@ def splines(path):
         assert found.converged
         assert -2 * found.loglik < deviance + 1e-2  # straight lines are among its curves
         report(f"Three P-splines, λ by {rule}", ours, theirs, "msm's Gompertz fit", 30)
+        bound(smooth, theirs)
 
 
 def outcomes(path):

@@ -121,7 +121,9 @@ KINDS = {
 
 @pytest.mark.filterwarnings("ignore::msmbayes.FitWarning")  # which are compared
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_kind_of_model(kind, tmp_path):
+def test_each_kind_of_model(kind, tmp_path, monkeypatch):
+    if "groups" in kind:  # REML stops within 0.02 standard errors, so both must start alike
+        monkeypatch.setattr("msmbayes.data.shards.panel.SAMPLE", 400)
     frame, declared, build = KINDS[kind]()
     ours, theirs = (build(panel).fit() for panel in both(frame, tmp_path, 3, **declared))
     # A quadrature's nodes, and a lattice's cells, are placed a little differently.
