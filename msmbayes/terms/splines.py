@@ -13,6 +13,7 @@ from scipy.special import factorial
 from msmbayes._messages import is_number, listed, quoted, require_choice, require_count
 from msmbayes._types import Array
 from msmbayes.errors import ModelError
+from msmbayes.kernels.splines import even_splines
 from msmbayes.terms.bases import OUTLINE, Basis, register
 from msmbayes.terms.transforms import transformed, written
 
@@ -218,24 +219,10 @@ class PSpline(Basis):
         return np.column_stack([splines(0, n) / factorial(n) for n in range(degree + 1)])
 
     def _on_even_knots(self, distance: Array) -> Array:
-        # Calling BSpline here takes up to three times as long, and adds a tenth to a whole fit.
-        gaps = self._gaps
-        position = distance / ((self.high - self.low) / gaps)
-        position = position % gaps if self.cyclic else position
-        gap = np.fmin(np.fmax(position, 0), gaps - 1).astype(np.int64)
-        within = np.clip(position - gap, 0, 1)
-        powers = np.ones((self.degree + 1, len(gap)))
-        for power in range(1, self.degree + 1):
-            powers[power] = powers[power - 1] * within
-        if len(outside := np.flatnonzero(position - gap != within)):
-            slopes = np.arange(1, self.degree + 1)[:, None] * powers[:-1, outside]
-            powers[1:, outside] += slopes * (position - gap - within)[outside]
-        columns = np.zeros((gaps + self.degree, len(gap)))
-        place = gap * len(gap) + np.arange(len(gap))
-        for j, values in enumerate(self._segments @ powers):
-            columns[j:].reshape(-1)[place] = values
-        columns[: len(columns) - self.k] += columns[self.k :]  # those that wrap round
-        return columns[: self.k]
+        position = np.ascontiguousarray(distance / ((self.high - self.low) / self._gaps), float)
+        position = position % self._gaps if self.cyclic else position
+        even_splines(position, self._segments, self._gaps, out := np.zeros((self.k, len(position))))
+        return out
 
     @cached_property
     def _splines(self) -> Any:

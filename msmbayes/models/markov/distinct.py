@@ -12,6 +12,7 @@ from msmbayes.terms.grid import Grid
 
 # Past this share of distinct intervals, the saving would not pay for a second layout.
 _WORTHWHILE = 0.9
+_GLANCE = 50_000
 
 
 class Distinct(NamedTuple):
@@ -28,8 +29,13 @@ def find_distinct(data: Intervals, grid: Grid, slots: Array) -> Distinct | None:
     ends = slots[whole & ((data.state[slots] >= 0) | rows.last[slots])]
     used = {name for assignment in design.assignments for name in assignment.syntax.variables}
 
+    extents = grid.extent(rows.time[ends] - rows.time[ends - 1])
+    # Twins show in a part of large data too, if more rarely, and that spares hashing them all.
+    if len(extents) > _GLANCE and pd.Series(extents[:_GLANCE]).duplicated().sum() < 3:
+        return None
+
     def columns() -> Iterator[Array]:
-        yield grid.extent(rows.time[ends] - rows.time[ends - 1])
+        yield extents
         for name in sorted(used | ({grid.time} if grid.points is not None else set())):
             values = data.frame[name].array
             yield np.asarray(getattr(values, "codes", values))[ends - 1]
