@@ -22,6 +22,7 @@ _SHOWN = {
     "baseline_rate": " baseline rate",
     "hazard_ratio": " ratio",
     "odds_ratio": " ratio",
+    "time_ratio": " ratio",
     "spline_scale": " scale",
     "group_sd": "",
     "shrinkage_scale": " scale",

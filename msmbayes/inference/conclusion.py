@@ -16,8 +16,9 @@ from msmbayes.inference.result import Maximum, label
 from msmbayes.inference.standard import Unknowns
 from msmbayes.inference.statements import Evidence, describe, question_of
 from msmbayes.inference.uncertainty import Uncertainty
-from msmbayes.inference.variables import dataset, labelled, log_priors
+from msmbayes.inference.variables import dataset, labelled, log_priors, straightened_rows
 from msmbayes.inference.weakness import describe_splines
+from msmbayes.terms.monotone import parameters_of
 from msmbayes.terms.penalties import by_block
 
 _MAX_STORED_VALUES = 100_000_000
@@ -56,7 +57,13 @@ def conclude(
     The method's own warnings come first. ``values`` are subjects' log-likelihoods, if it has them.
     """
     priors, z, warnings = posterior.priors, found.z, list(warnings)
-    coordinates, chains, mean = priors.coordinates, groups["posterior"].sizes["chain"], z.mean(0)
+    coordinates, chains = priors.coordinates, groups["posterior"].sizes["chain"]
+    mean, judged = z.mean(0), z.mean(0)
+    for block in (block for block in coordinates.splines if block.sign):
+        # The mean of the curves, since the curve of the mean is flatter.
+        curves = straightened_rows(z[:, block.index], block.sign)
+        mean[block.index] = parameters_of(curves.mean(0), block.sign)
+        judged[block.index] = posterior.mode.z[block.index]  # flat, if the data go the other way
     if posterior.likelihood.survey.columns:
         warnings.append(
             "Under a survey design this is a pseudo-posterior: it uses the weights, but its "
@@ -86,7 +93,7 @@ def conclude(
         for _, own in by_block(coordinates.splines, priors.scales)
     ]
     warnings += problem.describe(posterior.likelihood, coordinates, mean)
-    warnings += describe_splines(coordinates, mean, np.atleast_2d(np.cov(z.T)), remedies)
+    warnings += describe_splines(coordinates, judged, np.atleast_2d(np.cov(z.T)), remedies)
     params, table, effects = coordinates.parameters(z), priors.table(), None
     for name, stated in posterior.outside.statements.items() if posterior.outside else ():
         if isinstance(stated, Evidence):

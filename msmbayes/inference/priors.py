@@ -36,15 +36,12 @@ from msmbayes.terms.parameters import (
     Coordinates,
     Ties,
 )
-from msmbayes.terms.penalties import Block
 
 # Standard deviations in coordinates, that is, on the log scale for a typical contrast.
 _DEFAULT_SD = {INTERCEPT: 2.5, EFFECT: 2.5, SHAPE: 1.5, GROUP: 1.0, FORM: 1.5, PACE: 2.5}
 # Log odds are bounded in effect; and an error that was likely would swap the states' meanings.
 _INTERCEPT_SD = {ERRORS: 1.25, AT_ENTRY: 2.0, MEMBERSHIP: 1.5}
 _TREND_SD = 5.0
-# The typical distance of a spline from its trend, on the log scale, when its scale is one prior SD.
-_WIGGLE = 1.0
 # The median and the spread of the logarithm of a standard half-normal.
 _LOG_HALF_NORMAL = (-0.39, 1.0)
 _POSITIVE = (0.0, np.inf)
@@ -120,7 +117,7 @@ class Priors:
     @property
     def half_normal_sds(self) -> Array:
         """The SD of each scale's default prior."""
-        return np.array([half_normal_sd(b) for b in self.coordinates.splines for _ in b.roots])
+        return np.array([b.typical_scale for b in self.coordinates.splines for _ in b.roots])
 
     @property
     def normal(self) -> Penalty:
@@ -139,13 +136,6 @@ class Priors:
         rows = {p.name: (p.text, p.about) for p in [*self.components, *self.scales]}
         rows |= {n: (describe(own), str(question_of(own))) for n, own in self.beliefs.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "on"])
-
-
-def half_normal_sd(spline: Block) -> float:
-    """Return the SD of the default prior on a spline's scale, which means the same for any k."""
-    trends = list(spline.null_space.values())
-    walks = np.linalg.inv(np.vstack([*trends, spline.differences]))[:, len(trends) :]
-    return _WIGGLE / float(np.sqrt((spline.curve @ walks).var(axis=0).sum()))
 
 
 def _normal(name: str, term: str, mean: float, sd: float, about: str, unit: float = 1.0) -> Prior:
@@ -211,7 +201,7 @@ def build_priors(
                 _normal(spline.name + suffix, spline.term + suffix, 0, _TREND_SD, about)
             )
             rows.append(row @ identity[spline.index])
-        sd, (mean, spread) = half_normal_sd(spline), _LOG_HALF_NORMAL
+        sd, (mean, spread) = spline.typical_scale, _LOG_HALF_NORMAL
         text, about = f"HalfNormal({sd:.3g})", "the SD of the random walk, 1 / √λ"
         for suffix in spline.suffixes:
             name, term = f"{spline.name}{suffix} scale", f"{spline.term}{suffix} scale"

@@ -9,13 +9,14 @@ from msmbayes._types import Array
 from msmbayes.inference.outside import Outside
 from msmbayes.inference.priors import Priors
 from msmbayes.inference.standard import Unknowns
-from msmbayes.terms.parameters import EFFECT, GROUP, HAZARDS, INTERCEPT, Parameters
+from msmbayes.terms.monotone import straightened
+from msmbayes.terms.parameters import EFFECT, FORM, GROUP, HAZARDS, INTERCEPT, PACE, Parameters
 from msmbayes.terms.penalties import smoothing_names
 
 #: The variables of a posterior that describe no single subject, and the start of curves' names.
 OWN = (
     *("params", "spline_scale", "group_effects", "baseline_rate", "hazard_ratio", "odds_ratio"),
-    *("group_sd", "shrinkage_scale", "stated"),
+    *("time_ratio", "group_sd", "shrinkage_scale", "stated"),
 )
 CURVE = "curve_"
 _POINTS = 9
@@ -40,7 +41,7 @@ def labelled(
     params, names = coordinates.parameters(found.z), np.array(table.names)
     varies = ~np.isin(np.arange(len(names)), list(coordinates.fixed))
     ratios = (table.kinds == EFFECT) & (table.parts == HAZARDS) & varies
-    sds = (table.kinds == GROUP) & varies
+    sds, paces = ((table.kinds == kind) & varies for kind in (GROUP, PACE))
     variables = {
         "params": (params[:, coordinates.free], {"parameter": coordinates.names}),
         "spline_scale": (found.scales, {"spline": smoothing_names(coordinates.splines)}),
@@ -50,9 +51,12 @@ def labelled(
     with np.errstate(over="ignore"):
         if table.ratio == "hazard ratio":
             own = np.flatnonzero((table.kinds == INTERCEPT) & (table.parts == HAZARDS))
-            logs = coordinates.coefficients(found.z)[:, own]
-            moves = [name.removesuffix(": Intercept") for name in names[own[np.ptp(logs, 0) > 0]]]
-            variables["baseline_rate"] = np.exp(logs[:, np.ptp(logs, 0) > 0]), {"transition": moves}
+            logs, keys = coordinates.coefficients(found.z)[:, own], _keys(table)
+            # A parametric hazard's intercept is the pace of its time, and no rate.
+            paced = ", ".join(["", *keys[table.kinds == FORM], ""])
+            kept = (np.ptp(logs, 0) > 0) & [f", {key}, " not in paced for key in keys[own]]
+            variables["baseline_rate"] = np.exp(logs[:, kept]), {"transition": keys[own[kept]]}
+        variables["time_ratio"] = np.exp(-params[:, paces]), {"time_term": names[paces]}
         variables[table.ratio.replace(" ", "_")] = (
             np.exp(params[:, ratios]),
             {"term": names[ratios]},
@@ -63,6 +67,16 @@ def labelled(
     if outside is not None:
         variables["stated"] = outside.values(found.z), {"statement": list(outside.statements)}
     return dataset(chains, variables | _curves(table, params, varies))
+
+
+def _keys(table: Parameters) -> Array:
+    pairs = zip(table.names, table.terms, strict=True)
+    return np.array([name.removesuffix(f": {term}") for name, term in pairs])
+
+
+def straightened_rows(z: Array, sign: int) -> Array:
+    """Turn rows of a monotone spline's coordinates into those of its curve."""
+    return np.array([straightened(row, sign)[0] for row in z])
 
 
 def _curves(table: Parameters, params: Array, varies: Array) -> dict[str, Any]:
@@ -77,7 +91,9 @@ def _curves(table: Parameters, params: Array, varies: Array) -> dict[str, Any]:
         while not np.array_equal(found.setdefault(name, (points, {}))[0], points):
             name += "_"  # the same variable, over another range
         columns = (block.curve - block.curve.mean(axis=0))[some]
-        found[name][1][block.name] = params[:, block.index] @ columns.T
+        own, unit = params[:, block.index], table.units[block.index[0]]
+        own = straightened_rows(own * unit, block.sign) / unit if block.sign else own
+        found[name][1][block.name] = own @ columns.T
     return {
         f"{CURVE}{name}": (
             np.stack(list(curves.values()), axis=1),

@@ -26,10 +26,10 @@ class BayesianFit(Fit):
     ----------
     idata : arviz.InferenceData or xarray.DataTree
         Whichever the installed ArviZ uses. Its posterior has ``params`` (the free ones) and, where
-        the model has them, ``baseline_rate``, ``hazard_ratio`` or ``odds_ratio``, a ``curve_`` for
-        each variable with splines, ``spline_scale``, ``group_sd``, ``group_effects``,
-        ``shrinkage_scale`` and ``stated``. Its log-likelihood is by ``subject``, with latent values
-        integrated out. It has ``log_prior`` and ``observed_data`` too.
+        the model has them, ``baseline_rate``, ``hazard_ratio`` or ``odds_ratio``, ``time_ratio``, a
+        ``curve_`` for each variable with splines, ``spline_scale``, ``group_sd``,
+        ``group_effects``, ``shrinkage_scale`` and ``stated``. Its log-likelihood is by ``subject``,
+        with latent values integrated out. It has ``log_prior`` and ``observed_data`` too.
     priors : pandas.DataFrame
         The priors that were used, and any evidence.
     """

@@ -16,7 +16,6 @@ from studies import panel_of
 import msmbayes as mb
 from msmbayes._tasks import collected_warnings
 from msmbayes.checks.study import Outcome
-from msmbayes.inference.priors import half_normal_sd
 from msmbayes.models.base import model_of
 
 SUBJECTS, VISITS, K = 150, 4, 6
@@ -41,7 +40,7 @@ def template():
     frame = record(lambda age, x: np.outer(age * 0 + 1, [0.1, 0.03, 0, 0.1]), *people, rng)
     hazards = {"well->ill": f"pspline(age, k={K}) + x", "well->dead, ill->dead": "1"}
     model = mb.MarkovModel(panel_of(frame), hazards)
-    return people, model, half_normal_sd(model._study.problem.parameters.splines[0])
+    return people, model, model._study.problem.parameters.splines[0].typical_scale
 
 
 def draw_truth(rng):

@@ -17,7 +17,6 @@ import msmbayes as mb
 from msmbayes.inference.compat import smoothed_weights
 from msmbayes.inference.laplace import fit_by_laplace
 from msmbayes.inference.posterior import Context
-from msmbayes.inference.priors import half_normal_sd
 
 LAPLACE = {"method": "laplace", "random_seed": 0}
 
@@ -58,7 +57,7 @@ def test_a_scale_is_integrated_over():
     scales, noise = np.linspace(0.005, 4, 800), np.linalg.inv(model.information)
     priors = [np.diag([2.5**2] + [scale**2] * 7) for scale in scales]
     logs = [stats.multivariate_normal.logpdf(model.estimate, cov=own + noise) for own in priors]
-    logs = logs + stats.halfnorm.logpdf(scales, scale=half_normal_sd(model.blocks[0]))
+    logs = logs + stats.halfnorm.logpdf(scales, scale=model.blocks[0].typical_scale)
     assert_follows(result.scales.to_numpy(), scales, logs)
     means = softmax(logs) @ [own @ np.linalg.solve(own + noise, model.estimate) for own in priors]
     assert (np.abs(result.params - means) < 0.1 * result.se).all()

@@ -13,7 +13,7 @@ from studies import ALL, CONSTANT, GOMPERTZ, panel_of, small
 import msmbayes as mb
 from msmbayes.inference import nuts
 from msmbayes.inference.posterior import Posterior
-from msmbayes.inference.priors import build_priors, half_normal_sd
+from msmbayes.inference.priors import build_priors
 from msmbayes.inference.samplers import Compiled
 
 pytestmark = [
@@ -306,7 +306,7 @@ def test_an_interaction_far_from_zero_keeps_its_prior_weak(frame):
 def test_the_default_scale_means_the_same_for_any_k(panel, k):
     model = mb.MarkovModel(panel, {ALL: "1", "well->ill": f"pspline(age, k={k})"})
     (spline,) = build_priors(model._study.problem, None, {}).coordinates.splines
-    steps = np.random.default_rng(0).normal(0, half_normal_sd(spline), (k - 2, 4000))
+    steps = np.random.default_rng(0).normal(0, spline.typical_scale, (k - 2, 4000))
     alpha = np.linalg.pinv(np.diff(np.eye(k), 2, axis=0)) @ steps
     assert (spline.curve @ (alpha[1:] - alpha[0])).var(axis=0).mean() == pytest.approx(1, rel=0.1)
 

@@ -14,7 +14,7 @@ from msmbayes.inference.compat import numba_only
 from msmbayes.inference.penalised import fit_by_scoring
 from msmbayes.inference.posterior import Posterior
 from msmbayes.inference.prior_draws import prior_draws
-from msmbayes.inference.priors import build_priors, half_normal_sd
+from msmbayes.inference.priors import build_priors
 from msmbayes.inference.protocol import Compiled, Evaluation, Problem
 from msmbayes.inference.pymc_model import pymc_model
 from msmbayes.terms.parameters import EFFECT, HAZARDS, SPLINE, Parameters
@@ -136,7 +136,7 @@ def test_the_pseudo_determinant_keeps_its_digits_when_the_strengths_are_far_apar
 
 def test_the_density_that_nuts_samples(model):
     posterior, rng = Posterior.prepare(model.problem), np.random.default_rng(0)
-    sds = [half_normal_sd(block) for block in model.blocks for _ in block.roots]
+    sds = [block.typical_scale for block in model.blocks for _ in block.roots]
     nulls = [np.reshape([*b.null_space.values()], (-1, len(b.index))) for b in model.blocks]
     trends = block_diag([1 / 2.5], *(rows / 5 for rows in nulls))  # over their priors' SDs
     with numba_only():

@@ -7,7 +7,6 @@ from scipy.stats import halfnorm
 from terms import shaped
 
 import msmbayes as mb
-from msmbayes.inference.priors import half_normal_sd
 
 TIMES = np.array([0.3, 1.5, 3, 5])
 
@@ -26,7 +25,7 @@ def test_the_covariance_is_the_expected_squared_error_over_refits(bend):
 
     fit = model.fit(smoothing="reml")
     (point, variance), given = curve(fit), curve(model.fit(smoothing="reml", covariance="observed"))
-    prior, logs, errors = half_normal_sd(fit._fitted.result.coordinates.splines[0]), [], []
+    prior, logs, errors = fit._fitted.result.coordinates.splines[0].typical_scale, [], []
     for scale in prior * np.geomspace(0.003, 4, 25):
         other = model.fit(smoothing=scale**-2)
         evidence = other.penalised_loglik + np.linalg.slogdet(other.cov)[1] / 2 - 8 * np.log(scale)
