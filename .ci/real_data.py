@@ -1,4 +1,4 @@
-"""Check both methods on real data, which the project may not ship. Usage: real_data.py FOLDER."""
+"""Check every method on real data, which the project may not ship. Usage: real_data.py FOLDER."""
 
 import contextlib
 import re
@@ -55,10 +55,12 @@ def matches_stan(folder: Path) -> None:
         folder / "cav.csv", subject="PTNUM", time="years", state="state", exact=[4]
     )
     model = mb.MarkovModel(panel, {"1->2, 1->4, 2->1, 2->3, 2->4, 3->2, 3->4": "1"})
-    fit = model.fit(**NUTS, priors={"Intercept": (-2, 2)})
-    both = np.hypot(error, fit.se / np.sqrt(fit.diagnostics["ess_bulk"]))
-    assert (np.abs(fit.params - mean) < 3 * both).all(), fit.params
-    assert (np.abs(fit.se - sd) < 3 * both).all(), fit.se
+    for method in "nuts", "laplace":
+        fit = model.fit(**NUTS | {"method": method}, priors={"Intercept": (-2, 2)})
+        size = fit.diagnostics["ess_bulk"] if method == "nuts" else fit.effective_draws
+        both = np.hypot(error, fit.se / np.sqrt(size))
+        assert (np.abs(fit.params - mean) < 3 * both).all(), fit.params
+        assert (np.abs(fit.se - sd) < 3 * both).all(), fit.se
 
 
 def samples_three_splines(folder: Path) -> None:

@@ -188,10 +188,10 @@ def _predicted(fit: BayesianFit, estimates: Mapping[Any, Any]) -> dict[str, Arra
                 "n_draws= and intervals=."
             )
         labels = product(*(own.point[dim].values for dim in own.point.dims))
-        for label, values in zip(
-            labels, own.draws.values.reshape(len(own.draws), -1).T, strict=True
-        ):
-            found[f"{name}" + f" [{', '.join(map(str, label))}]" * bool(label)] = values
+        columns = own.draws.values.reshape(len(own.draws), -1).T
+        for label, values in zip(labels, columns, strict=True):
+            if not np.isnan(values).all():  # as for a term that a transition lacks
+                found[f"{name}" + f" [{', '.join(map(str, label))}]" * bool(label)] = values
     if not found:
         raise ModelError("of= holds no prediction.")
     return found

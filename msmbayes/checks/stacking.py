@@ -14,6 +14,7 @@ from msmbayes._messages import listed
 from msmbayes._types import Array
 from msmbayes.checks.comparison import comparable
 from msmbayes.checks.crossvalidation import cross_validated
+from msmbayes.data.spelling import as_list
 from msmbayes.errors import ModelError, PredictionError
 from msmbayes.inference.uncertainty import read_seed
 from msmbayes.prediction.estimate import Estimate, origin_of
@@ -21,8 +22,9 @@ from msmbayes.results.fit import Fit, fitted_of
 from msmbayes.results.nuts_fit import BayesianFit
 from msmbayes.summary import Summary
 
-# All that a fit inherits is a prediction.
-_PREDICTIONS = sorted({n for base in Fit.__bases__ for n in dir(base) if not n.startswith("_")})
+# All that a fit inherits is a prediction, but for these.
+_OTHERS = {"term_tests", "plot_subject"}
+_PREDICTIONS = sorted({n for base in Fit.__bases__ for n in dir(base) if n[0] != "_"} - _OTHERS)
 # A weight too small to give its fit one draw in ten thousand.
 _NEGLIGIBLE = 1e-4
 
@@ -98,8 +100,7 @@ class Stack:
         each = [getattr(fit, method)(*arguments, **self._own(fit, options)) for fit in fits]
         try:
             points, draws = (
-                xr.concat([getattr(own, part) for own in each], "_fit", join="exact")
-                for part in ("point", "draws")
+                _side_by_side([getattr(own, part) for own in each]) for part in ("point", "draws")
             )
         except ValueError as error:
             raise PredictionError(
@@ -111,11 +112,13 @@ class Stack:
         owners = np.random.default_rng(0).permutation(
             np.searchsorted(np.cumsum(weights)[:-1], marks)
         )
-        mixed = each[0].draws.copy(data=draws.values[owners, np.arange(len(owners))])
-        point = each[0].point.copy(data=np.tensordot(weights, points.values, 1))
+        mixed = draws[0].copy(data=draws.values[owners, np.arange(len(owners))])
+        point = points[0].copy(data=np.tensordot(weights, points.values, 1))
         seeds = {key: seed for own in each for key, seed in origin_of(own).seeds.items()}
         notes = [note for own in each for note in own.notes]
-        return Estimate(point, mixed, each[0].name, notes, replace(origin_of(each[0]), seeds=seeds))
+        grid = tuple(dict.fromkeys(name for own in each for name in origin_of(own).grid))
+        origin = replace(origin_of(each[0]), seeds=seeds, grid=grid)
+        return type(each[0])(point, mixed, each[0].name, notes, origin)
 
     def _own(self, fit: Fit, options: dict[str, Any]) -> dict[str, Any]:
         """Leave out what only the other fits read. What none reads stays, and is refused."""
@@ -129,6 +132,9 @@ class Stack:
             return {name: value for name, value in given.items() if name not in theirs}
 
         found = {name: kept(v) if name == "covariates" else v for name, v in options.items()}
+        if (over := options.get("over")) is not None:
+            over = over if isinstance(over, Mapping) else dict.fromkeys(as_list(over))
+            found["over"] = kept(over) or None
         if isinstance(changes := options.get("changes"), Mapping):
             found["changes"] = {t: kept(v) for t, v in changes.items() if kept(v) != {}} or None
         timed = [fitted_of(f).spec.process.reads_duration is not None for f in self.fits.values()]
@@ -147,6 +153,13 @@ class Stack:
 
     def _repr_html_(self) -> str:
         return self._summary()._repr_html_()
+
+
+def _side_by_side(arrays: list[xr.DataArray]) -> xr.DataArray:
+    """Join the fits' results, repeating each along any covariates that its fit does not read."""
+    order = max(arrays, key=np.ndim).dims
+    whole = xr.broadcast(*xr.align(*arrays, join="exact"))
+    return xr.concat(whole, "_fit").transpose("_fit", *order, ...)
 
 
 def _columns(fit: Fit) -> set[str]:

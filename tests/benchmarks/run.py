@@ -24,7 +24,6 @@ PARTS = {
     "decisions": decisions.two_strategies,
     "nuts": sampling.against_plain_pymc,
     "bayes": sampling.against_release_and_laplace,
-    "cores": sampling.on_two_cores,
     "nutpie": sampling.against_nutpie,
     "states": scale.many_states,
     "cohorts": scale.cohorts,

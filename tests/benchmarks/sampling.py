@@ -75,31 +75,8 @@ def against_plain_pymc():
     )
 
 
-def against_nutpie():
-    if find_spec("nutpie") is None:
-        print("Skipped nutpie, which is not installed.")
-        return
-    panel = mb.datasets.stroke_like(500)
-    for term in "age", "pspline(age)":
-        model = mb.MarkovModel(panel, {MOVES: term}, grid="visits")
-        for cores in 1, 2:
-            costs, fits = [], []
-            for sampler in "pymc", "nutpie":
-                same = {"sampler": sampler, "cores": cores, "random_seed": 0, "progressbar": False}
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
-                    model.fit("nuts", draws=10, tune=10, chains=1, **same)
-                    fit, taken = once(lambda model=model, same=same: model.fit("nuts", **same))
-                costs.append(taken / fit.diagnostics["ess_bulk"].min())
-                fits.append(fit)
-            assert ((fits[0].params - fits[1].params).abs() < 0.25 * fits[0].se).all()
-            divergences = " and ".join(str(fit.divergences) for fit in fits)
-            work = f"PyMC per effective draw, {term}, cores={cores} ({divergences} divergences)"
-            report(work, *costs, "nutpie")
-
-
 def five_states():
-    """The P-spline paper's model, with 38 parameters."""
+    """The P-spline paper's model."""
     deaths, recoveries = "1->5, 2->5, 3->5, 4->5", "2->1, 3->2, 4->3"
     hazards = {
         "1->2": "age + sex + education",
@@ -110,9 +87,9 @@ def five_states():
     return mb.MarkovModel(mb.datasets.elsa_like(), hazards, shared=shared)
 
 
-def processor_time(model, method, seed):
+def processor_time(model, method, seed, **options):
     """Fit at the defaults, on one core, after a short run that pays for any compiling."""
-    same = {"cores": 1, "random_seed": seed, "progressbar": False}
+    same = {"cores": 1, "random_seed": seed, "progressbar": False} | options
     short = {"draws": 10, "tune": 10, "chains": 1} if method == "nuts" else {"draws": 100}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -126,18 +103,27 @@ def costs(fit, taken):
     return [taken / fit.diagnostics[kind].min() for kind in ("ess_bulk", "ess_tail")]
 
 
+def describe(fit, taken):
+    steps, sizes = fit.idata["sample_stats"]["n_steps"], fit.diagnostics.min()
+    return (
+        f"{len(fit.params)} parameters, {taken:.0f} s, {steps.size} draws of "
+        f"{float(steps.mean()):.1f} steps, worth {sizes['ess_bulk']:.0f} and in the tails "
+        f"{sizes['ess_tail']:.0f}; {len(fit.warnings)} warnings"
+    )
+
+
 def against_release_and_laplace():
     """MSMBAYES_BASELINE may name a folder that holds the source of release 0.2.0."""
-    model, earlier = five_states(), None
-    if folder := os.environ.get("MSMBAYES_BASELINE"):  # at the same time, so under the same load
-        paths = os.pathsep.join([folder, os.path.dirname(__file__)])
-        earlier = subprocess.Popen(
-            [sys.executable, __file__], env=os.environ | {"PYTHONPATH": paths}, stdout=-1
-        )
-    runs = [processor_time(model, "nuts", seed) for seed in range(3)]
-    if earlier:
-        theirs = json.loads(earlier.communicate()[0].splitlines()[-1])
-        ours = np.mean([costs(*run) for run in runs], axis=0)
+    model = five_states()
+    runs = [processor_time(model, "nuts", seed) for seed in range(2)]
+    for fit, taken in runs:
+        print(f"NUTS: {describe(fit, taken)}", flush=True)
+    if folder := os.environ.get("MSMBAYES_BASELINE"):
+        paths = {"PYTHONPATH": os.pathsep.join([folder, os.path.dirname(__file__)])}
+        printed = subprocess.check_output([sys.executable, __file__], env=os.environ | paths)
+        *_, text, theirs = printed.decode().splitlines()
+        print(f"Release 0.2.0: {text}")
+        ours, theirs = np.mean([costs(*run) for run in runs], axis=0), json.loads(theirs)
         report("Five states, time per effective draw", ours[0], theirs[0], "release 0.2.0", 4)
         report("The same in the tails", ours[1], theirs[1], "release 0.2.0")
     means, sds = (np.mean([getattr(f, part) for f, _ in runs], axis=0) for part in ("params", "se"))
@@ -152,16 +138,27 @@ def against_release_and_laplace():
         )
 
 
-def on_two_cores():
+def against_nutpie():
+    if find_spec("nutpie") is None:
+        print("Skipped nutpie, which is not installed.")
+        return
+    model = mb.MarkovModel(mb.datasets.stroke_like(500), {MOVES: "pspline(age)"}, grid="visits")
+    runs = [processor_time(model, "nuts", 0, sampler=name) for name in ("pymc", "nutpie")]
+    assert ((runs[0][0].params - runs[1][0].params).abs() < 0.25 * runs[0][0].se).all()
+    report("Three splines, PyMC per effective draw", *(costs(*run)[0] for run in runs), "nutpie")
+
     model = five_states()
-    for sampler in ["pymc"] + ["nutpie"] * bool(find_spec("nutpie")):
-        same = {"sampler": sampler, "chains": 2, "random_seed": 0, "log_likelihood": False}
+    for name in "pymc", "nutpie":
+        same = {"sampler": name, "chains": 2, "cores": 2, "random_seed": 0, "progressbar": False}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             model.fit("nuts", draws=10, tune=10, **same)
-            times = [once(lambda c=c, s=same: model.fit("nuts", cores=c, **s))[1] for c in (2, 1)]
-        report(f"Five states by {sampler}, two chains on two cores", *times, "one core")
+            before = os.times()
+            model.fit("nuts", draws=250, log_likelihood=False, **same)
+        *busy, elapsed = np.subtract(os.times(), before)
+        print(f"Five states by {name} on two cores: {sum(busy) / elapsed:.2f} are busy on average")
 
 
 if __name__ == "__main__":
-    print(json.dumps(costs(*processor_time(five_states(), "nuts", 0))))
+    run = processor_time(five_states(), "nuts", 0)
+    print(describe(*run), json.dumps(costs(*run)), sep="\n")

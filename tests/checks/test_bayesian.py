@@ -91,6 +91,19 @@ def test_a_stack_mixes_predictions_and_keeps_them_paired(fits):
         mb.stack({"a": fits["x"], "b": fits["x"].model.fit()})
 
 
+def test_a_stack_predicts_over_a_covariate_that_one_fit_lacks(fits):
+    both = mb.stack(dict(reversed(fits.items())))
+    found = both.survival(70, 80, over={"x": [0, 1]})
+    high, low = (both.survival(70, 80, covariates={"x": x}) for x in (1, 0))
+    assert found.point.dims == fits["x"].survival(70, 80, over={"x": [0, 1]}).point.dims
+    np.testing.assert_allclose(found.sel(x=1).point, high.point, rtol=1e-6)
+    np.testing.assert_allclose(found.contrast("x").draws.squeeze(), (high - low).draws, atol=1e-6)
+    with pytest.raises(AttributeError, match="See each of its fits"):
+        both.term_tests()
+    alone = mb.stack({"x": fits["x"]})
+    pd.testing.assert_frame_equal(alone.ratios().to_table(), fits["x"].ratios().to_table())
+
+
 def test_power_scaling_finds_a_prior_that_matters(panel):
     priors = {"well->ill: x": (-0.5, 0.1), "ill->dead: score": (0, 0.005)}
     model = mb.MarkovModel(panel, {ALL: "1", "well->ill": "x", "ill->dead": "score"})
@@ -113,6 +126,8 @@ def test_power_scaling_finds_a_prior_that_matters(panel):
         check.table.loc["ratio [well->ill: x]"], table.loc["well->ill: x"], check_names=False
     )
     assert len(check.plot().get_yticks()) == 4
+    ratios = mb.checks.prior_sensitivity(fit, np.log(fit.ratios())).table  # with gaps
+    np.testing.assert_allclose(np.sort(ratios["prior"]), np.sort(check.table["prior"][:2]))
     for wrong in fit.survival(70, 75, n_draws=50, **person), model.fit().hazard_ratios():
         with pytest.raises(mb.ModelError, match="prediction of this fit with all of its draws"):
             mb.checks.prior_sensitivity(fit, wrong)

@@ -65,7 +65,7 @@ def test_fits_of_every_release_open(saved, path):
         else:
             assert mb.checks.influence(fit).table["loglik"].sum() == pytest.approx(fit.loglik)
         assert fit.start_distribution("1").params.notna().all()
-    if saved.stem.endswith("nuts"):
+    if saved.stem.endswith(("nuts", "laplace")):
         import arviz as az
 
         assert len(az.summary(fit.idata, var_names="params")) == len(fit.params)

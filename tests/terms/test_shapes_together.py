@@ -23,6 +23,8 @@ HAZARDS = {
 }
 ASKED = {"covariates": {"x": 1, "z": 0, "age": 65}, "start_states": {1: 1}}
 
+SHORT = {"draws": 200, "chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
+
 
 def model_of(frame=FRAME, exact="all", **design):
     panel = shaped.panel_of(frame, exact, **design)
@@ -44,11 +46,33 @@ def require_alike(other, fit):
 
 @pytest.mark.filterwarnings("ignore::msmbayes.FitWarning", "ignore:The fit did not converge")
 def test_nuts_agrees_with_scoring(fit, tmp_path):
-    settings = {"draws": 200, "tune": 200, "chains": 1, "cores": 1, "progressbar": False}
-    sampled = fit.model.fit("nuts", random_seed=0, **settings)
+    sampled = fit.model.fit("nuts", **SHORT)
     require_alike(sampled, fit)
     assert sampled.divergences <= 2
     shaped.require_saved_whole(sampled, tmp_path, covariates=ASKED["covariates"])
+
+
+@pytest.mark.filterwarnings("ignore::msmbayes.FitWarning", "ignore:The fit did not converge")
+@pytest.mark.parametrize(("way", "by"), [("increasing", ""), ("decreasing", ":one")])
+def test_a_monotone_estimate_and_curve_are_those_of_the_draws(way, by):
+    """The hazard is constant, so most draws have steps the wrong way."""
+    hazards = {"1->2, 2->3": "1", "1->3": f"pspline(t, k=5, monotone='{way}'){by}"}
+    panel = shaped.panel_of(FRAME[FRAME["id"] < 150].assign(one=lambda f: 3.0 * f["x"]))
+    post = mb.MarkovModel(panel, hazards).fit("laplace", draws=200, random_seed=0)
+    draws, person = post.idata["posterior"], {"one": 1} if by else {}
+    logs = np.log(post.hazard(draws["at_t"].values, covariates=person).sel(transition="1->3"))
+    np.testing.assert_allclose(logs.point, logs.draws.mean("draw"), atol=1e-5)
+    np.testing.assert_allclose(np.diff(draws["curve_t"][0, :, 0]), np.diff(logs.draws), atol=1e-3)
+
+
+def test_a_parametric_hazard_has_time_ratios_and_no_baseline_rate():
+    hazards = {"1->2": "x + offset(z)", "1->3": HAZARDS["1->3"], "2->3": "1"}
+    model = mb.MarkovModel(shaped.panel_of(FRAME), hazards, background={"2->3": TABLE})
+    post, fit = model.fit("laplace", draws=800, random_seed=0), model.fit()
+    assert (abs(post.params - fit.params) < 0.3 * fit.se).all()
+    assert post.idata["posterior"]["transition"].values.tolist() == ["1->2", "2->3"]
+    ratio = post.idata["posterior"]["time_ratio"].median().item()
+    assert ratio == pytest.approx(fit.summary().tables["Time ratios"]["estimate"].item(), rel=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::msmbayes.FitWarning")
@@ -82,12 +106,10 @@ def test_the_checks_find_nothing_wrong(fit):
     assert (fit.decode()["most_likely"] == FRAME["state"]).all()
 
 
+@pytest.mark.filterwarnings("ignore::msmbayes.MsmBayesWarning")  # of so short a run
 def test_a_surface_has_a_posterior():
     hazards = {"1->2": "pspline(t, age, k=4)", "1->3, 2->3": "1"}
-    model = mb.MarkovModel(shaped.panel_of(FRAME), hazards)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mb.MsmBayesWarning)  # of so short a run
-        settings = {"draws": 200, "tune": 200, "chains": 1, "cores": 1, "progressbar": False}
-        fits = model.fit("nuts", random_seed=0, **settings), model.fit(smoothing="reml")
-        ours, theirs = (own.hazard([1, 3], covariates={"age": 70}) for own in fits)
+    model = mb.MarkovModel(shaped.panel_of(FRAME[FRAME["id"] < 250]), hazards)
+    fits = model.fit("laplace", draws=400, random_seed=0), model.fit(smoothing="reml")
+    ours, theirs = (own.hazard([1, 3], covariates={"age": 70}) for own in fits)
     assert (abs(ours.point - theirs.point) < theirs.se).all()

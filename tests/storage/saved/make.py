@@ -146,6 +146,8 @@ def fits():
         yield f"{name}-scoring", fit
         if name != "hidden":
             yield f"{name}-nuts", model.fit(**NUTS)
+        if name == "markov":
+            yield "markov-laplace", model.fit("laplace", draws=200, random_seed=0)
         if name == "hidden":
             tied = [[f"{move}: Intercept" for move in ("well->ill", "ill->dead")]]
             yield "hidden-equal", model.fit(equal=tied)
