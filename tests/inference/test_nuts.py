@@ -13,6 +13,7 @@ from studies import ALL, CONSTANT, GOMPERTZ, panel_of, small
 import msmbayes as mb
 from msmbayes.inference import nuts
 from msmbayes.inference.posterior import Posterior
+from msmbayes.inference.compat import group, inference_data
 from msmbayes.inference.priors import build_priors
 from msmbayes.inference.samplers import Compiled
 
@@ -226,7 +227,9 @@ def test_arviz_settings_change_nothing(panel):
     # Importance ratios with Pareto tails, some between the limit for 120 draws and 0.7.
     values = fit.idata["log_likelihood"]["panel"].values
     values[:] = 0.6 * np.log(np.random.default_rng(0).random(values.shape))
-    k = az.loo(fit.idata, pointwise=True).pareto_k
+    groups = {name: group(fit.idata, name) for name in ("posterior", "log_likelihood")}
+    groups["posterior"] = groups["posterior"][["params"]]  # whose mixing sets the tail's length
+    k = az.loo(inference_data(groups), pointwise=True).pareto_k
     with pytest.warns(mb.FitWarning, match="Pareto k"):
         high = mb.compare({"a": fit})["high_pareto_k"].item()
     assert high == (k > 1 - 1 / np.log10(120)).sum() > (k > 0.7).sum()

@@ -148,7 +148,7 @@ def test_what_ignores_the_design_is_refused_or_flagged(weighted, fit):
         )
     assert any("pseudo-posterior" in str(w.message) for w in caught)
     assert ((post.params - fits["constant"].params).abs() < 0.5 * post.se).all()
-    with pytest.raises(mb.ModelError, match="LOO does not allow"):
+    with pytest.raises(mb.ModelError, match="LOO .* not allow for a survey design"):
         mb.compare({"a": post})
 
 

@@ -19,6 +19,7 @@ from outcomes.markers import (
     simulate,
 )
 from scipy.linalg import expm
+from scipy.special import softmax
 
 import msmbayes as mb
 
@@ -108,7 +109,12 @@ def test_nuts_agrees_with_scoring(fit, tmp_path):
         warnings.simplefilter("ignore", mb.FitWarning)  # of so short a run
         sampled = fit.model.fit("nuts", random_seed=0, **settings)
     assert (abs(sampled.params - fit.params) < 0.6 * errors(fit)).all()
-    np.testing.assert_allclose(errors(sampled), errors(fit), rtol=0.35)
+    # The rare rate has a long tail that a Wald error misses, so its SD comes from its profile.
+    wanted, logs = errors(fit), np.linspace(-10, -2.5, 11)
+    profile = [fit.model.fit(fixed={RARE: x}, init=fit.params.drop(RARE)).loglik for x in logs]
+    weights = softmax(profile - ((logs - fit.model._study.problem.prior_centres[1]) / 2.5) ** 2 / 2)
+    wanted[RARE] = np.sqrt(np.cov(logs, aweights=weights, ddof=0))
+    np.testing.assert_allclose(errors(sampled), wanted, rtol=0.35)
     sampled.save(tmp_path / "fit.nc")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit did not converge")  # by so short a run's R-hat
