@@ -11,11 +11,12 @@ import pandas as pd
 from msmbayes._messages import counted, joined, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import diagnostics
+from msmbayes.data.lots import keys_of
 from msmbayes.data.panel_data import PanelData
 from msmbayes.data.rows import VISIT, Rows, require_column
 from msmbayes.data.schemes import bridge
 from msmbayes.data.survey import Survey, read_weights
-from msmbayes.errors import DataError, DataWarning, _warn
+from msmbayes.errors import DataError, DataWarning, NothingToModel, _warn
 from msmbayes.specs import validation
 from msmbayes.terms.covariates import Variable, read_covariate
 from msmbayes.terms.design import Assignment, Design
@@ -140,6 +141,30 @@ class Intervals(Evidence):
         for message in messages:
             _warn(message, DataWarning)
 
+    @cached_property
+    def keys(self) -> Array:
+        """Each subject's hash, by which samples are drawn."""
+        return keys_of(self.subjects)
+
+    def among(self, chosen: Array) -> "Intervals":
+        """Return the rows of the marked subjects, with their weights but no other design."""
+        rows = self.rows[kept := chosen[self.rows.subject]]
+        frames = {name: getattr(self, name) for name in ("frame", "own", "measured", "groups")}
+        for name, frame in frames.items():
+            frames[name] = frame[chosen if name == "groups" else kept] if len(frame) else frame
+        weighted = {k: v for k, v in self.survey.columns.items() if k == "weights"}
+        survey = Survey.simple(int(chosen.sum()))
+        return replace(
+            self,
+            rows=replace(rows, subject=np.cumsum(rows.first) - 1),
+            subjects=self.subjects[chosen],
+            survey=replace(survey, weights=self.survey.weights[chosen], columns=weighted),
+            weights=self.weights[kept],
+            ranges={},
+            dropped={},
+            **frames,
+        )
+
     def moved(self, rows: Rows, source: Array) -> "Intervals":
         """Return other rows of the same subjects, each with the covariates of a real row."""
         elapsed = rows.time - self.rows.time[source]
@@ -184,7 +209,7 @@ def build_intervals(panel: PanelData, graph: Graph, needs: Needs) -> Intervals:
     rows = usable[~(usable.first & usable.last)]
     if not len(rows):
         empty = [name for name, gap in gaps.items() if gap.any()]
-        raise DataError(
+        raise NothingToModel(
             f"No interval is left to model, because of gaps in {listed(empty)}. Fill them in."
             if empty
             else "No subject is followed up from a state that can be left."
@@ -245,7 +270,7 @@ def _read_design(panel: PanelData, kept: Evidence) -> tuple[Survey, Array]:
     subject = np.cumsum(rows.first) - 1
     if not design:
         return Survey.simple(int(subject[-1]) + 1), np.broadcast_to(1.0, len(rows))
-    survey = Survey.read(panel.frame.take(rows.position[rows.first]), design)
+    survey = Survey.read(panel.frame.take(rows.position[rows.first]), design, panel.partial)
     for role in {"cluster", "strata"} & set(design):
         codes = pd.factorize(panel.frame[design[role]])[0][rows.position]
         if (moves := (codes != codes[rows.first][subject]) & (codes >= 0)).any():

@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from msmbayes._types import Array
+from msmbayes.data.lots import drawn
 from msmbayes.data.panel import Panel, data_of
 from msmbayes.data.rows import require_column
+from msmbayes.data.shards.panel import needs_all_rows
 from msmbayes.errors import DataError
-from msmbayes.inference.protocol import Problem
+from msmbayes.inference.protocol import Likelihood, Problem
 from msmbayes.specs.background import describe_excess
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.mixing import draw, with_latent
@@ -29,12 +31,38 @@ def without_rows(what: str = "This", remedy: str = "") -> DataError:
     )
 
 
+def sample_of(spec: Spec, data: Intervals, low: float, high: float) -> Likelihood:
+    """Return the likelihood of the subjects whose lots lie in this range."""
+    return spec.bind(data.among(drawn(data.keys, low, high)))
+
+
 class Cohort(NamedTuple):
     """A panel, the rows of it that a model uses, and what there is to fit in them."""
 
     panel: Panel
     data: Intervals
     problem: Problem
+
+
+class Scattered(Protocol):
+    """The same for a panel in shards."""
+
+    @property
+    def panel(self) -> Panel:
+        """The data."""
+
+    @property
+    def counts(self) -> Array:
+        """The subjects, the intervals and the rows that are modelled."""
+
+    def problem(self, client: Any = None) -> Problem:
+        """Return what inference needs, with the shards on a cluster if one is given."""
+
+    def sampled(self, marked: bool) -> "Study":
+        """Return the study of the panel's sample, with or without its extremes and rare levels."""
+
+    def dropped(self) -> pd.DataFrame:
+        """Return the rows that were left out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +73,7 @@ class Study:
     facts: dict[str, Any]
     warnings: list[str]
     cohort: Cohort | None = None
+    shards: Scattered | None = None  # in its place
 
     @classmethod
     def of(cls, spec: Spec, panel: Panel, data: Intervals) -> Self:
@@ -54,6 +83,8 @@ class Study:
         starts = np.append(starts, spec.observation.starts)
         pooled = np.append(pooled, spec.observation.prior_centres)
         problem = Problem(likelihood, spec.parameters, starts, pooled, data.subjects)
+        if not spec.design.grouped:  # a sample would leave their effects little to go on
+            problem = replace(problem, sample=partial(sample_of, spec, data))
         facts: dict[str, Any] = {"Subjects": len(data.subjects), "Intervals": len(data.rows.starts)}
         if tables := [a.key for a in spec.design.assignments if a.background]:
             facts["Excess over a life table"] = ", ".join(tables)
@@ -75,13 +106,13 @@ class Study:
 
     def _held(self) -> Cohort:
         if self.cohort is None:
-            raise without_rows()
+            raise needs_all_rows() if self.shards else without_rows()
         return self.cohort
 
     @property
     def panel(self) -> Panel:
         """The data, as they were given."""
-        return self._held().panel
+        return (self.shards or self._held()).panel
 
     @property
     def data(self) -> Intervals:
@@ -91,7 +122,7 @@ class Study:
     @property
     def problem(self) -> Problem:
         """What inference needs."""
-        return self._held().problem
+        return self.shards.problem() if self.shards else self._held().problem
 
     @property
     def simulator(self) -> Simulator:
