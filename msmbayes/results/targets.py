@@ -210,7 +210,8 @@ class _Link:
             )
         with np.errstate(all="ignore"):
             values = found.values.reshape(len(z), -1).sum(axis=1)
-            return np.log(values) if own.kind in (RATE, SOJOURN) else logit(values)
+            # Rounding can take a probability past one, as it does at many draws of a wide prior.
+            return np.log(values) if own.kind in (RATE, SOJOURN) else logit(values.clip(0, 1))
 
     def checked(self, z: Array) -> Array:
         """Return the link at rows near flat hazards, or refuse the question."""

@@ -14,6 +14,18 @@ from timing import once, report
 import msmbayes as mb
 
 MOVES = "1->2, 1->3, 2->3"
+# A thread that waits for Python's lock sleeps, and one that waits for a busy core does not.
+WATCH = """
+import glob, os, select, statistics, sys
+both = []
+while not select.select([sys.stdin], [], [], 0.02)[0]:
+    try:
+        states = [open(path).read() for path in glob.glob(f"/proc/{os.getppid()}/task/*/stat")]
+    except OSError:  # a thread has just ended
+        continue
+    both.append(sum(") R " in state for state in states) > 1)
+print(f"Five states by nutpie: two threads are awake for {statistics.mean(both):.0%} of the fit")
+"""
 
 
 def plain_model(frame):
@@ -147,16 +159,13 @@ def against_nutpie():
     assert ((runs[0][0].params - runs[1][0].params).abs() < 0.25 * runs[0][0].se).all()
     report("Three splines, PyMC per effective draw", *(costs(*run)[0] for run in runs), "nutpie")
 
-    model = five_states()
-    for name in "pymc", "nutpie":
-        same = {"sampler": name, "chains": 2, "cores": 2, "random_seed": 0, "progressbar": False}
+    if sys.platform == "linux":
+        model, same = five_states(), {"sampler": "nutpie", "chains": 2, "progressbar": False}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            model.fit("nuts", draws=10, tune=10, **same)
-            before = os.times()
-            model.fit("nuts", draws=250, log_likelihood=False, **same)
-        *busy, elapsed = np.subtract(os.times(), before)
-        print(f"Five states by {name} on two cores: {sum(busy) / elapsed:.2f} are busy on average")
+            model.fit("nuts", draws=10, tune=10, cores=2, **same)
+            with subprocess.Popen([sys.executable, "-c", WATCH], stdin=-1):
+                model.fit("nuts", draws=250, cores=2, log_likelihood=False, **same)
 
 
 if __name__ == "__main__":

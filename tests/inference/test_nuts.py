@@ -12,8 +12,8 @@ from studies import ALL, CONSTANT, GOMPERTZ, panel_of, small
 
 import msmbayes as mb
 from msmbayes.inference import nuts
-from msmbayes.inference.posterior import Posterior
 from msmbayes.inference.compat import group, inference_data
+from msmbayes.inference.posterior import Posterior
 from msmbayes.inference.priors import build_priors
 from msmbayes.inference.samplers import Compiled
 

@@ -16,6 +16,7 @@ from msmbayes.inference.laplace import fit_by_laplace
 from msmbayes.inference.nuts import fit_by_nuts
 from msmbayes.inference.posterior import Context, Posterior
 from msmbayes.inference.protocol import Compiled, Evaluation, Problem
+from msmbayes.results import bayesian
 from msmbayes.results.bayesian import context_of
 from msmbayes.terms.parameters import EFFECT, Parameters
 from msmbayes.terms.parameters import HAZARDS as PART
@@ -257,3 +258,19 @@ def test_nuts_with_a_whole_prediction_at_each_step(panel):
     )
     assert ((sampled.params - quick.params).abs() < 0.35 * quick.se).all()
     assert np.abs((model.fit().params - quick.params) / quick.se).max() > 2
+
+
+def test_a_probability_that_rounds_past_one_keeps_its_prior():
+    hazards = {"well->ill": "age", "well->dead": "pspline(age)", "ill->dead": "age"}
+    model = mb.MarkovModel(mb.datasets.ageing_like(250), hazards)
+    late = {"n": 150, "r": 103, "from_state": "ill", "to_state": "dead", "start": 95, "end": 98}
+    # The second has no formula that holds under the prior, so predictions serve for both.
+    evidence = [
+        mb.Evidence(**late),
+        mb.Evidence(**late | {"from_state": "well", "to_state": "ill"}),
+    ]
+    rng = np.random.default_rng(0)
+    draws = bayesian.prior(model._study, {"evidence": evidence}, 1000, rng)[0].isel(chain=0)
+    level, slope = (draws["params"].sel(parameter=f"ill->dead: {t}") for t in ("Intercept", "age"))
+    risk = np.exp(level + 95 * slope) * np.expm1(3 * slope) / slope
+    np.testing.assert_allclose(draws["stated"][:, 0], -np.expm1(-risk), atol=1e-3)
