@@ -192,10 +192,10 @@ CLAIMS = {
     "parallel.md": lambda v, shown: [np.allclose(shown[0], v.fit.se, rtol=0.5)],
     "prediction.md": lambda v, shown: [near(v.fit, ELSA), *(shown[0].to_frame()["lower"] > 0)],
     "priors.md": lambda v, shown: [
-        shown[0].loc["1->3: pspline(age) trend", "prior"] == "Normal(0, 5)",
+        shown[0].loc["well->dead: pspline(age) trend", "prior"] == "Normal(0, 5)",
         shown[1].size == 20 and 0 < shown[1].min() < shown[1].max() <= 12,
-        np.allclose(shown[2].iloc[:, :3], [[6, 4, 9], [0.02, 0.01, 0.04], [2, 1.3, 3]], rtol=0.12),
-        shown[3]["posterior_median"].item() == pytest.approx(0.78, abs=0.06),
+        np.allclose(shown[2].iloc[:, :3], [[6, 4, 9], [0.06, 0.03, 0.12], [2, 1.3, 3]], rtol=0.12),
+        shown[3]["posterior_median"].item() == pytest.approx(390 / 500, abs=0.02),
     ],
     "reshaping.md": lambda v, shown: [
         shown[0]["state"].tolist()[:5] == ["able", "disabled", "dead", "able", "alive"],

@@ -86,9 +86,10 @@ def power_sensitivity(values: Array, log_density: Array) -> Array:
 
 @contextmanager
 def numba_only() -> Iterator[None]:
-    """Compile nothing but what asks for numba, and hide PyTensor 2's advice on a BLAS for C."""
+    """Compile nothing but what asks for numba, and hide PyTensor 2's advice on its own speed."""
     import pytensor  # it takes seconds to import, and only NUTS needs it
 
     with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")
         yield

@@ -42,7 +42,7 @@ def labelled(
     varies = ~np.isin(np.arange(len(names)), list(coordinates.fixed))
     ratios = (table.kinds == EFFECT) & (table.parts == HAZARDS) & varies
     sds, paces = ((table.kinds == kind) & varies for kind in (GROUP, PACE))
-    variables = {
+    variables: dict[str, Any] = {
         "params": (params[:, coordinates.free], {"parameter": coordinates.names}),
         "spline_scale": (found.scales, {"spline": smoothing_names(coordinates.splines)}),
     }
@@ -55,7 +55,8 @@ def labelled(
             # A parametric hazard's intercept is the pace of its time, and no rate.
             paced = ", ".join(["", *keys[table.kinds == FORM], ""])
             kept = (np.ptp(logs, 0) > 0) & [f", {key}, " not in paced for key in keys[own]]
-            variables["baseline_rate"] = np.exp(logs[:, kept]), {"transition": keys[own[kept]]}
+            moves = keys[own[kept]].tolist()
+            variables["baseline_rate"] = np.exp(logs[:, kept]), {"transition": moves}
         variables["time_ratio"] = np.exp(-params[:, paces]), {"time_term": names[paces]}
         variables[table.ratio.replace(" ", "_")] = (
             np.exp(params[:, ratios]),
