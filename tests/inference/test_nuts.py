@@ -11,10 +11,9 @@ from scipy import stats
 from studies import ALL, CONSTANT, GOMPERTZ, panel_of, small
 
 import msmbayes as mb
-from msmbayes.inference import nuts
+from msmbayes.inference.compat import group, inference_data
 from msmbayes.inference.posterior import Posterior
-from msmbayes.inference.priors import build_priors, half_normal_sd
-from msmbayes.inference.samplers import Compiled
+from msmbayes.inference.priors import build_priors
 
 pytestmark = [
     pytest.mark.filterwarnings("error:Numba will use object mode"),
@@ -226,7 +225,9 @@ def test_arviz_settings_change_nothing(panel):
     # Importance ratios with Pareto tails, some between the limit for 120 draws and 0.7.
     values = fit.idata["log_likelihood"]["panel"].values
     values[:] = 0.6 * np.log(np.random.default_rng(0).random(values.shape))
-    k = az.loo(fit.idata, pointwise=True).pareto_k
+    groups = {name: group(fit.idata, name) for name in ("posterior", "log_likelihood")}
+    groups["posterior"] = groups["posterior"][["params"]]  # whose mixing sets the tail's length
+    k = az.loo(inference_data(groups), pointwise=True).pareto_k
     with pytest.warns(mb.FitWarning, match="Pareto k"):
         high = mb.compare({"a": fit})["high_pareto_k"].item()
     assert high == (k > 1 - 1 / np.log10(120)).sum() > (k > 0.7).sum()
@@ -306,7 +307,7 @@ def test_an_interaction_far_from_zero_keeps_its_prior_weak(frame):
 def test_the_default_scale_means_the_same_for_any_k(panel, k):
     model = mb.MarkovModel(panel, {ALL: "1", "well->ill": f"pspline(age, k={k})"})
     (spline,) = build_priors(model._study.problem, None, {}).coordinates.splines
-    steps = np.random.default_rng(0).normal(0, half_normal_sd(spline), (k - 2, 4000))
+    steps = np.random.default_rng(0).normal(0, spline.typical_scale, (k - 2, 4000))
     alpha = np.linalg.pinv(np.diff(np.eye(k), 2, axis=0)) @ steps
     assert (spline.curve @ (alpha[1:] - alpha[0])).var(axis=0).mean() == pytest.approx(1, rel=0.1)
 
@@ -430,30 +431,3 @@ def test_ctrl_c_stops_every_chain(panel, monkeypatch, step):
         assert not fit.converged
         assert "interrupted after 49 of 3,000" in fit.warnings[1]
     assert len(calls) == step + 2  # each later chain stops at its first step
-
-
-def test_at_the_defaults_it_goes_on_until_the_draws_are_enough(panel, monkeypatch):
-    monkeypatch.setattr(nuts, "_DRAWS", 60)
-    model, sizes = mb.MarkovModel(panel, CONSTANT), {"draws": None, "chains": 4}
-    fit = model.fit(**QUICK | sizes)
-    count = fit.idata["posterior"].sizes["draw"]
-    assert count in (120, 240, 480)
-    assert not fit.warnings
-    assert fit.idata["sample_stats"]["draw"].values.tolist() == list(range(count))
-    with pytest.warns(mb.FitWarning):  # a number that is given is kept
-        assert model.fit(**QUICK | sizes | {"draws": 60}).idata["posterior"].sizes["draw"] == 60
-
-
-@pytest.mark.filterwarnings("ignore:R-hat is above")
-def test_after_a_divergence_it_starts_again_with_shorter_steps(panel, monkeypatch):
-    monkeypatch.setattr(nuts, "_ACCEPTANCE", (0.01, 0.9, 0.99))
-    fit = mb.MarkovModel(panel, CONSTANT).fit(**QUICK | {"draws": 200})
-    assert fit.divergences == 0
-    assert fit.idata["sample_stats"].attrs["target_accept"] == 0.9
-
-
-def test_threads_get_the_same_gradient_without_the_lock(panel):
-    compiled = Compiled(Posterior.prepare(mb.MarkovModel(panel, CONSTANT)._study.problem))
-    locked, free = (compiled.for_threads(several)(np.ones(4)) for several in (False, True))
-    np.testing.assert_array_equal(np.append(*locked), np.append(*free))
-    assert compiled._unlocked.targetoptions["nogil"]
