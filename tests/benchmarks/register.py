@@ -42,7 +42,9 @@ def ten_million():
             )
         print(f"  Under 4 GB: {met(peak < 4)}")
         (one, errors, *_), (ten, smaller, *_) = found
-        gaps = ((ten - one) / errors).abs().max(), (10**0.5 * smaller / errors - 1).abs().max()
+        # Those of the spline's transition also allow for not knowing λ.
+        ratios = (10**0.5 * smaller / errors - 1).filter(regex="^(?!3->4)")
+        gaps = ((ten - one) / errors).abs().max(), ratios.abs().max()
         print(
             "  Estimates differ by up to {:.3f} standard errors, and those by {:.1%}".format(*gaps)
         )
