@@ -174,10 +174,9 @@ class Workers:
             send(range(len(self)))
             losses = dict.fromkeys(tasks, 0)
             for place in range(len(self)):
-                while not tasks[place].done():
-                    with suppress(TimeoutError):
-                        dask.wait(tasks[place], timeout=0.5)
-                        break
+                patience = 0.5
+                while (found := _result(tasks[place], patience)) is None:
+                    patience = 2 * patience if tasks[place].done() else 0.5  # it may be on its way
                     # A task that is tied to a lost worker would wait for ever.
                     alive = client.nthreads()
                     lost = [i for i in tasks if self._homes[i][0] not in alive]
@@ -186,7 +185,8 @@ class Workers:
                         raise CancelledError("workers keep dying")
                     if lost:
                         send(lost)
-                yield tasks.pop(place).result()
+                del tasks[place]
+                yield found
         except (CancelledError, dask.KilledWorker, dask.comm.CommClosedError) as error:
             raise broken(error) from error
         finally:
@@ -233,6 +233,15 @@ class Workers:
             more = f" (and likewise in {counted(len(others), 'other shard')})" * bool(others)
             found.append(message if same else f"In {shard.name}{more}: {message}")
         return found
+
+
+def _result(future: Any, seconds: float) -> Any:
+    try:
+        return future.result(seconds)
+    except TimeoutError:
+        if future.status == "error":  # the task's own
+            raise
+        return None
 
 
 def _unpacked(shard: bytes, group: str, *inputs: Any) -> Held:

@@ -57,9 +57,10 @@ def test_only_sums_travel_in_a_pass(client, frame, tmp_path):
             client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
         )
 
-    params, before = model.fit().params, moved()
-    model.loglik(params)
-    assert 0 < moved() - before < 5_000  # the rows take 150,000
+    fit = model.fit()
+    likelihood, before = fit._fitted.likelihood, moved()
+    likelihood.evaluate(fit._result.coefficients, True)
+    assert 0 < (moved() - before) / 4 < 2_000  # a shard's rows take 37,000
 
 
 def test_a_worker_that_is_killed_changes_nothing(client, frame, tmp_path, monkeypatch):
@@ -97,11 +98,11 @@ def test_ctrl_c_stops_the_workers(client, tmp_path, monkeypatch):
             time.sleep(0.05)
         return len([*tmp_path.glob(pattern)])
 
-    def interrupted(*_, timeout=None):
-        if timeout and soon("began*"):
-            raise KeyboardInterrupt
+    def interrupted(*_):
+        soon("began*")
+        raise KeyboardInterrupt
 
-    monkeypatch.setattr("distributed.wait", interrupted)
+    monkeypatch.setattr("distributed.Future.result", interrupted)
     try:
         with pytest.raises(KeyboardInterrupt):
             list(Workers(range(20), [()] * 20, client).map(endless, Shared(tmp_path)))

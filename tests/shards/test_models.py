@@ -27,6 +27,16 @@ def test_ranges_levels_and_centres_come_from_all_rows(frame, tmp_path):
     assert fits[0].model.loglik(fits[1].params) == pytest.approx(fits[1].loglik, abs=0.05)
 
 
+def test_a_spelling_that_only_one_file_has_is_joined(frame, tmp_path):
+    frame["region"] = frame["region"].mask(frame["id"] > 540, frame["region"].str.upper())
+    with pytest.warns(mb.DataWarning, match="NORTH"):
+        fits = [
+            mb.MarkovModel(panel, {ALL: "1", "well->ill": "region"}).fit()
+            for panel in both(frame, tmp_path)
+        ]
+    assert_same(*fits)
+
+
 def test_constants_from_the_sample_are_named(frame, tmp_path):
     with pytest.warns(mb.DataWarning, match=r"'center\(\)' took constants from a sample"):
         mb.MarkovModel(both(frame, tmp_path)[0], {ALL: "1", "well->ill": "center(score)"})

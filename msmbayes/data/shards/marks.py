@@ -51,11 +51,17 @@ def beyond(marks: Marks, known: Marks) -> Marks:
     }
 
 
-def keys_in(each: Iterable[Marks], most: float = np.inf) -> Array:
-    """Return the subjects who show what all these do, but for levels past the ``most``."""
+def most_of(each: Iterable[Marks]) -> Marks:
+    """Return the marks that show all that these do."""
     best: Marks = {}
     for marks in each:
         best |= {what: min(mark, best.get(what, mark)) for what, mark in marks.items()}
+    return best
+
+
+def keys_in(each: Iterable[Marks], most: float = np.inf) -> Array:
+    """Return the subjects behind those, but for a column's levels if it has past the ``most``."""
+    best = most_of(each)
     counts = Counter(name for name, shown in best if shown.startswith(_LEVEL))
     kept = (own for own in best if counts[own[0]] <= most or not own[1].startswith(_LEVEL))
     return np.unique(np.array([best[own][1] for own in kept], dtype=np.uint64))

@@ -52,6 +52,11 @@ class Reader:
                 f"Column {quoted(self.keywords['time'])} is read as dates in some shards, and as "
                 "numbers in others. Say which it holds, with date_format=."
             )
+        if own and found.codes.labels != own.codes.labels:
+            raise DataError(
+                "Only deaths have a state here, so blanks could be visits or gaps. Say what a "
+                "blank stands for, as in censored={None: [...]}, or remove those rows."
+            )
         return found
 
     def of(self, held: Held) -> PanelData:
@@ -97,6 +102,7 @@ class Shards:
         self._marked = keys_in((own.marks for own in contents), MOST_LEVELS)
         del contents
 
+        keywords = {k: list(v) if isinstance(v, Iterator) else v for k, v in keywords.items()}
         self._reader = Reader(declare, keywords)
         with collected_warnings():
             self.sample = sample = self.with_subjects(self._marked)

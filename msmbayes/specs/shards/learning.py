@@ -20,7 +20,7 @@ from msmbayes._workers import Held, Shared, kind_of
 from msmbayes.data.lots import keys_of
 from msmbayes.data.panel import Panel, panel_of, shards_of
 from msmbayes.data.panel_data import PanelData
-from msmbayes.data.shards.marks import MOST_LEVELS, Marks, beyond, keys_in, marks_of
+from msmbayes.data.shards.marks import MOST_LEVELS, Marks, beyond, keys_in, marks_of, most_of
 from msmbayes.data.shards.panel import Shards
 from msmbayes.errors import DataWarning, _warn
 from msmbayes.specs.intervals import Intervals, Ranges
@@ -116,22 +116,21 @@ def study_of_shards(whole: Panel, construct: Callable[[Panel], Study]) -> Study:
     """Return a model of a panel in shards, given how it is built for a panel in memory."""
     shards = shards_of(whole)
     assert shards is not None
-    workers, panel, keys = shards.on(), shards.sample, np.empty(0, np.uint64)
+    workers, panel = shards.on(), shards.sample
     columns = panel.survey_columns
     clustered = "cluster" in columns or ("strata" in columns and shards.n_subjects <= FEW_SUBJECTS)
+    shown: list[Marks] = []  # even if the sample, which joins stray spellings, then does not
     while True:
         with collected_warnings() as own:
             spec = (study := construct(panel_of(panel))).spec
         binding = Binding(spec, shards.reader, uuid.uuid4().hex, clustered=clustered)
         with collected_warnings():
-            known = _marks(spec, panel, spec.select(panel))
+            known = most_of([*shown, _marks(spec, panel, spec.select(panel))])
         found = list(workers.map(_examine, Shared(binding), known, doing="Learning the model"))
-        new = np.setdiff1d(keys_in(report.marks for report, _ in found), keys)
-        if not any(report.marks for report, _ in found):
+        if not (new := [report.marks for report, _ in found if report.marks]):
             break
-        assert len(new), "a subject in the sample shows there what they show in their shard"
         with collected_warnings():
-            panel = shards.with_subjects(keys := np.append(keys, new))
+            panel = shards.with_subjects(keys_in(shown := shown + new))
 
     reports = [report for report, _ in found if report.tally]
     if shards.share < 1:

@@ -198,7 +198,7 @@ class _ShardedMembers:
 class ShardedGroups(Grouped):
     """The effects are solved for here, from each shard's sums by group."""
 
-    subject_scores = reweighted = compiled = resampled = _refuse
+    subject_scores = reweighted = compiled = resampled = _refuse  # type: ignore[assignment]
 
     def __init__(self, inner: ShardedMixture) -> None:
         super().__init__(inner, _ShardedMembers(), inner)  # type: ignore[arg-type]

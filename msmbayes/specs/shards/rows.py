@@ -131,11 +131,9 @@ class Binding:
 
     def likelihood(self, rows: Rows, recipe: Recipe) -> tuple[Any, Members | None] | None:
         """Follow a recipe; also return any groups' members. None if it leaves no subject."""
-        # The spec is in the key, since its splines are centred after the rows are first read.
-        key: Any = self.spec, recipe.lots
-        if key not in rows.bound:
-            rows.bound[key] = self._bind(rows, recipe.lots)
-        if (found := rows.bound[key]) is None:
+        if recipe.lots not in rows.bound:
+            rows.bound[recipe.lots] = self._bind(rows, recipe.lots)
+        if (found := rows.bound[recipe.lots]) is None:
             return None
         (likelihood, members), halvings = found, recipe.halvings
 
@@ -145,7 +143,7 @@ class Binding:
         if recipe.placed is not None:
             level, coefficients, effects = recipe.placed
             kept = rows.bound.setdefault("placed", {})
-            key = self.spec, level, coefficients.tobytes(), effects is None or effects.tobytes()
+            key = level, coefficients.tobytes(), effects is None or effects.tobytes()
             own = kept.pop(key, None) or given(_halved(likelihood, level), effects).placed(
                 coefficients
             )
