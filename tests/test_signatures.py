@@ -10,6 +10,7 @@ import re
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import msmbayes as mb
@@ -26,9 +27,9 @@ OPERATOR = re.compile(
 # The keywords that hide in **options, where no signature shows them.
 OPTIONS = {
     "scoring": "smoothing covariance init fixed equal starts max_iterations random_seed cores "
-    "progressbar",
+    "progressbar executor",
     "laplace": "priors evidence draws random_seed progressbar log_likelihood init fixed equal "
-    "cores",
+    "cores executor",
     "nuts": "priors evidence sampler draws tune chains cores target_accept random_seed progressbar "
     "log_likelihood init fixed equal",
     "prediction": "covariates changes average start_states history duration entered step rule "
@@ -56,6 +57,7 @@ def examples():
     return [
         *(mb.pool([fit, other.fit()]), fits[0].ratios(), mb.CostEffectiveness(single, single)),
         *(mb.AssumedModel({"1->2": 1}), mb.Uncertain.normal(0, 1)),
+        mb.LifeTable(pd.DataFrame({"age": [0], "mx": [0.1]}), "mx"),
         *(mb.TreatmentEffect(0.5), mb.Varying({0: 1}, "time")),
         *(laplace, mb.stack({"only": laplace}), counted),
         *(mb.Belief.rate("1->2", 2, (1, 4)), mb.Horseshoe(["age"])),
