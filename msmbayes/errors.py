@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from collections.abc import Mapping
 
 
 class MsmBayesError(Exception):
@@ -15,6 +16,8 @@ class DataError(MsmBayesError, ValueError):
 
 class NothingToModel(DataError):
     """Rows hold no interval, which is no fault in one shard of a panel."""
+
+    dropped: Mapping[int, str] = {}  # why the row at each position was left out
 
 
 class ModelError(MsmBayesError, ValueError):

@@ -6,7 +6,7 @@ import numpy as np
 
 from msmbayes._messages import concerning, counted, quoted
 from msmbayes._types import Array
-from msmbayes.data.panel_data import PanelData
+from msmbayes.data.panel_data import SHARD, PanelData
 from msmbayes.data.rows import CONTINUOUS, VISIT, Rows
 from msmbayes.errors import DataError
 
@@ -19,7 +19,7 @@ _SAMPLE = 50_000
 def check_panel(panel: PanelData) -> list[str]:
     """Refuse rows that no model could use, and word the warnings about the rest."""
     rows, incomplete = panel.described, panel.incomplete
-    if not len(rows.starts) and not panel.partial:
+    if not len(rows.starts) and panel.portion != SHARD:
         raise DataError(
             "No subject has two rows with a time and a state, so there is nothing to model. "
             f"Check that column {quoted(panel.subject)} identifies subjects, with a row per visit."
@@ -38,6 +38,7 @@ def check_panel(panel: PanelData) -> list[str]:
         slope, _ = pace(panel.rows, panel.numbers(clock)[panel.rows.position])
         require_running(clock, slope, quoted(panel.time))
     warnings = dated_moves(rows, len(panel.codes.states)) + unseen_survivors(rows, panel.final)
+    warnings *= panel.portion != SHARD
     if len(far := rows.position[outlying_follow_up(rows)]):
         warnings.append(
             f"The follow-up of {counted(len(far), 'subject')} is over four times as long as "

@@ -224,7 +224,7 @@ class Panel:
             final=_final_codes(rows, codes),
             warnings=table.warnings + times.warnings,
             notes=table.notes + times.notes,
-            partial=table.partial,
+            portion=table.portion,
         )
         data.warnings.extend(diagnostics.check_panel(data))
         for message in data.warnings:

@@ -13,6 +13,8 @@ from msmbayes.data.rows import Rows, numbers
 from msmbayes.errors import DataError
 
 ROLES = ("known", "scheme", "weights", "cluster", "strata")
+#: Subjects drawn at random, and those of some files, who may be nothing like the rest.
+SAMPLE, SHARD = "sample", "shard"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class PanelData(Declaration):
     final: Array  # marks the codes that look absorbing; only a model knows which are
     warnings: list[str]
     notes: list[str]
-    partial: bool = False  # whether these are only some of a panel's subjects
+    portion: str = ""  # SAMPLE or SHARD, if these are only some of a panel's subjects
 
     @property
     def declaration(self) -> Declaration:

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from msmbayes._messages import listed, quoted
 from msmbayes._types import Array
 from msmbayes.data.rows import numbers, require_column
-from msmbayes.errors import DataError
+from msmbayes.errors import DataError, NothingToModel
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def read_weights(column: pd.Series) -> Array:
     weights = numbers(column)
     if (bad := ~(weights >= 0)).any() or not weights.any():
         where = f"rows {listed(column.index[bad])} do not" if bad.any() else "all are zero"
-        raise DataError(
+        raise (DataError if bad.any() else NothingToModel)(
             f"Column {quoted(column.name)} must hold weights of zero or more, but {where}. "
             "Correct them."
         )

@@ -32,7 +32,7 @@ class Table:
     stored: dict[Any, Callable[[pd.Series], pd.Series]] = field(default_factory=dict)
     spellings: dict[str, str] = field(default_factory=dict)  # columns' names, by the data's own
     origin: str | None = None  # of the time scale, if the package set it
-    partial: bool = False  # whether it has only some of a panel's subjects
+    portion: str = ""  # as in `PanelData`
 
     @classmethod
     def of(cls, data: Any) -> "Table":

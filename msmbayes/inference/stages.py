@@ -25,12 +25,13 @@ LARGE, PILOT, SAMPLE = 50_000, 5_000, 100_000
 _BATCHES, _ERROR = 10, 0.02
 # The prior SD that keeps a sample's estimate finite, where it has too few of some group.
 _REACH = 3.0
-# Steps on the log scale: the longest; one that ends near the maximum; and one that needs no check.
-_LONGEST, _NEAR, _LAST = 1.5, 0.3, 0.03
+# Steps on the log scale: the longest, and one that ends near the maximum.
+_LONGEST, _NEAR = 1.5, 0.1
 # Steps in standard errors: one whose end the quadratic foresees, and one that needs no check.
 _FORESEEN, _SETTLED = 3.0, 0.5
-# The relative change in M after which the observed information is measured again.
-_DRIFT = 0.1
+# The observed information is measured again after such a change in M, or such a move on the log
+# scale, which changes the information of a rare event by the same share.
+_DRIFT, _STALE = 0.1, 0.025
 # What a grid may leave, in −2 log L and in standard errors: half of what is promised.
 _DEVIANCE, _SHIFT = 0.25, 0.05
 # At fourth order a halving leaves this share of what it changed. If the pilot shows under twice as
@@ -87,6 +88,10 @@ class _Walk:
             self.z = (self.z + before) / 2
         return None
 
+    def reach(self, step: Array) -> float:
+        """Return the most that a step changes any effect or curve, on the log scale."""
+        return float(np.abs(self._felt @ step).max())
+
     def step(self, objective: Objective, at: Evaluation, curvature: Array) -> tuple[float, float]:
         """Go to the quadratic's maximum; return how far, on the log scale and in SEs."""
         given = objective.likelihood, objective.coordinates, objective.prior
@@ -94,17 +99,17 @@ class _Walk:
         self._last = objective, self.z, at.value
         self.mode = self._search.ascend(model, self.mode.smoothing, self.z, self.z)
         step = self.mode.z - self.z
-        reach = float(np.abs(self._felt @ step).max())
+        reach = self.reach(step)
         self.z = self.z + step * _LONGEST / max(reach, _LONGEST)
         return reach, float(np.sqrt(step @ (model.curvature + self.mode.penalty.matrix) @ step))
 
-    def approach(self, objective: Objective, reach: float) -> None:
-        """Take steps by M, until one is this short or within the reach of chance."""
+    def approach(self, objective: Objective, errors: float = 0.0) -> None:
+        """Take steps by M, until one is short, or under this many standard errors."""
         for _ in range(_PASSES // 2):
             if (at := self.look(objective)) is None:
                 return
             length, distance = self.step(objective, at, _products(at))
-            if length < reach or distance < _FORESEEN:
+            if length < _NEAR or distance < errors:
                 return
 
     def whitened(self, products: Array) -> tuple[Array, Array]:
@@ -158,7 +163,7 @@ def _remainder(pilot: Likelihood, coefficients: Array) -> float:
 
 def _settle(walk: _Walk, objective: Objective, pilot: Likelihood, measure: Any) -> Mode | None:
     """Reach the maximum from nearby, on a grid that is fine enough; None if it is not regular."""
-    excess, products, foreseen, rest = None, None, None, 0.0
+    excess, products, foreseen, rest, measured = None, None, None, 0.0, walk.z
     fine = grid_of(objective.likelihood).refined is None
     level = start = grid_of(objective.likelihood).level
     for _ in range(_PASSES):
@@ -167,8 +172,10 @@ def _settle(walk: _Walk, objective: Objective, pilot: Likelihood, measure: Any) 
                 return None
             root, units = walk.whitened(_products(at))
             change = np.inf if products is None else root.T @ (_products(at) - products) @ root
-            if excess is None or np.abs((units @ change * units).sum(axis=1)).max() > _DRIFT:
-                excess, products = measure(objective, at) - _products(at), _products(at)
+            stale = excess is None or walk.reach(walk.z - measured) > _STALE
+            if stale or np.abs((units @ change * units).sum(axis=1)).max() > _DRIFT:
+                products, measured = _products(at), walk.z
+                excess = measure(objective, at) - products
         if foreseen is not None:  # the grid has just been halved
             with counted_as(0):
                 coefficients = objective.coordinates.coefficients(walk.z)
@@ -180,7 +187,7 @@ def _settle(walk: _Walk, objective: Objective, pilot: Likelihood, measure: Any) 
         length, distance = walk.step(objective, at, observed := _products(at) + excess)
         if not walk.mode.converged or walk.mode.curvature[0][0] < FLAT:
             return None
-        if fine and length < _LAST and distance < _SETTLED:
+        if fine and walk.reach(walk.z - measured) <= _STALE and distance < _SETTLED:
             found = replace(walk.mode, objective=objective, iterations=walk.passes, rest=rest)
             found.observed = observed
             return found
@@ -228,23 +235,23 @@ def climb_in_stages(
     some = replace(among(0.0, share, level), prior=ridge) if share < 1 else objective
     expect(share * (size + 6) + 9)
     with counted_as(share):
-        walk.approach(some, _NEAR / 3)
+        walk.approach(some, _FORESEEN if share < 1 else 0.0)
         spikes = some.missed_hazard(walk.z) / share
     if share < 1:
-        walk.approach(objective, _NEAR)
-    exact = share == 1 or covariance == "observed"
+        walk.approach(objective)
 
     def measure(objective: Objective, at: Evaluation) -> Array:
-        if exact:
+        if share == 1:
             expect(size + 4)
             return objective.observed_information(walk.z, at)
         ends, own = pairwise(np.linspace(0, share, _BATCHES + 1)), grid_of(objective.likelihood)
         batches = [among(low, high, own.level) for low, high in ends]
         return _sampled_information(walk, objective, at, batches, share)
 
-    mode = None if spikes > 0.01 else _settle(walk, objective, few, measure)
+    ordinary = spikes > 0.01 or covariance == "observed"
+    mode = None if ordinary else _settle(walk, objective, few, measure)
     if mode is None or objective.runaway(mode.z):
         search.start = walk.z if np.isfinite(objective.evaluate(walk.z).value) else pilot.z
         return None, 1, {}
-    note = f"partly from a sample of {SAMPLE:,} subjects; standard errors are good to about 1%"
-    return mode, 1, {} if exact else {"Information": note}
+    source = f", and partly from a sample of {SAMPLE:,} subjects" * (share < 1)
+    return mode, 1, {"Information": f"from near the estimate{source}; SEs are good to about 1%"}

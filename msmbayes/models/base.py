@@ -146,8 +146,8 @@ class Model:
             one λ, or one by name, fixes 1/σ².
         covariance : {"auto", "observed", "scoring", "sandwich"}
             Scoring. ``"auto"`` is the sandwich under a survey design; otherwise the observed
-            information or, with a warning, ``"scoring"``. Past 100,000 subjects it takes part of
-            that from a sample, and ``"observed"`` does not.
+            information or, with a warning, ``"scoring"``. From 50,000 subjects on, it takes
+            shortcuts that are good to about 1%, and ``"observed"`` does not.
         starts : int, optional
             Scoring. All but one start at random, and ``fit.modes`` lists the maxima found. The
             default is 1; with no ``init``, it is 10 for latent classes, and 20 for an ordinal

@@ -79,8 +79,8 @@ class Job:
             )
         if request.shares is not None:
             self.notes.append(
-                "This is the plain mean of the people's hazards, as if all were at risk at each "
-                "time. For the mean among those still at risk, give at_risk_since=."
+                f"This is the {request.kind_of_mean} mean of the people's hazards, as if all were "
+                "at risk at each time. For the mean among those still at risk, give at_risk_since=."
             )
 
         def compute(coefficients: Array, cases: Cases, which: Array) -> Array:

@@ -130,7 +130,8 @@ class Predictor:
         if query.measure != TIME and request.ends is not None:
             job.notes += caveats.describe_whole_steps(self.process, request.ends)
         if request.shares is not None:
-            job.notes.append(quantity.mean.format("alive" if mixed else "in the starting state"))
+            note = quantity.mean.format("alive" if mixed else "in the starting state")
+            job.notes.append(note.replace("plain", request.kind_of_mean))
 
         labels = pd.Index(self.process.graph.states).to_numpy()
         origins = labels[list(query.origins)] if from_dim and not mixed else None

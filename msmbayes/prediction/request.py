@@ -93,6 +93,11 @@ class Request:
     timed: bool = False  # whether the duration was given
     grid: Grid = field(default_factory=Grid)
 
+    @property
+    def kind_of_mean(self) -> str:
+        """Whether people count equally in an average, as a word."""
+        return "weighted" if self.shares is not None and np.ptp(self.shares) else "plain"
+
 
 class Subjects(Protocol):
     """What a prediction may ask of the data behind a fit."""

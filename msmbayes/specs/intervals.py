@@ -12,7 +12,7 @@ from msmbayes._messages import counted, joined, listed, quoted
 from msmbayes._types import Array
 from msmbayes.data import diagnostics
 from msmbayes.data.lots import keys_of
-from msmbayes.data.panel_data import PanelData
+from msmbayes.data.panel_data import SHARD, PanelData
 from msmbayes.data.rows import VISIT, Rows, require_column
 from msmbayes.data.schemes import bridge
 from msmbayes.data.survey import Survey, read_weights
@@ -207,20 +207,24 @@ def build_intervals(panel: PanelData, graph: Graph, needs: Needs) -> Intervals:
     gaps = _find_gaps(whole, columns, needs)
     usable = bridge(whole.rows, ~np.any(list(gaps.values()), axis=0))
     rows = usable[~(usable.first & usable.last)]
+    dropped, warnings = _account_for_losses(panel, whole.rows, rows, gaps, absorbing)
     if not len(rows):
+        for message in warnings * (panel.portion == SHARD):
+            _warn(message, DataWarning)
         empty = [name for name, gap in gaps.items() if gap.any()]
-        raise NothingToModel(
+        error = NothingToModel(
             f"No interval is left to model, because of gaps in {listed(empty)}. Fill them in."
             if empty
             else "No subject is followed up from a state that can be left."
         )
+        error.dropped = dropped
+        raise error
     kept = Evidence(rows, members, needs.confusions)
     if barred.any() and len(usable) < len(whole.rows):  # a dated entry may be among the lost rows
         validation.require_possible_histories(
             panel, graph, rows, kept.possible, barred, {}, needs.repair
         )
-    dropped, warnings = _account_for_losses(panel, whole.rows, rows, gaps, absorbing)
-    if not panel.final.any():
+    if not panel.final.any() and panel.portion != SHARD:
         warnings += diagnostics.unseen_survivors(whole.rows, absorbing)
     warnings += validation.unseen_entries(panel, graph, rows, kept.possible)
     timed = {name: columns[name] for name in dict.fromkeys([panel.time, *needs.hazards])}
@@ -270,7 +274,7 @@ def _read_design(panel: PanelData, kept: Evidence) -> tuple[Survey, Array]:
     subject = np.cumsum(rows.first) - 1
     if not design:
         return Survey.simple(int(subject[-1]) + 1), np.broadcast_to(1.0, len(rows))
-    survey = Survey.read(panel.frame.take(rows.position[rows.first]), design, panel.partial)
+    survey = Survey.read(panel.frame.take(rows.position[rows.first]), design, bool(panel.portion))
     for role in {"cluster", "strata"} & set(design):
         codes = pd.factorize(panel.frame[design[role]])[0][rows.position]
         if (moves := (codes != codes[rows.first][subject]) & (codes >= 0)).any():

@@ -28,7 +28,7 @@ TASKS |= {"nuts": ranks.replicate} | RANKED
 COUNTS = dict.fromkeys(TASKS, 300) | dict.fromkeys(DESIGNS, 1000)
 COUNTS |= {"frailty": 400, "frailty-ignored": 400, "families-weighted": 50}
 COUNTS |= {"centres-weighted": 100, "classes": 100} | dict.fromkeys(NULLS, 150)
-COUNTS |= dict.fromkeys(MEMORYLESS | MEASURED, 400)
+COUNTS |= dict.fromkeys([*MEMORYLESS, *MEASURED, "spline-quantile", "spline-monotone"], 400)
 COUNTS |= {"nuts": 30, "ranks-frailty": 30, "ranks-groups": 28, "ranks-duration": 20}
 COUNTS |= {"ranks-outcome": 24}
 

@@ -72,6 +72,19 @@ def test_the_observed_information_is_exact_on_request(large):
     assert "Information" not in staged.summary().facts
 
 
+@pytest.mark.parametrize("sample", [12_000, 100_000])
+@pytest.mark.parametrize("every", [997, 1201, 1511])
+def test_a_rare_exposure_has_the_error_that_its_events_give(large, every, sample, monkeypatch):
+    monkeypatch.setattr(stages, "SAMPLE", sample)
+    frame = large.assign(rare=(large["id"] % every == 0) * 1.0)
+    frame["state"] = frame["state"].replace("ill", "well")
+    panel = panel_of(frame, states=["well", "dead"])
+    fit = mb.MarkovModel(panel, {"well->dead": "rare"}).fit()
+    deaths = frame[frame["state"] == "dead"]["rare"].value_counts()
+    assert "Information" in fit.summary().facts
+    assert fit.se["well->dead: rare"] == pytest.approx(np.sqrt((1 / deaths).sum()), rel=0.0125)
+
+
 def test_a_group_that_the_sample_lacks_is_measured_on_everyone(large):
     drawn = panel_of(large).sample(12_000).to_frame()["id"]
     frame = large.assign(rare=large["rare"] * ~large["id"].isin(drawn))

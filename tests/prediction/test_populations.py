@@ -138,7 +138,7 @@ def test_no_error_pastes_a_table(fit, frame):
 def test_the_hazard_among_those_at_risk(fit):
     rates, source = gompertz(fit.params), [0, 0, 1, 1]
     plain = fit.hazard([71, 90], covariates=PEOPLE, average=[1, 2, 3])
-    assert "plain mean" in plain.notes[0]
+    assert "weighted mean" in plain.notes[0]
     found = fit.hazard([71, 90], covariates=PEOPLE, average=[1, 2, 3], at_risk_since="from", **WELL)
     assert "still at risk" in found.notes[0]
     for time in 71, 90:

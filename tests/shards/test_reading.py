@@ -142,3 +142,66 @@ def test_what_needs_all_rows_is_refused_with_a_remedy(frame, tmp_path):
     with pytest.raises(mb.DataError, match="holds no Parquet files"), warnings.catch_warnings():
         (tmp_path / "empty").mkdir()
         mb.read_panel(tmp_path / "empty", **DECLARED)
+
+
+def by_groups(frame, groups, folder):
+    for label, rows in frame.groupby(groups):
+        rows.to_parquet(folder / f"{label}.parquet", index=False)
+    return folder
+
+
+def test_a_file_with_nothing_usable_still_counts(frame, tmp_path):
+    frame["score"] = frame["score"].mask(frame["region"] == "west")
+    frame["w"] = (frame["region"] != "south") * 1.0
+    declared, hazards = DECLARED | {"weights": "w"}, {**CONSTANT, "well->ill": "score"}
+    panel = mb.read_panel(by_groups(frame, "region", tmp_path), **declared)
+    with pytest.warns(mb.DataWarning, match="Left out") as caught:
+        ours, theirs = (
+            mb.MarkovModel(own, hazards) for own in (panel, mb.Panel(frame, **declared))
+        )
+    assert str(caught[0].message) == f"In 'west.parquet': {caught[1].message}"
+    assert_same(fit := ours.fit(), theirs.fit())
+    assert len(ours.dropped) == len(theirs.dropped) == fit.summary().facts["Rows left out"]
+
+    people = frame.groupby("id").head(1).dropna()
+    expected = fit.survival(70, 80, covariates=people, average=True, n_draws=0)
+    with pytest.warns(mb.PredictionWarning, match=r"west.*Left out \d+ subjects.*lack 'score'"):
+        found = fit.survival(70, 80, covariates=panel, average=True, n_draws=0)
+    np.testing.assert_allclose(found.point, expected.point, 1e-6)
+    assert "weighted mean" in expected.notes[-1]
+
+
+def test_the_design_is_judged_on_a_sample_and_not_on_a_file(frame, tmp_path):
+    died = frame.groupby("id")["state"].transform("last") == "dead"
+    assert not mb.read_panel(by_groups(frame, died, tmp_path), **DECLARED).summary().warnings
+    (tmp_path / "False.parquet").unlink()
+    with pytest.warns(mb.DataWarning, match="In a sample of subjects: Everyone dies"):
+        mb.read_panel(tmp_path, **DECLARED)
+
+
+@pytest.mark.parametrize("writer", ["pandas", "polars"])
+@pytest.mark.parametrize(
+    "values", [["01", "1"], ["1", "2"], [0.5, 2.0], [True, False], ["a/b", "c"]]
+)
+def test_a_partitioning_column_keeps_its_meaning(values, writer, frame, tmp_path):
+    frame["part"] = np.array(values)[frame["x"]]
+    if writer == "polars":
+        pytest.importorskip("polars").from_pandas(frame).write_parquet(
+            tmp_path, partition_by="part"
+        )
+    else:
+        frame.to_parquet(tmp_path, partition_cols=["part"])
+    panels = mb.read_panel(tmp_path, **DECLARED), panel_of(frame)
+    assert_same(*(mb.MarkovModel(own, {**CONSTANT, "well->ill": "part"}).fit() for own in panels))
+
+
+def test_the_order_of_categories_is_kept_or_said_to_be_lost(frame, tmp_path):
+    frame["grade"] = pd.Categorical.from_codes(frame["id"] % 3, ["low", "mid", "high"], True)
+    for label, rows in frame.groupby((frame["id"] < 400) & (frame["grade"] != "low")):
+        rows = rows.assign(grade=rows["grade"].cat.remove_unused_categories())
+        rows.to_parquet(tmp_path / f"{not label}.parquet")
+    model = mb.MarkovModel(mb.read_panel(tmp_path, **DECLARED), {**CONSTANT, "well->ill": "grade"})
+    assert "well->ill: grade[T.high]" in model.parameter_names
+    frame.to_parquet(tmp_path / "parts", partition_cols=["grade"])
+    with pytest.warns(mb.DataWarning, match="do not keep the order of 'grade'"):
+        mb.read_panel(tmp_path / "parts", **DECLARED)

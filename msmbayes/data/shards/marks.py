@@ -28,7 +28,7 @@ def marks_of(name: Any, values: Any, keys: Array, most: int = MOST_LEVELS) -> Ma
         figures = values.to_numpy(dtype=float, na_value=np.nan)
         for end, ranks in ("low", figures), ("high", -figures):
             found[name, end] = ranks[place := np.nanargmin(ranks)], keys[place]
-        most = _MOST_DECIMALS if (figures[:1000] % 1 > 0).any() else most
+        most = _MOST_DECIMALS if (np.floor(figures[:1000]) < figures[:1000]).any() else most
     try:
         if values.iloc[: 20 * most].nunique() > most:  # which spares most measurements the rest
             return found

@@ -11,6 +11,7 @@ from msmbayes._messages import quoted
 from msmbayes._tasks import collected_warnings
 from msmbayes._types import Array
 from msmbayes._workers import Held, Shared, Workers, client_of, kind_of
+from msmbayes.data import panel_data
 from msmbayes.data.describe import describe
 from msmbayes.data.lots import drawn
 from msmbayes.data.panel_data import Declaration, PanelData
@@ -43,9 +44,9 @@ class Reader:
     keywords: dict[str, Any]
     expected: Declaration | None = None
 
-    def __call__(self, frame: pd.DataFrame, partial: bool = True) -> PanelData:
-        """Return rows as a panel holds them; ``partial`` says that there are others."""
-        table, own = replace(Table.of(frame), partial=partial), self.expected
+    def __call__(self, frame: pd.DataFrame, portion: str = panel_data.SHARD) -> PanelData:
+        """Return rows as a panel holds them."""
+        table, own = replace(Table.of(frame), portion=portion), self.expected
         found = self.declare(table, **self.keywords)
         if own and (found.time, found.unit, found.origin) != (own.time, own.unit, own.origin):
             raise DataError(
@@ -65,6 +66,23 @@ class Reader:
         return self(pd.concat(frames) if frames[1:] else frames[0])
 
 
+def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Stack frames, and keep the order of categories though some frames lack some of them."""
+    for name in frames[0].select_dtypes("category"):
+        kinds = [frame[name].dtype for frame in frames if frame[name].dtype == "category"]
+        widest = max(kinds, key=lambda kind: len(kind.categories))
+        if len(kinds) == len(frames) and all(
+            k.categories.isin(widest.categories).all() for k in kinds
+        ):
+            frames = [frame.astype({name: widest}) for frame in frames]
+        elif widest.ordered:
+            raise DataError(
+                f"Column {quoted(name)} is ordered, but no one piece of the data has all its "
+                "categories. Give it the same ones everywhere."
+            )
+    return pd.concat([frame for frame in frames if len(frame)] or frames)
+
+
 def _rows_of(held: Held, subject: Any, share: float, keys: Array) -> pd.DataFrame:
     """Return some subjects' rows, labelled so that a message leads back to them."""
     found = []
@@ -72,7 +90,7 @@ def _rows_of(held: Held, subject: Any, share: float, keys: Array) -> pd.DataFram
         own = subject_keys(frame, subject)
         frame = frame[drawn(own, 0.0, share) | pd.Index(own).isin(keys)]
         found.append(frame.set_axis(name.strip("'") + ":" + frame.index.astype(str)))
-    return pd.concat(found)
+    return _joined(found)
 
 
 def _on_panel(held: Held, reader: Reader, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -111,6 +129,7 @@ class Shards:
         found: list[Any] = list(self.map(_remarks, doing="Checking rows"))
         self.warnings, self.notes = (self.on().summarised(own) for own in zip(*found, strict=True))
         self.kinds_of_warning = {kind_of(message) for own, _ in found for message in own}
+        self.warnings += self.of_sample(sample.warnings, self.kinds_of_warning)
         if self.share == 1:
             self.warnings, self.notes = sample.warnings, sample.notes
         if (reads := sum(len(own.places) for own in self._shards) / len(alone)) > _WASTEFUL:
@@ -119,6 +138,10 @@ class Shards:
                 f"rows together. For speed, sort them by {quoted(keywords['subject'])}, and write "
                 "them in row groups of a million rows or fewer."
             )
+
+    def of_sample(self, messages: list[str], known: set[str]) -> list[str]:
+        """Say that messages are about the sample, but leave out the kinds that are known."""
+        return [f"In a sample of subjects: {own}" for own in messages if kind_of(own) not in known]
 
     def on(self, client: Any = None) -> Workers:
         """Return the shards on a cluster; by default, where the panel was declared."""
@@ -135,17 +158,16 @@ class Shards:
 
     def _fetch(self, share: float, keys: Array) -> pd.DataFrame:
         results = self.on().map(_rows_of, self._subject, share, keys, doing="Sampling")
-        frames = [frame for frame, _ in results]
-        return pd.concat([frame for frame in frames if len(frame)] or frames)
+        return _joined([frame for frame, _ in results])
 
     def with_subjects(self, keys: Array) -> PanelData:
         """Return the sample, with these subjects too."""
         frame = self._fetch(self.share, np.union1d(self._marked, keys))
-        return self._reader(frame, partial=self.share < 1)
+        return self._reader(frame, panel_data.SAMPLE * (self.share < 1))
 
     def drawn(self, share: float) -> PanelData:
         """Return a share of the subjects, by lot alone."""
-        found = self.reader(self._fetch(share, np.empty(0, np.uint64)), partial=False)
+        found = self.reader(self._fetch(share, np.empty(0, np.uint64)), "")
         return replace(found, codes=replace(found.codes, ordered=self.sample.codes.ordered))
 
     def summary(self, by: Any) -> Summary:

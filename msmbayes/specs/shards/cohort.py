@@ -85,14 +85,11 @@ class ShardedCohort:
         """Return the rows that were left out, under the name of their shard."""
         found = [own for own, _ in self.workers.map(_dropped, self.binding)]
         names = [shard.name.replace("'", "") for shard in self.workers.shards]
-        each = [(name, own) for name, own in zip(names, found, strict=True) if own is not None]
-        return pd.concat([own for _, own in each], keys=[name for name, _ in each])
+        return pd.concat(found, keys=names)
 
 
-def _dropped(held: Held, binding: Binding) -> pd.DataFrame | None:
-    if (found := binding.select(held)) is None:
-        return None
-    panel, reasons = found[0], found[1].dropped
+def _dropped(held: Held, binding: Binding) -> pd.DataFrame:
+    panel, _, reasons = binding.select(held)
     return panel.shown(list(reasons)).assign(reason=list(reasons.values()))
 
 

@@ -87,9 +87,9 @@ class _Report(NamedTuple):
 
 
 def _examine(held: Held, binding: Binding, known: Marks) -> _Report:
-    if (found := binding.select(held)) is None:
-        return _Report({})
-    spec, (panel, data), sums = binding.spec, found, list[Array]()
+    spec, (panel, data, dropped), sums = binding.spec, binding.select(held), list[Array]()
+    if data is None:
+        return _Report({}, dropped=len(dropped))
     if new := beyond(_marks(spec, panel, data), known):
         return _Report(new)
     for basis in _splines(spec, data):
@@ -99,7 +99,7 @@ def _examine(held: Held, binding: Binding, known: Marks) -> _Report:
         sums.append(np.append(sum(basis(own, 0.0).sum(axis=0) for own in blocks), len(values)))
     rows = Rows.of(panel, spec.adopt(panel, data))
     held.remembered("rows", binding.key, lambda: rows)
-    return _Report({}, tally(rows, binding), sums, len(data.dropped))
+    return _Report({}, tally(rows, binding), sums, len(dropped))
 
 
 def _recentred(splines: list[PSpline], reports: list[_Report]) -> dict[Basis, Basis]:
@@ -146,7 +146,7 @@ def study_of_shards(whole: Panel, construct: Callable[[Panel], Study]) -> Study:
     binding = replace(binding, spec=study.spec)
     cohort: ShardedCohort = joined(study, workers, binding, [own.tally for own in reports], whole)
     facts = study.facts | cohort.facts | {"Shards": len(workers)}
-    if dropped := sum(report.dropped for report in reports):
+    if dropped := sum(report.dropped for report, _ in found):
         facts["Rows left out"] = dropped
     return Study(study.spec, facts, [*shards.warnings, *own], shards=cohort)
 
@@ -157,7 +157,7 @@ def _warnings(shards: Shards, study: Study, own: list[str], each: list[list[str]
     panels = shards.kinds_of_warning
     found = shards.on().summarised([[m for m in some if kind_of(m) not in panels] for some in each])
     sample = f"a sample of {len(study.data.subjects):,} subjects"
-    found += [f"In {sample}: {message}" for message in own if kind_of(message) not in given]
+    found += shards.of_sample(own, given)
     if terms := [name for name in study.spec.parameters.terms if _STATEFUL.search(name)]:
         functions = dict.fromkeys(f"{own}()" for name in terms for own in _STATEFUL.findall(name))
         found.append(

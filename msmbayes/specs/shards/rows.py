@@ -1,6 +1,6 @@
 """One shard's rows as a model reads them, and its likelihood, where the shard lives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -90,20 +90,21 @@ class Binding:
     means: tuple[float, float] = (1.0, 1.0)  # of the weights of all subjects, and all intervals
     clustered: bool = field(default=False, kw_only=True)
 
-    def select(self, held: Held) -> tuple[PanelData, Intervals] | None:
-        """Read a shard, and take the rows that the model uses, if there are any."""
+    def select(self, held: Held) -> tuple[PanelData, Intervals | None, Mapping[int, str]]:
+        """Read a shard; also return any rows that the model uses, and why it leaves others out."""
         assert self.reader is not None
         try:
-            return (panel := self.reader.of(held)), self.spec.select(panel)
-        except NothingToModel:
-            return None
+            data = self.spec.select(panel := self.reader.of(held))
+        except NothingToModel as error:
+            return panel, None, error.dropped
+        return panel, data, data.dropped
 
     def rows(self, held: Held, lots: Any = None) -> Rows | None:
         """Return a shard's rows, or those of the sample that these lots belong to."""
 
         def read() -> Rows | None:
-            found = self.select(held)
-            return found and Rows.of(found[0], self.spec.adopt(*found))
+            panel, data, _ = self.select(held)
+            return None if data is None else Rows.of(panel, self.spec.adopt(panel, data))
 
         def thinned() -> Rows | None:
             rows = self.rows(held)
