@@ -28,6 +28,7 @@ PARTS = {
     "nutpie": sampling.against_nutpie,
     "states": scale.many_states,
     "cohorts": scale.cohorts,
+    "threads": scale.two_cores,
     "register": register.ten_million,
     "cluster": register.passes,
     "heterogeneity": heterogeneity.against_plain,

@@ -15,9 +15,10 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
-from timing import met, once, report, seconds
+from timing import met, once, report, seconds, timed
 
 import msmbayes as mb
+from msmbayes._threads import using_cores
 
 BEFORE_STAGES = "5d7ae55"
 DECLARED = {"subject": "id", "time": "age", "state": "state", "exact": [5], "states": range(1, 6)}
@@ -105,6 +106,23 @@ def cohorts():
         print(
             "  Estimates differ by up to {:.3f} standard errors, and those by {:.1%}".format(*gaps)
         )
+
+
+def two_cores():
+    """Time what bounds the gain from threads: the kernel alone, on rows that are laid out."""
+    with tempfile.TemporaryDirectory() as folder:
+        simulate(50_000, path := Path(folder, "panel.pickle"))
+        model = mb.MarkovModel(mb.Panel(pd.read_pickle(path), **DECLARED), HAZARDS, shared=SHARED)
+    problem = model._study.problem
+    coordinates = problem.parameters.coordinates({})
+    at = coordinates.coefficients(problem.start(coordinates, {}))
+
+    def on(cores):
+        with using_cores(cores):
+            return timed(lambda: problem.likelihood.evaluate(at), 3)[1]
+
+    two, one = np.median([(on(2), on(1)) for _ in range(10)], axis=0)
+    report("A pass of the kernel on two threads", two, one, "one")
 
 
 def in_earlier_version(path):
