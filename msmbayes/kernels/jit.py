@@ -36,10 +36,20 @@ class Unlinked(Exception):
     """A kernel has come to need one of those."""
 
 
+def link_deferred() -> None:
+    """Compile those, or load them from the cache."""
+    with event.install_listener("numba:compile", _Notice()):
+        for link in DEFERRED:
+            link()
+
+
 class Kernel:
     """A compiled function that Python calls."""
 
+    link_first = False
+
     def __init__(self, function: Callable[..., Any], **more: Any) -> None:
+        self._in_place = function.__annotations__.get("return") is None
         options = _OPTIONS | {"no_cfunc_wrapper": True} | more
         self.__module__, self.__name__ = function.__module__, function.__name__
         function.__qualname__ += f"_{SOURCE_HASH}"
@@ -51,14 +61,17 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         """Run it, compiling it first if need be."""
         try:
+            if self.link_first:
+                link_deferred()
+                self.link_first = False
             if self.compiled.overloads:
                 return self.compiled(*arguments)
             with event.install_listener("numba:compile", _Notice()):
                 return self.compiled(*arguments)
         except Unlinked:
-            with event.install_listener("numba:compile", _Notice()):
-                for link in DEFERRED:
-                    link()
+            if self._in_place:  # it has done part of its work, and would do that twice
+                raise
+            link_deferred()
             return self(*arguments)
         except SystemError as error:  # which is what numba makes of Ctrl-C while it returns arrays
             cause: BaseException | None = error
@@ -93,6 +106,12 @@ class _Notice(event.Listener):
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it on disk where that is possible."""
     return cast(Function, Kernel(function))
+
+
+def in_place(function: Function) -> Function:
+    """Do the same for one that changes its arguments, and so cannot stop for a deferred part."""
+    (kernel := Kernel(function)).link_first = True
+    return cast(Function, kernel)
 
 
 def allocating(function: Function) -> Function:

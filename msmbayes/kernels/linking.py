@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from msmbayes.kernels.jit import DEFERRED, Kernel, Unlinked
+from msmbayes.kernels.jit import DEFERRED, Kernel, Unlinked, link_deferred
 
 _CELLS: list[ctypes.c_void_p] = []  # kept alive for the code that reads them
 
@@ -55,8 +55,7 @@ def _caller(kernel: Any, kinds: tuple[Any, ...], result: Any) -> tuple[Any, ctyp
 
 def by_address(kernel: Any, kinds: tuple[Any, ...]) -> Any:
     """Return a function for compiled code that takes a tuple of arguments of these types."""
-    for link in DEFERRED:  # no Python will be at hand to do that later
-        link()
+    link_deferred()  # no Python will be at hand to do that later
     address = _address(kernel, kinds)
     call, cell = _caller(kernel, kinds, kernel.overloads[kinds].signature.return_type)
     cell.value = address

@@ -1,7 +1,7 @@
 """State probabilities carried forward in time, with a draw of the coefficients in each lane."""
 
 from msmbayes._types import Array
-from msmbayes.kernels.jit import entry, whole
+from msmbayes.kernels.jit import in_place, whole
 from msmbayes.kernels.lanes import (
     blocks,
     copy,
@@ -21,7 +21,7 @@ MAX_FLUX = 1e15
 CURVE = -2
 
 
-@entry
+@in_place
 def propagate(
     edges: Array,
     wiring: Array,
