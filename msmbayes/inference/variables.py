@@ -54,7 +54,8 @@ def labelled(
             logs, keys = coordinates.coefficients(found.z)[:, own], _keys(table)
             # A parametric hazard's intercept is the pace of its time, and no rate.
             paced = ", ".join(["", *keys[table.kinds == FORM], ""])
-            kept = (np.ptp(logs, 0) > 0) & [f", {key}, " not in paced for key in keys[own]]
+            rates = np.array([f", {key}, " not in paced for key in keys[own]], dtype=bool)
+            kept = (np.ptp(logs, 0) > 0) & rates
             moves = keys[own[kept]].tolist()
             variables["baseline_rate"] = np.exp(logs[:, kept]), {"transition": moves}
         variables["time_ratio"] = np.exp(-params[:, paces]), {"time_term": names[paces]}

@@ -12,7 +12,7 @@ def test_a_barely_smoothed_curve_keeps_its_intervals():
     design, rng = designs.DESIGNS["spline-aic"], np.random.default_rng([3, 20])
     frame = designs.record(design.rates, *designs.cohort(1000, 6, rng), rng)
     with pytest.warns(mb.FitWarning, match="fell to the lower end"):
-        fit = mb.MarkovModel(panel_of(frame), **design.model).fit()
+        fit = mb.MarkovModel(panel_of(frame), **design.model).fit(covariance="observed")
     assert fit._fitted.mode.curvature[0][0] < 1e-3  # the outermost coefficients are all but free
     ages = np.array([62.0, 64.0, 75.0])
     draws = fit.hazard(ages, covariates={"x": 0}).sel(transition="well->ill").draws
