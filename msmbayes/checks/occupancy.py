@@ -9,7 +9,6 @@ from scipy.special import expit, logit
 from msmbayes._types import Array
 from msmbayes.checks.base import Check, require_fit
 from msmbayes.checks.curves import from_entry, read_times_since_entry, since_entry
-from msmbayes.data.rows import CONTINUOUS
 from msmbayes.errors import ModelError
 from msmbayes.inference.uncertainty import normal_quantile
 from msmbayes.prediction.protocol import PROBABILITY, Query
@@ -83,8 +82,7 @@ def aalen_johansen(fit: Fit, times: Any = None, *, level: float = 0.95) -> Check
     fitted = require_fit(fit)
     data, graph = fitted.data, fitted.spec.graph
     rows, weights, notes = data.rows, data.survey.weights, []
-    watched = (data.state >= 0).all() and ((rows.scheme == CONTINUOUS) | rows.first).all()
-    if not watched or fitted.spec.process.step is not None:
+    if not data.fully_observed or fitted.spec.process.step is not None:
         raise ModelError(
             "The Aalen–Johansen estimate needs continuous time, and every state and move to be "
             "known, as under exact='all'. For visits, use checks.prevalence or checks.survival."

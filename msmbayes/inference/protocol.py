@@ -212,6 +212,13 @@ def gradients(likelihood: Likelihood, coefficients: Array) -> Array:
     return np.array([likelihood.evaluate(row).gradient for row in coefficients])
 
 
+def halved(likelihood: Likelihood, times: int) -> Likelihood:
+    """Halve the grid this many times, or as often as it can be."""
+    for _ in range(times):
+        likelihood = grid_of(likelihood).refined or likelihood
+    return likelihood
+
+
 def score_variance(likelihood: Likelihood, coefficients: Array) -> Array:
     """Estimate the variance of the score from its spread over subjects, or over clusters."""
     if hasattr(likelihood, "score_variance"):

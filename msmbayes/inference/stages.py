@@ -13,7 +13,7 @@ import numpy as np
 from msmbayes._progress import counted_as, expect
 from msmbayes._types import Array, Seed
 from msmbayes.inference.objective import Objective, Penalty, definite
-from msmbayes.inference.protocol import Evaluation, Likelihood, Problem, grid_of, reimputed
+from msmbayes.inference.protocol import Evaluation, Likelihood, Problem, grid_of, halved, reimputed
 from msmbayes.inference.refinement import discrepancy, measured_along
 from msmbayes.inference.scoring import FLAT, Mode
 from msmbayes.inference.search import FAR_BELOW, Search, climb
@@ -124,12 +124,6 @@ def _products(at: Evaluation) -> Array:
     return at.information
 
 
-def _refined(likelihood: Likelihood, times: int) -> Likelihood:
-    for _ in range(times):
-        likelihood = grid_of(likelihood).refined or likelihood
-    return likelihood
-
-
 def _sampled_information(
     walk: _Walk, objective: Objective, at: Evaluation, batches: list[Objective], share: float
 ) -> Array:
@@ -155,7 +149,7 @@ def _sampled_information(
 
 def _remainder(pilot: Likelihood, coefficients: Array) -> float:
     """Return the share of what a halving changes that is still left after it."""
-    values = [_refined(pilot, times).subject_values(coefficients) for times in range(3)]
+    values = [halved(pilot, times).subject_values(coefficients) for times in range(3)]
     first, second = np.linalg.norm(np.diff(values, axis=0), axis=1)
     fall = np.clip(second / max(first, 1e-300), 1 / 16, 0.5)
     return float(fall / (1 - fall))
@@ -179,7 +173,7 @@ def _settle(walk: _Walk, objective: Objective, pilot: Likelihood, measure: Any) 
         if foreseen is not None:  # the grid has just been halved
             with counted_as(0):
                 coefficients = objective.coordinates.coefficients(walk.z)
-                left = _remainder(_refined(pilot, level - 1), coefficients)
+                left = _remainder(halved(pilot, level - 1), coefficients)
             deviance, shift = discrepancy(foreseen, at, walk.mode.curvature, 0.0)
             rest = (at.value - foreseen.value) * _LEFT * (regular := left < 2 * _LEFT)
             allowed, foreseen = _DEVIANCE * (_CLOSER if regular else 1), None
@@ -229,9 +223,9 @@ def climb_in_stages(
     level, share = max(grid_of(pilot.objective.likelihood).level - 1, 0), min(SAMPLE / count, 1.0)
 
     def among(low: float, high: float, level: int) -> Objective:
-        return Objective(_refined(sample(low, high), level), coordinates)
+        return Objective(halved(sample(low, high), level), coordinates)
 
-    walk, objective = _Walk(search, pilot), Objective(_refined(whole, level), coordinates)
+    walk, objective = _Walk(search, pilot), Objective(halved(whole, level), coordinates)
     some = replace(among(0.0, share, level), prior=ridge) if share < 1 else objective
     expect(share * (size + 6) + 9)
     with counted_as(share):

@@ -36,7 +36,7 @@ def load(path: str | os.PathLike[str], *, panel: Panel | None = None) -> Any:
 
     Returns
     -------
-    ScoringFit, BootstrapFit, NutsFit or LaplaceFit
+    ScoringFit, BootstrapFit, NutsFit, LaplaceFit or PooledFit
 
     Raises
     ------

@@ -13,7 +13,7 @@ from msmbayes._types import Array
 from msmbayes.data import diagnostics
 from msmbayes.data.lots import keys_of
 from msmbayes.data.panel_data import SHARD, PanelData
-from msmbayes.data.rows import VISIT, Rows, require_column
+from msmbayes.data.rows import CONTINUOUS, VISIT, Rows, require_column
 from msmbayes.data.schemes import bridge
 from msmbayes.data.survey import Survey, read_weights
 from msmbayes.errors import DataError, DataWarning, NothingToModel, _warn
@@ -140,6 +140,12 @@ class Intervals(Evidence):
         self.warnings.extend(messages)
         for message in messages:
             _warn(message, DataWarning)
+
+    @property
+    def fully_observed(self) -> bool:
+        """Whether every state is known, and every move is dated."""
+        rows = self.rows
+        return bool((self.state >= 0).all() and ((rows.scheme == CONTINUOUS) | rows.first).all())
 
     @cached_property
     def keys(self) -> Array:

@@ -53,7 +53,7 @@ class SeenMoves:
         """Return a variable's values at these transitions' moves; if none, over all follow-up."""
         rows, edges = self.data.rows, self.graph.edges[list(predictors)]
         marks = [self._through(*edge) for edge in edges]
-        marks = marks if np.any(marks) else [self._through(s, s) | True for s, _ in edges]
+        marks = marks if np.any(marks) else [np.ones_like(own) for own in marks]
         found = []
         for (source, target), marked in zip(edges, marks, strict=True):
             low, high = (own[marked, None] for own in self._spans(variable, source))

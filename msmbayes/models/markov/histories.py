@@ -14,7 +14,6 @@ import pandas as pd
 
 from msmbayes._runs import opens_run
 from msmbayes._types import Array
-from msmbayes.data.rows import CONTINUOUS
 from msmbayes.inference.protocol import Compiled, Evaluation, add_up
 from msmbayes.kernels.jit import KNOWN
 from msmbayes.models.markov.likelihood import MarkovLikelihood
@@ -25,12 +24,6 @@ from msmbayes.terms.design import Design
 from msmbayes.terms.grid import Grid, Spans, coarsest_step, gauss_nodes, smooth_steps
 
 _MANY = 300
-
-
-def fully_observed(data: Intervals) -> bool:
-    """Tell whether every state is known, and every move is dated."""
-    rows = data.rows
-    return bool((data.state >= 0).all() and ((rows.scheme == CONTINUOUS) | rows.first).all())
 
 
 class Part(NamedTuple):

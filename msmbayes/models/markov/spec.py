@@ -10,7 +10,7 @@ from msmbayes._types import Record
 from msmbayes.data.panel_data import PanelData
 from msmbayes.errors import DataError
 from msmbayes.kernels.piece import METHODS
-from msmbayes.models.markov.histories import HistoryLikelihood, fully_observed
+from msmbayes.models.markov.histories import HistoryLikelihood
 from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.packing import Structure
 from msmbayes.models.markov.process import MarkovProcess
@@ -36,7 +36,7 @@ class MarkovSpec(Spec):
 
     def _likelihood(self, data: Intervals, level: int) -> MarkovLikelihood:
         grid, method = replace(self.grid, level=level), METHODS[self.kernel]
-        alone = self.integrates_alone and grid.kind == "auto" and fully_observed(data)
+        alone = self.integrates_alone and grid.kind == "auto" and data.fully_observed
         kind = HistoryLikelihood if alone else MarkovLikelihood
         return kind(data, Structure(self.graph, grid, self.observation, method))
 

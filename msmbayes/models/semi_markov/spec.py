@@ -10,7 +10,7 @@ from msmbayes._types import Record
 from msmbayes.data.panel_data import PanelData
 from msmbayes.errors import DataError
 from msmbayes.kernels.piece import AUTO
-from msmbayes.models.markov.histories import HistoryLikelihood, fully_observed
+from msmbayes.models.markov.histories import HistoryLikelihood
 from msmbayes.models.markov.likelihood import MarkovLikelihood
 from msmbayes.models.markov.packing import Structure
 from msmbayes.models.semi_markov.course import HealthyAt
@@ -63,7 +63,7 @@ class SemiMarkovSpec(Spec):
         return replace(self._general, past=past)
 
     def _by_cohorts(self, data: Intervals, level: int) -> Any:
-        alone = self.integrates_alone and fully_observed(data)
+        alone = self.integrates_alone and data.fully_observed
         if self.process.reads_duration:
             poles = alone and not self._general.plan.closed_form
             clocked = (

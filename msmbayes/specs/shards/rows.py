@@ -14,7 +14,7 @@ from msmbayes.data.lots import drawn, keys_of
 from msmbayes.data.panel_data import PanelData
 from msmbayes.data.shards.panel import Reader
 from msmbayes.errors import NothingToModel
-from msmbayes.inference.protocol import grid_of
+from msmbayes.inference.protocol import halved
 from msmbayes.latent.members import Members
 from msmbayes.specs.intervals import Intervals
 from msmbayes.specs.spec import Spec
@@ -145,28 +145,22 @@ class Binding:
             level, coefficients, effects = recipe.placed
             kept = rows.bound.setdefault("placed", {})
             key = level, coefficients.tobytes(), effects is None or effects.tobytes()
-            own = kept.pop(key, None) or given(_halved(likelihood, level), effects).placed(
+            own = kept.pop(key, None) or given(halved(likelihood, level), effects).placed(
                 coefficients
             )
             kept[key], likelihood, halvings = own, own, halvings - level
             for old in list(kept)[:-_PLACEMENTS]:
                 del kept[old]
-        likelihood = _halved(likelihood, halvings)
-        if recipe.rungs is not None and recipe.rungs != likelihood.rungs:
-            likelihood = likelihood.with_rungs(recipe.rungs)
-        return given(likelihood, recipe.effects), members
+        finer: Any = halved(likelihood, halvings)
+        if recipe.rungs is not None and recipe.rungs != finer.rungs:
+            finer = finer.with_rungs(recipe.rungs)
+        return given(finer, recipe.effects), members
 
 
 class _Few(Rows):
     """A sample's rows, which are always worth keeping."""
 
     nbytes = 0
-
-
-def _halved(likelihood: Any, times: int) -> Any:
-    for _ in range(times):
-        likelihood = grid_of(likelihood).refined or likelihood
-    return likelihood
 
 
 class OnShard(NamedTuple):
